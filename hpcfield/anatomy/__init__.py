@@ -1,0 +1,1 @@
+"""Heads: their tetrahedra, tissues and scalp, and the built-in ones."""

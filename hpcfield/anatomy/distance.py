@@ -1,0 +1,155 @@
+"""Distances to a closed triangle surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.threads import in_parallel
+
+_CELLS = 112  # along the longest side: 2 mm for a head
+_MARGIN = 8  # cells
+_BAND = 2.5  # cells from the surface within which distances are exact
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class DistanceGrid:
+    """Signed distance, positive outside: good to about 0.2 mm near a head and 1 mm far from it."""
+
+    origin: Floats  # (3,), m
+    step: float  # m
+    values: Floats  # (nx, ny, nz), cells
+
+    def __call__(self, points: Floats) -> Floats:
+        """The distance of each point, (n, 3)."""
+        shifts = np.tile(np.eye(4), (len(points), 1, 1))
+        shifts[:, :3, 3] = points
+        return self.least(np.zeros((1, 3)), shifts)
+
+    def least(self, points: Floats, matrices: Floats) -> Floats:
+        """For each pose, (n, 4, 4), the least distance of the points that it moves."""
+        to_cells = matrices[:, :3] / self.step
+        to_cells[:, :, 3] -= self.origin / self.step
+        least = np.empty(len(matrices))
+        body = np.ascontiguousarray(points, np.float64)
+        in_parallel(_least, len(least), 1 + 65536 // len(body), self.values, body, to_cells, least)
+        return least * self.step
+
+
+def distance_grid(vertices: Floats, faces: Ints) -> DistanceGrid:
+    size = np.ptp(vertices, axis=0)
+    step = float(size.max()) / _CELLS
+    # Irrational offsets keep the grid's columns off the edges of regular meshes.
+    origin = vertices.min(axis=0) - step * (_MARGIN + np.sqrt([0.02, 0.03, 0.05]))
+    shape = tuple((size / step).astype(int) + 2 * _MARGIN + 2)
+    near, crossings = np.full(shape, np.inf, np.float32), np.zeros(shape, np.int8)
+    _rasterise(((vertices - origin) / step)[faces], near, crossings)
+    # The nearest of the cells within half a cell of the surface lies about a third too near.
+    far = np.maximum(distance_transform_edt(near > 0.5) + 0.3, _BAND)
+    sign = 1 - 2 * (np.cumsum(crossings, axis=2, dtype=np.int8) & 1)
+    return DistanceGrid(origin, step, (sign * np.where(near <= _BAND, near, far)).astype("f4"))
+
+
+def closest_points(triangles: Floats, points: Floats) -> Floats:
+    """The point of each triangle, (n, 3, 3), that is closest to the matching point, (n, 3)."""
+    closest = np.empty((len(points), 3))
+    _closest_each(np.ascontiguousarray(triangles), np.ascontiguousarray(points), closest)
+    return closest
+
+
+@kernel
+def _closest_each(triangles: Floats, points: Floats, closest: Floats) -> None:
+    for i in range(len(points)):
+        offset = _offset(triangles, i, points[i, 0], points[i, 1], points[i, 2])
+        for axis in range(3):
+            closest[i, axis] = points[i, axis] + offset[axis]
+
+
+@kernel
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def _moved(a: Vector, scale: float, b: Vector) -> Vector:
+    return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
+
+
+@kernel
+def _offset(triangles: Floats, t: int, x: float, y: float, z: float) -> Vector:
+    """From (x, y, z) to the closest point of triangle t: in its plane, or else on an edge."""
+    a = triangles[t, 0, 0] - x, triangles[t, 0, 1] - y, triangles[t, 0, 2] - z
+    b = triangles[t, 1, 0] - x, triangles[t, 1, 1] - y, triangles[t, 1, 2] - z
+    c = triangles[t, 2, 0] - x, triangles[t, 2, 1] - y, triangles[t, 2, 2] - z
+    u, v = _moved(b, -1.0, a), _moved(c, -1.0, a)
+    uu, uv, vv, au, av = _dot(u, u), _dot(u, v), _dot(v, v), _dot(a, u), _dot(a, v)
+    s, r, area = uv * av - vv * au, uv * au - uu * av, uu * vv - uv * uv
+    if s >= 0 and r >= 0 and s + r < area:
+        return _moved(_moved(a, s / area, u), r / area, v)
+    best = a
+    for corner, edge in ((a, u), (a, v), (b, _moved(c, -1.0, b))):
+        foot = _moved(corner, min(max(-_dot(corner, edge) / _dot(edge, edge), 0.0), 1.0), edge)
+        if _dot(foot, foot) < _dot(best, best):
+            best = foot
+    return best
+
+
+@kernel
+def _rasterise(triangles: Floats, near: Floats, crossings: Ints) -> None:
+    """Distances of the cells near each triangle, and where columns along z pass through it."""
+    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
+    for t in range(len(triangles)):
+        for axis in range(3):
+            a, b, c = triangles[t, 0, axis], triangles[t, 1, axis], triangles[t, 2, axis]
+            low[axis] = int(min(a, min(b, c)) - _BAND) + 1
+            high[axis] = int(max(a, max(b, c)) + _BAND) + 1
+        for i in range(low[0], high[0]):
+            for j in range(low[1], high[1]):
+                for k in range(low[2], high[2]):
+                    offset = _offset(triangles, t, float(i), float(j), float(k))
+                    near[i, j, k] = min(near[i, j, k], np.sqrt(_dot(offset, offset)))
+                total = height = 0.0
+                votes = 0
+                for corner in range(3):
+                    p, q = (corner + 1) % 3, (corner + 2) % 3
+                    weight = (triangles[t, p, 0] - i) * (triangles[t, q, 1] - j)
+                    weight -= (triangles[t, p, 1] - j) * (triangles[t, q, 0] - i)
+                    total += weight
+                    height += weight * triangles[t, corner, 2]
+                    votes += 1 if weight > 0 else -1 if weight < 0 else 0
+                if abs(votes) == 3:
+                    crossings[i, j, int(height / total) + 1] += 1
+
+
+@kernel
+def _least(
+    start: int, stop: int, grid: Floats, points: Floats, matrices: Floats, least: Floats
+) -> None:
+    """Trilinear interpolation; beyond the grid, the distance to its border is added."""
+    cell, part = np.empty(3, np.int64), np.empty(3)
+    for pose in range(start, stop):
+        least[pose] = np.inf
+        for p in range(len(points)):
+            beyond = 0.0
+            for axis in range(3):
+                at = matrices[pose, axis, 3]
+                for column in range(3):
+                    at += matrices[pose, axis, column] * points[p, column]
+                clipped = min(max(at, 0.0), grid.shape[axis] - 1.001)
+                beyond += (at - clipped) ** 2
+                cell[axis] = int(clipped)
+                part[axis] = clipped - cell[axis]
+            if grid[cell[0], cell[1], cell[2]] - 2 > least[pose]:
+                continue
+            value = np.sqrt(beyond)
+            for i in range(2):
+                for j in range(2):
+                    weight = (part[0] if i else 1 - part[0]) * (part[1] if j else 1 - part[1])
+                    below = grid[cell[0] + i, cell[1] + j, cell[2]]
+                    above = grid[cell[0] + i, cell[1] + j, cell[2] + 1]
+                    value += weight * (below + part[2] * (above - below))
+            least[pose] = min(least[pose], value)

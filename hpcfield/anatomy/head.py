@@ -1,0 +1,117 @@
+"""A tetrahedral mesh as it was read, and the checked head that solvers take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.scalp import Scalp, outer_surface
+from hpcfield.anatomy.tissues import element_conductivity
+from hpcfield.arrays import MM, Floats, Ints
+from hpcfield.errors import InputError
+from hpcfield.kernels.ordering import spatial_order
+
+MAX_TETRAHEDRA = 100_000_000  # keeps every index within 32 bits
+_EXTENT = (30 * MM, 1000 * MM)
+_FLAT = 1e-9  # volume over longest edge cubed
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Tagged tetrahedra, unchecked."""
+
+    nodes: Floats  # (n, 3), m
+    tets: Ints  # (m, 4), zero-based rows of nodes
+    tags: Ints  # (m,)
+    numbers: Ints | None = None  # (m,), what the file calls each tetrahedron
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """One connected conductor, numbered so that neighbours are close in memory."""
+
+    nodes: Floats  # (n, 3), m
+    tets: Ints  # (m, 4) int32, all of positive volume
+    tags: Ints  # (m,)
+    conductivity: Floats  # (m,), or symmetric tensors (m, 3, 3); S/m
+    scalp: Scalp
+    notes: tuple[str, ...] = ()  # what the checks found and could put right
+
+    def volumes(self, rows: Ints) -> Floats:
+        return tetrahedra.volumes_and_shapes(self.nodes, self.tets[rows])[0]
+
+
+def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> Head:
+    """Check a mesh, renumber it and find its scalp. `conductivities` override the defaults."""
+    numbers = np.arange(1, len(mesh.tets) + 1) if mesh.numbers is None else mesh.numbers
+    used = np.zeros(len(mesh.nodes), np.bool_)
+    used[mesh.tets] = True
+    _check_units(mesh.nodes[used])
+    kept = np.flatnonzero(used)[spatial_order(mesh.nodes[used])]
+    new_row = np.empty(len(used), np.int32)
+    new_row[kept] = np.arange(len(kept))
+    nodes, tets = mesh.nodes[kept].astype(np.float64), new_row.take(mesh.tets)
+    order = tetrahedra.group_by(np.minimum.reduce(list(tets.T)), len(nodes))[1]
+    tets, tags, numbers = tets.take(order, axis=0), mesh.tags[order], numbers[order]
+
+    conductivity = element_conductivity(tags, conductivities or {})
+    tets = _oriented(nodes, tets, numbers)
+    across = tetrahedra.neighbours(tets, len(nodes))
+    _check_connections(nodes, tets, numbers, across)
+    notes = []
+    if not used.all():
+        notes.append(f"{np.sum(~used)} loose nodes belong to no tetrahedron and were left out.")
+    owner, side = np.divmod(np.flatnonzero(across == tetrahedra.OUTSIDE), 4)
+    scalp = outer_surface(nodes, tets[owner[:, None], tetrahedra.FACES[side]])
+    return Head(nodes, tets, tags, conductivity, scalp, tuple(notes))
+
+
+def _check_units(nodes: Floats) -> None:
+    if not np.isfinite(nodes).all():
+        raise InputError("a node has a coordinate that is not a number. Mesh the head again.")
+    extent = float(np.ptp(nodes, axis=0).max())
+    if not _EXTENT[0] <= extent <= _EXTENT[1]:
+        guess = "metres" if extent < MM else "centimetres" if extent < 1 else "micrometres"
+        raise InputError(
+            f"the mesh spans {extent / MM:.3g} mm, outside {_EXTENT[0] / MM:g} to "
+            f"{_EXTENT[1] / MM:g} mm, so its unit may be {guess}. Scale it to millimetres."
+        )
+
+
+def _describe(nodes: Floats, tets: Ints, numbers: Ints, rows: Ints) -> str:
+    first = rows[np.argmin(numbers[rows])]
+    x, y, z = nodes[tets[first]].mean(axis=0) / MM
+    others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+    return f"element {numbers[first]} at ({x:.1f}, {y:.1f}, {z:.1f}) mm{others}"
+
+
+def _oriented(nodes: Floats, tets: Ints, numbers: Ints) -> Ints:
+    """Positive tetrahedra. A mesh that is negative throughout just follows another convention."""
+    volumes, shapes = tetrahedra.volumes_and_shapes(nodes, tets)
+    negative = np.count_nonzero(volumes < 0) > len(tets) / 2
+    for defect, cause in (
+        (shapes < _FLAT, "flat, without volume"),
+        ((volumes < 0) != negative, "inverted"),
+    ):
+        if defect.any():
+            where = _describe(nodes, tets, numbers, np.flatnonzero(defect))
+            raise InputError(f"{where}: {cause}. Repair the mesh there, or mesh the head again.")
+    return np.ascontiguousarray(tets[:, [0, 1, 3, 2]]) if negative else tets
+
+
+def _check_connections(nodes: Floats, tets: Ints, numbers: Ints, across: Ints) -> None:
+    overlapping = np.unique(np.flatnonzero(across == tetrahedra.OVERLAP) // 4)
+    if len(overlapping):
+        raise InputError(
+            f"{_describe(nodes, tets, numbers, overlapping)}: elements overlap or stand twice. "
+            "Remove the duplicates, or mesh the head again."
+        )
+    piece = tetrahedra.pieces(tets, len(nodes))
+    if piece.any():
+        stray = np.flatnonzero(piece[tets[:, 0]] != np.bincount(piece).argmax())
+        raise InputError(
+            f"{_describe(nodes, tets, numbers, stray)}: not connected to the rest; the mesh has "
+            f"{len(np.unique(piece))} separate pieces. Remove the stray ones, or merge the "
+            "coincident nodes where they should touch."
+        )

@@ -1,0 +1,90 @@
+"""The outer surface of a head, and coils placed on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.spatial import KDTree
+
+from hpcfield.anatomy.distance import DistanceGrid, closest_points, distance_grid
+from hpcfield.anatomy.tetrahedra import pieces
+from hpcfield.arrays import MM, Floats, Ints, blocks, unit
+from hpcfield.coils.poses import oriented
+
+NORMAL_RADIUS = 12 * MM
+_CANDIDATES = 24  # triangles tried for a point's projection
+
+
+@dataclass(frozen=True, eq=False)
+class Scalp:
+    """A closed surface with outward normals."""
+
+    vertices: Floats  # (n, 3), m
+    faces: Ints  # (m, 3)
+
+    @cached_property
+    def distance(self) -> DistanceGrid:
+        return distance_grid(self.vertices, self.faces)
+
+    @cached_property
+    def area_vectors(self) -> Floats:
+        """Each face's normal times its area."""
+        a, b, c = self.vertices[self.faces].transpose(1, 0, 2)
+        return np.cross(b - a, c - a) / 2
+
+    @cached_property
+    def _centres(self) -> KDTree:
+        return KDTree(self.vertices[self.faces].mean(axis=1))
+
+    def project(self, points: Floats) -> Floats:
+        """The closest points of the surface."""
+        count = min(_CANDIDATES, len(self.faces))
+        projected = np.empty((len(points), 3))
+        for rows in blocks(len(points), 16384):
+            faces = self.faces[self._centres.query(points[rows], count)[1].ravel()]
+            feet = closest_points(self.vertices[faces], np.repeat(points[rows], count, axis=0))
+            feet = feet.reshape(-1, count, 3)
+            best = np.linalg.norm(feet - points[rows, None], axis=2).argmin(axis=1)
+            projected[rows] = feet[np.arange(len(feet)), best]
+        return projected
+
+    def normals(self, points: Floats, radius: float = NORMAL_RADIUS) -> Floats:
+        """Outward normals at points of the surface, averaged by area over a radius.
+
+        Faces fade out towards the rim, so the normal turns smoothly as the point moves.
+        """
+        normals = np.empty((len(points), 3))
+        for rows in blocks(len(points), 4096):
+            pairs = KDTree(points[rows]).sparse_distance_matrix(
+                self._centres, radius, output_type="ndarray"
+            )
+            weights = coo_array(
+                (1 - (pairs["v"] / radius) ** 4, (pairs["i"], pairs["j"])),
+                shape=(rows.stop - rows.start, len(self.faces)),
+            )
+            nearest = self.area_vectors[self._centres.query(points[rows])[1]]
+            normals[rows] = weights @ self.area_vectors + 1e-9 * nearest
+        return unit(normals)
+
+    def place(
+        self, points: Floats, angles: Floats, distances: Floats, radius: float = NORMAL_RADIUS
+    ) -> Floats:
+        """Pose matrices of coils that lie flat, `distances` above the scalp closest to `points`."""
+        sites = self.project(points)
+        normals = self.normals(sites, radius)
+        return oriented(sites + distances[:, None] * normals, normals, angles)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """Random points, uniform by area."""
+        areas = np.linalg.norm(self.area_vectors, axis=1)
+        faces = self.faces[rng.choice(len(areas), count, p=areas / areas.sum())]
+        return np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(3), count), self.vertices[faces])
+
+
+def outer_surface(nodes: Floats, boundary: Ints) -> Scalp:
+    """The piece of a mesh's boundary that encloses the most: not the walls of air cavities."""
+    piece = pieces(np.ascontiguousarray(boundary), len(nodes))[boundary[:, 0]]
+    enclosed = np.bincount(piece, weights=np.linalg.det(nodes[boundary] - nodes[0]))
+    used, faces = np.unique(boundary[piece == enclosed.argmax()], return_inverse=True)
+    return Scalp(nodes[used], faces.reshape(-1, 3).astype(np.int32))

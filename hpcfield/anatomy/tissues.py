@@ -1,0 +1,70 @@
+"""Tissue tags and their conductivities."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcfield.arrays import Floats, Ints
+from hpcfield.errors import InputError, suggest
+
+GREY_MATTER = 2
+MAX_CONDUCTIVITY = 100.0  # S/m
+
+# SimNIBS's tags and default values in S/m, so that results can be compared.
+TISSUES = {
+    "white_matter": (1, 0.126),
+    "grey_matter": (GREY_MATTER, 0.275),
+    "csf": (3, 1.654),
+    "bone": (4, 0.010),
+    "scalp": (5, 0.465),
+    "eyes": (6, 0.5),
+    "compact_bone": (7, 0.008),
+    "spongy_bone": (8, 0.025),
+    "blood": (9, 0.6),
+    "muscle": (10, 0.16),
+    "cartilage": (11, 0.88),
+    "fat": (12, 0.078),
+    "rubber": (100, 29.4),
+    "saline": (500, 1.0),
+}
+
+
+def tissue_tag(tissue: int | str) -> int:
+    """The tag of a tissue given by number or by name."""
+    name = str(tissue).strip().lower().replace(" ", "_").replace("gray", "grey")
+    if name.isdecimal():
+        return int(name)
+    if name not in TISSUES:
+        raise InputError(f"'{tissue}' is neither a tag nor a tissue. {suggest(name, TISSUES)}")
+    return TISSUES[name][0]
+
+
+def conductivities_by_tag(given: Mapping[int | str, float]) -> dict[int, float]:
+    """Check a user's conductivities and key them by tag."""
+    table: dict[int, float] = {}
+    for tissue, value in given.items():
+        tag = tissue_tag(tissue)
+        if not (math.isfinite(value) and 0 < value <= MAX_CONDUCTIVITY):
+            raise InputError(
+                f"the conductivity of '{tissue}' is {value:g}. Give it in S/m, above 0 and at "
+                f"most {MAX_CONDUCTIVITY:g}; for air use a small value such as 1e-6."
+            )
+        if tag in table:
+            raise InputError(f"tag {tag} has two conductivities. Remove one of them.")
+        table[tag] = float(value)
+    return dict(sorted(table.items()))
+
+
+def element_conductivity(tags: Ints, overrides: Mapping[int, float]) -> Floats:
+    """Each element's conductivity: the default of its tag, unless overridden."""
+    table = dict(TISSUES.values()) | dict(overrides)
+    known = np.array(sorted(table))
+    rows = np.searchsorted(known, tags).clip(max=len(known) - 1)
+    missing = np.unique(tags[known[rows] != tags])
+    if len(missing):
+        raise InputError(
+            f"tissue tag {', '.join(map(str, missing[:10]))} has no conductivity. Give one in S/m, "
+            f"as in --conductivity {missing[0]}=0.3, or under [conductivities] in the study file."
+        )
+    return np.array([table[tag] for tag in known])[rows]

@@ -1,0 +1,1 @@
+"""Coils, their poses, and the primary fields that they make."""

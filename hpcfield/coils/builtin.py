@@ -1,0 +1,58 @@
+"""Wire-wound coils of usual sizes. They are generic shapes, not models of any product."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hpcfield.arrays import MM, Floats
+from hpcfield.coils.coil import Coil
+
+_CASING = 4 * MM  # from the face that touches the head to the windings
+
+
+def _rings(radii: Floats, step: float) -> tuple[Floats, Floats]:
+    """Midpoints and vectors of the segments of concentric loops about the z axis."""
+    counts = np.maximum(12, np.ceil(2 * np.pi * radii / step)).astype(int)
+    angle = np.concatenate([(np.arange(n) + 0.5) * 2 * np.pi / n for n in counts])
+    radius, zero = np.repeat(radii, counts)[:, None], np.zeros_like(angle)
+    length = 2 * np.pi * radius / np.repeat(counts, counts)[:, None]
+    outward = np.column_stack([np.cos(angle), np.sin(angle), zero])
+    return radius * outward, length * np.cross([0, 0, 1], outward)
+
+
+def circular(radii: Floats, *, step: float = 2 * MM, name: str = "circular") -> Coil:
+    """One loop per radius, cut into segments of about `step`."""
+    positions, vectors = _rings(radii, step)
+    return Coil(name, "segments", positions - [0, 0, _CASING], vectors)
+
+
+def figure8(
+    radii: Floats,
+    *,
+    bend: float = 0.0,
+    setback: float = 0.0,
+    step: float = 2 * MM,
+    name: str = "figure8",
+) -> Coil:
+    """Two wings along x, each turned towards the head by `bend` radians about the y axis.
+
+    The current under the centre runs along -y, so a rising current induces a field along +y.
+    `setback` moves the windings away from the head, to leave it room between bent wings.
+    """
+    positions, vectors = _rings(radii, step)
+    turn = Rotation.from_rotvec([0, -bend, 0])
+    wing = turn.apply(positions + np.array([radii.max() + MM, 0, 0])) - [0, 0, _CASING + setback]
+    current, mirror = turn.apply(vectors), np.array([-1, 1, 1])
+    return Coil(
+        name, "segments", np.vstack([wing, wing * mirror]), np.vstack([current, current * mirror])
+    )
+
+
+BUILTIN_COILS: dict[str, Callable[[], Coil]] = {
+    "figure8": lambda: figure8(np.linspace(26, 44, 9) * MM),
+    "circular": lambda: circular(np.linspace(33, 60, 14) * MM),
+    "double-cone": lambda: figure8(
+        np.linspace(45, 60, 7) * MM, bend=np.radians(30), setback=16 * MM, name="double-cone"
+    ),
+}

@@ -1,0 +1,63 @@
+"""A coil as dipoles or wire segments, and a coil put in place."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from hpcfield.arrays import A_PER_US, Floats
+from hpcfield.kernels.direct import transform, vector_sum
+from hpcfield.kernels.table import FieldTable
+from hpcfield.kernels.threads import in_parallel
+
+MU0_OVER_4PI = 1e-7  # T·m/A
+_TABLE_REACH = 0.384  # m, which makes the table's smallest cubes 6 mm
+_PIECE = 65536
+
+
+@dataclass(frozen=True, eq=False)
+class Coil:
+    """The sources of a coil at 1 A, in its frame: z into the head, y away from the handle."""
+
+    name: str
+    kind: Literal["dipoles", "segments"]
+    positions: Floats  # (n, 3), m
+    moments: Floats  # (n, 3): A·m² per ampere for dipoles, m for segments
+    max_didt: float | None = None  # A/s at full stimulator output
+    tabulate: bool = True  # False for a coil that is used once, where a table would not pay
+
+    def summed_potential(self, points: Floats) -> Floats:
+        """The vector potential in T·m per ampere at points, (n, 3), by a direct sum."""
+        moments = MU0_OVER_4PI * self.moments
+        return vector_sum(self.positions, moments, points, curl=self.kind == "dipoles")
+
+    def potential(self, points: Floats) -> Floats:
+        """The same, from a table that is built on first use."""
+        if not self.tabulate:
+            return self.summed_potential(points)
+        return self._table(np.ascontiguousarray(points, np.float32))
+
+    @cached_property
+    def _table(self) -> FieldTable:
+        return FieldTable(self.summed_potential, self.positions, _TABLE_REACH)
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCoil:
+    """A coil at one pose: a source for any solver."""
+
+    coil: Coil
+    matrix: Floats  # (4, 4), coil frame to head frame, m
+    didt: float = A_PER_US  # A/s
+
+    def dadt(self, points: Floats) -> Floats:
+        """dA/dt in V/m, (n, 3) float32, at points in the head frame."""
+        local = np.empty(points.shape, np.float32)
+        inverse = np.linalg.inv(self.matrix)[:3].astype(np.float32)
+        single = np.ascontiguousarray(points, np.float32)
+        in_parallel(transform, len(points), _PIECE, inverse, single, local)
+        field = self.coil.potential(local)
+        back = (self.matrix[:3] * [self.didt, self.didt, self.didt, 0]).astype(np.float32)
+        in_parallel(transform, len(points), _PIECE, back, field, field)
+        return field

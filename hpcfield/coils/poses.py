@@ -1,0 +1,57 @@
+"""Poses: rigid maps from the coil frame to the head frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfield.arrays import Floats, unit
+from hpcfield.errors import InputError
+
+_ROUNDING = 5e-3  # navigators write as few as three decimals
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    """Named coil poses, in the order of their file."""
+
+    names: list[str]
+    places: list[str]  # where each stands in its file, for messages
+    matrices: Floats  # (n, 4, 4), m
+    didt: Floats  # (n,), A/s
+
+
+def made_rigid(matrices: Floats, places: list[str]) -> Floats:
+    """Repair rounding in pose matrices, (n, 4, 4), and refuse shear, scale and mirroring."""
+    left, stretch, right = np.linalg.svd(matrices[:, :3, :3])
+    distortion = np.abs(stretch - 1).max(axis=1)
+    for row in np.flatnonzero(distortion > _ROUNDING):
+        raise InputError(
+            f"{places[row]}: the matrix is sheared or scaled by {distortion[row]:.1%}, so it would "
+            "distort the coil. Its first three columns must be perpendicular unit vectors; export "
+            "the pose again with at least three decimals."
+        )
+    rigid = matrices.copy()
+    rigid[:, :3, :3] = left @ right
+    for row in np.flatnonzero(np.linalg.det(rigid) < 0):
+        raise InputError(
+            f"{places[row]}: the matrix is mirrored (its determinant is -1). Make the first "
+            "column the cross product of the second and third, and check for a flipped image axis."
+        )
+    return rigid
+
+
+def oriented(origins: Floats, normals: Floats, angles: Floats) -> Floats:
+    """Pose matrices, (n, 4, 4), of coils that face against outward normals.
+
+    At angle zero the handle points to the back of the head: the coil's y axis is the head's +y,
+    carried from the top of the head by the shortest rotation of +z into the normal. That is
+    smooth everywhere but straight below the head. Angles are radians, counter-clockwise as seen
+    from outside.
+    """
+    halfway = normals + np.array([0, 1e-7, 1])
+    front = [0, 1, 0] - 2 * unit(halfway) * unit(halfway)[:, 1:2]
+    left = unit(np.cross(normals, front))
+    y = np.cos(angles)[:, None] * np.cross(left, normals) + np.sin(angles)[:, None] * left
+    matrices = np.tile(np.eye(4), (len(origins), 1, 1))
+    matrices[:, :3] = np.stack([np.cross(y, -normals), y, -normals, origins], axis=-1)
+    return matrices

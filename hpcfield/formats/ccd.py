@@ -1,0 +1,58 @@
+"""SimNIBS's .ccd coils: magnetic dipoles, in metres and A·m² per ampere."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.arrays import A_PER_US
+from hpcfield.coils.coil import Coil
+from hpcfield.errors import InputError
+from hpcfield.formats.files import read_text
+
+MAX_DIPOLES = 1_000_000
+_MAX_REACH = 1.0  # m
+
+
+def read_ccd(path: Path) -> Coil:
+    lines = read_text(path).split("\n")
+    rows = [
+        (number, cells)
+        for number, line in enumerate(lines, start=1)
+        if (cells := line.partition("#")[0].split())
+    ]
+    if not rows or len(rows[0][1]) != 1 or not rows[0][1][0].isdecimal():
+        raise InputError(
+            f"{path}, line {rows[0][0] if rows else 1}: the number of dipoles should stand here, "
+            "after one comment line. Check that this is a .ccd file."
+        )
+    count = int(rows[0][1][0])
+    if not 0 < count <= MAX_DIPOLES or count != len(rows) - 1:
+        raise InputError(
+            f"{path}, line {rows[0][0]}: it announces {count} dipoles and {len(rows) - 1} follow. "
+            f"The two must agree, from 1 to {MAX_DIPOLES:,}; copy the file again if it is cut off."
+        )
+    dipoles = np.array([_dipole(path, number, cells) for number, cells in rows[1:]])
+    if not dipoles[:, 3:].any():
+        raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
+    limit = re.search(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)", lines[0])
+    max_didt = float(limit[1]) * A_PER_US if limit else None
+    return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt or None)
+
+
+def _dipole(path: Path, number: int, cells: list[str]) -> list[float]:
+    try:
+        values = [float(cell) for cell in cells]
+    except ValueError:
+        values = []
+    if len(values) != 6 or not np.isfinite(values).all():
+        raise InputError(
+            f"{path}, line {number}: this is not a dipole. Write six numbers with decimal points "
+            "and spaces between them: the position, then the moment."
+        )
+    if max(map(abs, values[:3])) > _MAX_REACH:
+        raise InputError(
+            f"{path}, line {number}: the dipole is over {_MAX_REACH:g} m from the coil's centre, "
+            "so positions seem to be millimetres. A .ccd file needs metres."
+        )
+    return values

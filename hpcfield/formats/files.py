@@ -1,0 +1,70 @@
+"""Opening users' files: their bytes, their text and their checksums."""
+
+import codecs
+import hashlib
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hpcfield.errors import InputError
+
+MAX_TEXT_BYTES = 512 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[io.BufferedReader]:
+    """Open a file for reading, or say why that is not possible."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the path of the file itself.")
+    try:
+        stream = path.open("rb")
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
+    with stream:
+        yield stream
+
+
+def file_digest(path: Path) -> str:
+    with opened(path) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def read_text(path: Path) -> str:
+    """The text of a file with LF line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    with opened(path) as stream:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(
+                f"{path}: the file is over the limit of {MAX_TEXT_BYTES >> 20} MiB for text. "
+                "Check that it is the right one, or split it."
+            )
+        data = stream.read()
+    if data.startswith(_SPREADSHEETS):
+        raise InputError(f"{path}: this is a workbook or archive, not text. Save it as CSV.")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    if b"\0" in data[:2]:
+        return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    return ["utf-8", "cp1252"]

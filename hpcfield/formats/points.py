@@ -1,0 +1,26 @@
+"""Points tables: x_mm, y_mm, z_mm."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.arrays import MM, Floats
+from hpcfield.errors import InputError
+from hpcfield.formats.table import read_table
+
+POSITION = ("x_mm", "y_mm", "z_mm")
+
+
+def read_points(path: Path) -> Floats:
+    """Points, (n, 3) in m."""
+    points = read_table(path, POSITION).numbers(POSITION)
+    if len(points) > 1 and 0 < np.abs(points).max() < 0.3:
+        raise InputError(
+            f"{path}: every coordinate is below 0.3, so they seem to be metres. Multiply them by "
+            "1000 to get millimetres."
+        )
+    return points * MM
+
+
+def write_points(path: Path, points: Floats) -> None:
+    np.savetxt(path, points / MM, fmt="%.6f", delimiter=",", header=",".join(POSITION), comments="")

@@ -1,0 +1,96 @@
+"""Direct sums over point sources, in float32, with targets in the vector lanes."""
+
+import numpy as np
+
+from hpcfield.arrays import Floats
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, load, rsqrt, splat, store
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+
+_PAIRS_PER_PIECE = 1 << 22
+_SOFTENING = 1e-18  # m², so that a target on a source gives a number
+
+
+def vector_sum(sources: Floats, moments: Floats, targets: Floats, *, curl: bool) -> Floats:
+    """Σ m/|d|, or its curl Σ m × d/|d|³, with d = target - source; all arrays are (n, 3)."""
+    table = np.concatenate([sources, moments], axis=1, dtype=np.float32)
+    if curl:  # m × (t - s) = m × t - m × s, so the inner loop needs no cross product
+        table = np.concatenate([table, np.cross(moments, sources)], axis=1, dtype=np.float32)
+    points = np.ascontiguousarray(targets, np.float32)
+    sums = np.empty_like(points)
+    piece = LANES * max(1, _PAIRS_PER_PIECE // (LANES * len(table)))
+    in_parallel(_vector_sum, len(points), piece, table, points, sums, curl)
+    return sums
+
+
+@kernel
+def _vector_sum(
+    start: int, stop: int, table: Floats, targets: Floats, sums: Floats, curl: bool
+) -> None:
+    lanes = np.empty((3, LANES), np.float32)
+    for first in range(start, stop, LANES):
+        for lane in range(LANES):
+            for axis in range(3):
+                lanes[axis, lane] = targets[min(first + lane, stop - 1), axis]
+        x, y, z = load(lanes, 0), load(lanes, 1), load(lanes, 2)
+        ax = ay = az = bx = by = bz = splat(0)
+        if curl:
+            for s in range(len(table)):
+                dx, dy, dz = x - table[s, 0], y - table[s, 1], z - table[s, 2]
+                w = rsqrt(dx * dx + _SOFTENING + dy * dy + dz * dz)
+                w *= w * w
+                ax, ay, az = ax + w * table[s, 3], ay + w * table[s, 4], az + w * table[s, 5]
+                bx, by, bz = bx + w * table[s, 6], by + w * table[s, 7], bz + w * table[s, 8]
+            ax, ay, az = ay * z - az * y - bx, az * x - ax * z - by, ax * y - ay * x - bz
+        else:
+            for s in range(len(table)):
+                dx, dy, dz = x - table[s, 0], y - table[s, 1], z - table[s, 2]
+                w = rsqrt(dx * dx + _SOFTENING + dy * dy + dz * dz)
+                ax, ay, az = ax + w * table[s, 3], ay + w * table[s, 4], az + w * table[s, 5]
+        store(lanes, 0, ax)
+        store(lanes, 1, ay)
+        store(lanes, 2, az)
+        for lane in range(min(LANES, stop - first)):
+            for axis in range(3):
+                sums[first + lane, axis] = lanes[axis, lane]
+
+
+def potentials(sources: Floats, charges: Floats, targets: Floats) -> Floats:
+    """Σ q/|d| for many columns of charges, (n_sources, k), as matrix products: (n_targets, k)."""
+    groups = -(-len(targets) // LANES)
+    padded = np.resize(targets.astype(np.float32), (groups * LANES, 3))
+    lanes = np.ascontiguousarray(padded.reshape(groups, LANES, 3).transpose(0, 2, 1))
+    points = np.ascontiguousarray(sources, np.float32)
+    columns = np.ascontiguousarray(charges, np.float32)
+    sums = np.zeros((groups * LANES, columns.shape[1]))
+
+    def add_up(start: int, stop: int) -> None:
+        tile = np.empty((512, (stop - start) * LANES), np.float32)  # fits the L2 cache
+        for first in range(0, len(points), len(tile)):
+            part = slice(first, first + len(tile))
+            _inverse_distances(points[part], lanes[start:stop], tile)
+            sums[start * LANES : stop * LANES] += tile[: len(points[part])].T @ columns[part]
+
+    with single_threaded_blas():
+        in_parallel(add_up, groups, 12)
+    return sums[: len(targets)]
+
+
+@kernel
+def _inverse_distances(sources: Floats, targets: Floats, tile: Floats) -> None:
+    groups = len(targets)
+    for s in range(len(sources)):
+        for g in range(groups):
+            dx = load(targets, 3 * g) - sources[s, 0]
+            dy = load(targets, 3 * g + 1) - sources[s, 1]
+            dz = load(targets, 3 * g + 2) - sources[s, 2]
+            store(tile, s * groups + g, rsqrt(dx * dx + _SOFTENING + dy * dy + dz * dz))
+
+
+@kernel
+def transform(start: int, stop: int, matrix: Floats, vectors: Floats, out: Floats) -> None:
+    """Apply an affine map, (3, 4), to the rows of an (n, 3) array, which may also be `out`."""
+    for i in range(start, stop):
+        x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
+        for a in range(3):
+            out[i, a] = matrix[a, 0] * x + matrix[a, 1] * y + matrix[a, 2] * z + matrix[a, 3]

@@ -1,0 +1,141 @@
+"""Conjugate gradients with a smoothed-aggregation V-cycle, for LANES right-hand sides at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyamg.aggregation import standard_aggregation
+from pyamg.strength import symmetric_strength_of_connection
+from scipy.sparse import csr_array, diags_array
+
+from hpcfield.arrays import Floats
+from hpcfield.errors import ComputeError
+from hpcfield.kernels import sparse
+from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.sparse import PART, Rows, Smoother
+from hpcfield.kernels.threads import in_parallel
+
+_STRENGTH = 0.02  # weaker couplings, such as those across the skull, do not join an aggregate
+_COARSEST = 300  # rows that are inverted densely
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    smoother: Smoother
+    prolong: Rows
+    restrict: Rows
+
+
+class Multigrid:
+    """Solves A x = b where A is a connected Laplacian: semi-definite, with rows that sum to zero.
+
+    No node is grounded. Each b must sum to zero, and x is found up to a constant.
+    """
+
+    def __init__(self, matrix: csr_array) -> None:
+        self._sizes = [matrix.shape[0]]
+        self._matrix = sparse.rows_of(matrix)
+        self._levels: list[_Level] = []
+        while not self._levels or matrix.shape[0] > _COARSEST:
+            prolong = _prolongator(matrix, _STRENGTH / 2 ** len(self._levels))
+            restrict = prolong.T.tocsr()
+            self._levels.append(
+                _Level(
+                    sparse.smoother_of(matrix), sparse.rows_of(prolong), sparse.rows_of(restrict)
+                )
+            )
+            matrix = restrict @ (matrix @ prolong)
+            self._sizes.append(matrix.shape[0])
+        self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
+
+    def solve(self, b: Floats, tolerance: float, max_iterations: int = 300) -> Floats:
+        """The solution, (n, LANES), for right-hand sides b, which are overwritten.
+
+        A lane stops when its error in the energy norm, as the V-cycle estimates it, has fallen
+        by `tolerance`. So its result does not depend on the other lanes.
+        """
+        n = self._sizes[0]
+        work = [(lane_zeros(size), lane_zeros(size)) for size in self._sizes]
+        coarse = [lane_zeros(size) for size in self._sizes[1:]]
+        x, p, r, q = lane_zeros(n), lane_zeros(n), b, work[0][0]
+        dots = lane_zeros(-(-n // PART))
+        alpha, previous = np.zeros(LANES, np.float32), np.ones(LANES)
+        active = np.ones(LANES, np.bool_)
+        for iteration in range(max_iterations + 1):
+            z = self._cycle(0, [r, *coarse], work, dots)
+            energy = dots.sum(axis=0, dtype=np.float64)
+            if not np.isfinite(energy).all():
+                break
+            if iteration == 0:
+                initial = energy
+            active &= np.abs(energy) > tolerance**2 * initial
+            beta = _ratio(energy, previous, active)
+            in_parallel(sparse.step_and_turn, n, PART, alpha, beta, z, p, x)
+            if not active.any():
+                return x
+            in_parallel(sparse.multiply_laplacian, n, PART, self._matrix, p, q, dots)
+            alpha = _ratio(energy, dots.sum(axis=0, dtype=np.float64), active)
+            in_parallel(sparse.add_scaled, n, PART, -alpha, q, r)
+            previous = energy
+        raise ComputeError(
+            f"The solver did not converge to {tolerance:g} in {iteration} iterations. Look for "
+            "nearly flat elements, extreme conductivities, or a source that touches the head."
+        )
+
+    def _cycle(
+        self, depth: int, sides: list[Floats], work: list[tuple[Floats, Floats]], dots: Floats
+    ) -> Floats:
+        n, b, (x, y) = self._sizes[depth], sides[depth], work[depth]
+        if depth == len(self._levels):
+            sparse.multiply(0, n, self._coarsest, b, y, False)
+            return y
+        level = self._levels[depth]
+        in_parallel(sparse.smooth_down, n, PART, level.smoother, b, x)
+        in_parallel(sparse.residual_after_smoothing, n, PART, level.smoother, x, y)
+        below = sides[depth + 1]
+        in_parallel(sparse.multiply, len(below), PART // 8, level.restrict, y, below, False)
+        correction = self._cycle(depth + 1, sides, work, dots)
+        in_parallel(sparse.multiply, n, PART, level.prolong, correction, x, True)
+        in_parallel(sparse.smooth_up, n, PART, level.smoother, b, x, y, dots)
+        return y
+
+
+def _ratio(top: Floats, bottom: Floats, active: np.ndarray) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(active, top / bottom, 0).astype(np.float32)
+
+
+def _pseudo_inverse(matrix: Floats) -> Floats:
+    """The inverse on all but the constants, scaled so that rounding in Σb is not amplified."""
+    if len(matrix) == 1:
+        return np.zeros((1, 1))
+    scale = matrix.diagonal() ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
+    kept = scale[:, None] * vectors[:, 1:]
+    return kept / values[1:] @ kept.T
+
+
+def _aggregates(matrix: csr_array, strength: float) -> csr_array:
+    """Rows by aggregates. Every row is in one, so constants stay the null space of each level."""
+    found = standard_aggregation(symmetric_strength_of_connection(matrix, strength))[0].tocoo()
+    n = matrix.shape[0]
+    label = np.full(n, -1, np.int32)
+    label[found.row[found.data != 0]] = found.col[found.data != 0]
+    for row in np.flatnonzero(label < 0):  # coupled only weakly: join the strongest neighbour
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        partner = matrix.indices[entries][matrix.data[entries].argmin()]
+        if label[partner] < 0:
+            label[partner] = label.max() + 1
+        label[row] = label[partner]
+    return csr_array((np.ones(n), label, np.arange(n + 1, dtype=np.int32)))
+
+
+def _prolongator(matrix: csr_array, strength: float) -> csr_array:
+    """Constants on aggregates, smoothed by one step of damped Jacobi."""
+    tentative = _aggregates(matrix, strength)
+    inverse_diagonal = 1 / matrix.diagonal()
+    # pyamg's own estimate of the spectral radius starts from an unseeded vector.
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for _ in range(8):
+        vector = inverse_diagonal * (matrix @ (vector / np.linalg.norm(vector)))
+    damping = 1.5 / np.linalg.norm(vector)
+    return tentative - diags_array(damping * inverse_diagonal) @ (matrix @ tentative)

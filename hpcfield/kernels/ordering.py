@@ -1,0 +1,35 @@
+"""Orders and subsets of points in space."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcfield.arrays import Floats, Ints
+
+MORTON_BITS = 16  # per axis
+
+
+def morton_codes(cells: Ints) -> Ints:
+    """Interleave the bits of integer coordinates, (n, 3), below 2**MORTON_BITS."""
+    values = np.arange(1 << MORTON_BITS)
+    spread = np.sum([(values >> bit & 1) << 3 * bit for bit in range(MORTON_BITS)], axis=0)
+    return spread[cells[:, 0]] << 2 | spread[cells[:, 1]] << 1 | spread[cells[:, 2]]
+
+
+def spatial_order(points: Floats) -> Ints:
+    """The order of a Z-shaped curve through the points, which keeps neighbours close in memory."""
+    shifted = points - points.min(axis=0)
+    cells = shifted * (((1 << MORTON_BITS) - 1) / max(float(shifted.max()), 1e-30))
+    return np.argsort(morton_codes(cells.astype(np.int32)), kind="stable")
+
+
+def thin_out(points: Floats, spacing: Floats | float) -> Ints:
+    """Rows of an even subset: each kept point removes the later ones within its spacing."""
+    tree = KDTree(points)
+    radii = np.broadcast_to(spacing, len(points))
+    free = np.ones(len(points), np.bool_)
+    kept = []
+    for row in range(len(points)):
+        if free[row]:
+            kept.append(row)
+            free[tree.query_ball_point(points[row], radii[row])] = False
+    return np.array(kept, np.int64)

@@ -1,0 +1,102 @@
+"""A vector field that is harmonic away from its sources, tabulated on an adaptive octree.
+
+A look-up costs the same for a thousand sources as for a million, and is right to about 1e-5 of
+the field nearby. Points in the cubes that touch the sources, or beyond the tree, are summed.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcfield.arrays import Bools, Floats, Ints
+from hpcfield.kernels import chebyshev
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, lane_zeros, load, splat, store
+from hpcfield.kernels.threads import in_parallel
+
+_ORDER = 5  # 3 components × 5 powers of z fill the lanes
+_SEPARATION = 2.0  # distance from a cube's centre to the nearest source, in edges
+_DEPTH = 7
+_UNTABULATED = -1
+_OCTANTS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
+
+
+class FieldTable:
+    """Tabulates `field` within `reach` of the origin; its sources are at `sources`, (n, 3)."""
+
+    def __init__(self, field: Callable[[Floats], Floats], sources: Floats, reach: float) -> None:
+        self._field, self._reach = field, reach
+        tree = KDTree(sources)
+        # A link is a cube's first child, or -2 - its row of coefficients, or _UNTABULATED.
+        links, samples = [], []
+        centres, cubes, leaves = np.zeros((1, 3)), 0, 0
+        for depth in range(_DEPTH + 1):
+            half = reach / 2**depth
+            far = tree.query(centres)[0] >= _SEPARATION * 2 * half
+            cubes += len(centres)
+            children = cubes + 8 * (np.cumsum(~far) - 1) if depth < _DEPTH else _UNTABULATED
+            links.append(np.where(far, -1 - leaves - np.cumsum(far), children))
+            leaves += int(far.sum())
+            samples.append(centres[far, None] + half * chebyshev.cube_nodes(_ORDER))
+            centres = (centres[~far, None] + half / 2 * _OCTANTS).reshape(-1, 3)
+        self._links = np.concatenate(links).astype(np.int32)
+        values = field(np.concatenate(samples).reshape(-1, 3))
+        powers = chebyshev.to_monomials(_ORDER)
+        coefficients = np.einsum(
+            "nabcv,ia,jb,kc->nijvk", values.reshape(-1, *[_ORDER] * 3, 3), *[powers] * 3,
+            optimize=True,
+        )  # fmt: skip
+        self._coefficients = lane_zeros(leaves, _ORDER, _ORDER)
+        self._coefficients[..., : 3 * _ORDER] = coefficients.reshape(leaves, _ORDER, _ORDER, -1)
+
+    def __call__(self, points: Floats) -> Floats:
+        """The field, (n, 3) float32, at C-contiguous float32 points."""
+        values, missed = np.empty_like(points), np.zeros(len(points), np.bool_)
+        table = self._links, self._coefficients, 1 / self._reach
+        in_parallel(_look_up, len(points), 32768, *table, points, values, missed)
+        rest = np.flatnonzero(missed)
+        if len(rest):
+            values[rest] = self._field(points[rest])
+        return values
+
+
+@kernel
+def _look_up(
+    start: int, stop: int, links: Ints, coefficients: Floats, scale: float,
+    points: Floats, values: Floats, missed: Bools,
+) -> None:  # fmt: skip
+    lanes = np.empty(LANES, np.float32)
+    cells = 1 << _DEPTH
+    for p in range(start, stop):
+        u = (points[p, 0] * scale + 1) * (cells / 2)
+        v = (points[p, 1] * scale + 1) * (cells / 2)
+        w = (points[p, 2] * scale + 1) * (cells / 2)
+        if not (0 <= u < cells and 0 <= v < cells and 0 <= w < cells):
+            missed[p] = True
+            continue
+        i, j, k = int(u), int(v), int(w)
+        link, shift, stretch = links[0], _DEPTH, 2 / cells
+        while link >= 0:
+            shift -= 1
+            stretch *= 2
+            link = links[link + 4 * (i >> shift & 1) + 2 * (j >> shift & 1) + (k >> shift & 1)]
+        if link == _UNTABULATED:
+            missed[p] = True
+            continue
+        x = splat((u - (i >> shift << shift)) * stretch - 1)
+        y = splat((v - (j >> shift << shift)) * stretch - 1)
+        z = np.float32((w - (k >> shift << shift)) * stretch - 1)
+        last = (-1 - link) * _ORDER**2 - 1
+        total = splat(0)
+        for a in range(_ORDER):
+            line = load(coefficients, last - a * _ORDER)
+            for b in range(1, _ORDER):
+                line = line * y + load(coefficients, last - a * _ORDER - b)
+            total = total * x + line
+        store(lanes, 0, total)
+        for axis in range(3):
+            value = lanes[axis * _ORDER + _ORDER - 1]
+            for c in range(_ORDER - 2, -1, -1):
+                value = value * z + lanes[axis * _ORDER + c]
+            values[p, axis] = value

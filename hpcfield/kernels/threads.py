@@ -1,0 +1,64 @@
+"""Spread kernels over this process's cores.
+
+Work is cut into pieces that do not depend on the number of threads, so neither do results.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import numba
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+_pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="hpcfield")
+_count: int = numba.config.NUMBA_NUM_THREADS
+_state = threading.local()
+
+
+@contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Give kernels and BLAS `count` threads."""
+    global _count
+    before, _count = _count, count
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        _count = before
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """For matrix products inside `in_parallel`, which already has the cores."""
+    return _blas().limit(limits=1)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def in_parallel(function: Callable[..., None], count: int, size: int, *args: Any) -> None:
+    """Call function(start, stop, *args) for every piece of `size` in range(count).
+
+    A call from inside a piece runs on that piece's thread.
+    """
+    starts = iter(range(0, count, size))
+
+    def drain() -> None:
+        outer, _state.busy = getattr(_state, "busy", False), True
+        try:
+            for start in starts:
+                function(start, min(start + size, count), *args)
+        finally:
+            _state.busy = outer
+
+    threads = 1 if getattr(_state, "busy", False) else min(_count, -(-count // size))
+    helpers = [_pool.submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        for helper in helpers:
+            helper.result()

@@ -1,0 +1,1 @@
+"""The solver contract and the methods behind it."""

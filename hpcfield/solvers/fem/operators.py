@@ -1,0 +1,81 @@
+"""The steps before and after a solve, on LANES sources at once.
+
+Potentials are (n, LANES), vector fields (n, 3, LANES); `assembly` defines D, M and C.
+"""
+
+import numpy as np
+
+from hpcfield.anatomy.tetrahedra import gradients
+from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, load, splat, store
+
+
+@kernel
+def charges(
+    start: int, stop: int, bounds: Ints, columns: Ints, coupling: Floats, a: Floats, b: Floats
+) -> None:
+    """b = -C a."""
+    for i in range(start, stop):
+        x = y = z = splat(0)
+        for k in range(bounds[i], bounds[i + 1]):
+            j = 3 * columns[k]
+            x -= coupling[k, 0] * load(a, j)
+            y -= coupling[k, 1] * load(a, j + 1)
+            z -= coupling[k, 2] * load(a, j + 2)
+        store(b, i, x + y + z)
+
+
+@kernel
+def fields(
+    start: int, stop: int, nodes: Floats, holders: Ints, rows: Ints, v: Floats, a: Floats,
+    out: Floats,
+) -> None:  # fmt: skip
+    """out[:, rows] = -D v - M a in the tetrahedra `holders`, (n, 4)."""
+    slope, lanes = np.empty((4, 3)), np.empty(LANES, np.float32)
+    for p in range(start, stop):
+        gradients(nodes, holders, p, slope)
+        base = load(v, holders[p, 0])
+        for axis in range(3):
+            total = splat(0)
+            for corner in range(4):
+                node = holders[p, corner]
+                total -= slope[corner, axis] * (load(v, node) - base)
+                total -= 0.25 * load(a, 3 * node + axis)
+            store(lanes, 0, total)
+            for lane in range(len(out)):
+                out[lane, rows[p], axis] = lanes[lane]
+
+
+@kernel
+def spread(nodes: Floats, holders: Ints, rows: Ints, c: Floats, b: Floats, j: Floats) -> None:
+    """b += Dᵀc and j -= Mᵀc: the transpose of `fields`, for c as (point, 3, LANES)."""
+    slope = np.empty((4, 3))
+    for p in range(len(holders)):
+        gradients(nodes, holders, p, slope)
+        for corner in range(4):
+            node = holders[p, corner]
+            total = load(b, node)
+            for axis in range(3):
+                weight = load(c, 3 * rows[p] + axis)
+                total += slope[corner, axis] * weight
+                store(j, 3 * node + axis, load(j, 3 * node + axis) - 0.25 * weight)
+            store(b, node, total)
+
+
+@kernel
+def add_return_currents(
+    start: int, stop: int, bounds: Ints, columns: Ints, transposed: Floats, u: Floats, j: Floats
+) -> None:
+    """j += Cᵀu, on differences, since constants make no current."""
+    for i in range(start, stop):
+        own = load(u, i)
+        x, y, z = load(j, 3 * i), load(j, 3 * i + 1), load(j, 3 * i + 2)
+        for k in range(bounds[i], bounds[i + 1]):
+            rise = load(u, columns[k]) - own
+            x += transposed[k, 0] * rise
+            y += transposed[k, 1] * rise
+            z += transposed[k, 2] * rise
+        store(j, 3 * i, x)
+        store(j, 3 * i + 1, y)
+        store(j, 3 * i + 2, z)
