@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hpcfield.anatomy.head import Head
 from hpcfield.errors import InputError, suggest
+from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
 from hpcfield.solvers.fem.solver import FemSolver
 
@@ -19,7 +20,10 @@ class Method:
     memory: float
 
 
-METHODS = {"fem": Method(FemSolver, prepare_seconds=2e-5, solve_seconds=4e-7, memory=3000)}
+METHODS = {
+    "fem": Method(FemSolver, prepare_seconds=2e-5, solve_seconds=4e-7, memory=3000),
+    "bem": Method(BemSolver, prepare_seconds=1e-4, solve_seconds=1.6e-5, memory=30000),
+}
 
 
 def solver_method(name: str) -> Method:

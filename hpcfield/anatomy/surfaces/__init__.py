@@ -1,0 +1,1 @@
+"""Heads as triangle surfaces between conductivities."""

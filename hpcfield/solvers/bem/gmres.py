@@ -1,0 +1,91 @@
+"""Restarted GMRES (Saad and Schultz 1986) on a block of right-hand sides.
+
+The columns share each product with the matrix but keep their own Krylov spaces and stop on their
+own, so a solution does not depend on what else is in its block.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hpcfield.arrays import Floats
+from hpcfield.errors import ComputeError
+from hpcfield.solvers.bem.blocks import add_combination, block_zeros, column_dots, column_norms
+
+MAX_PRODUCTS = 400
+_MARGIN = 0.95  # aim below the tolerance, so that rounding does not force another cycle
+_STALLED = 0.9  # a cycle that leaves this share of the residual has failed
+
+Operator = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    values: Floats  # (n, k)
+    residuals: Floats  # (k,): |b - A x| / |b|, computed and not estimated
+    products: int
+
+
+def gmres(apply: Operator, b: Floats, tolerance: float, restart: int) -> Solution:
+    """Solve apply(x) = b for a block, (n, k). `apply` returns a new block."""
+    sizes = column_norms(b)
+    if not np.isfinite(sizes).all():
+        raise ComputeError(
+            "a right-hand side of the BEM is not finite. Check that no coil touches the head."
+        )
+    sizes[sizes == 0] = 1
+    basis = block_zeros(restart, *b.shape)  # its pages take memory only once they are written
+    x, residual, products = block_zeros(*b.shape), b, 0
+    left = column_norms(b) / sizes
+    while (unsolved := left > tolerance).any():
+        goals = np.where(unsolved, _MARGIN * tolerance * sizes, np.inf)
+        products += _cycle(apply, residual, goals, basis[: MAX_PRODUCTS - products], x) + 1
+        residual = apply(x)
+        np.subtract(b, residual, out=residual)
+        before, left = left, column_norms(residual) / sizes
+        hopeful = (left < _STALLED * before) & (products < MAX_PRODUCTS)
+        if not (hopeful | (left <= tolerance)).all():
+            raise ComputeError(
+                f"GMRES reached a residual of {left.max():.1e}, not {tolerance:g}, in {products} "
+                "iterations. Loosen the tolerance, make extreme conductivities less so, or take "
+                "the solver 'fem'."
+            )
+    return Solution(x, left, products)
+
+
+def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats, x: Floats) -> int:
+    """Add to x the best correction for the residual w that the basis has room for."""
+    room, columns = len(basis), len(goals)
+    triangle, rotated = np.zeros((room, room, columns)), np.zeros((room + 1, columns))
+    cosines, sines = np.zeros((2, room, columns))
+    steps = np.zeros(columns, int)
+    length = rotated[0] = column_norms(w)
+    for j in range(room):
+        active = (steps == j) & (np.abs(rotated[j]) > goals)
+        if not active.any():
+            break
+        steps += active
+        np.multiply(w, (active / np.where(active, length, 1)).astype(np.float32), out=basis[j])
+        w = apply(basis[j])
+        h = column_dots(basis[: j + 1], w)
+        add_combination(basis[: j + 1], -h, w)
+        length = column_norms(w)
+        for i in range(j):
+            h[i : i + 2] = (
+                cosines[i] * h[i] + sines[i] * h[i + 1],
+                cosines[i] * h[i + 1] - sines[i] * h[i],
+            )
+        pivot = np.hypot(h[j], length)
+        pivot[pivot == 0] = 1
+        cosines[j], sines[j] = h[j] / pivot, length / pivot
+        triangle[:j, j], triangle[j, j] = h[:j], pivot
+        rotated[j : j + 2] = cosines[j] * rotated[j], -sines[j] * rotated[j]
+    weights = np.zeros((steps.max(), columns))
+    for column, count in enumerate(steps):
+        weights[:count, column] = solve_triangular(
+            triangle[:count, :count, column], rotated[:count, column], check_finite=False
+        )
+    add_combination(basis[: len(weights)], weights, x)
+    return len(weights)

@@ -1,0 +1,112 @@
+"""The boundary element solver: A x = -L a on the facets, then E = F x - a at the points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.surfaces.facets import facets_of
+from hpcfield.anatomy.surfaces.head import SurfaceHead
+from hpcfield.anatomy.surfaces.refinement import refined, refined_around
+from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
+from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.ordering import spatial_order
+from hpcfield.kernels.threads import in_parallel
+from hpcfield.solvers.bem.backends import sums_between
+from hpcfield.solvers.bem.blocks import block_zeros
+from hpcfield.solvers.bem.fields import ChargeField
+from hpcfield.solvers.bem.gmres import Solution, gmres
+from hpcfield.solvers.bem.operator import ChargeOperator
+from hpcfield.solvers.bem.options import BemOptions
+from hpcfield.solvers.contract import Currents, Source
+
+_KRYLOV_BYTES = 6e9  # which narrower blocks, and then restarts, keep to
+_RESTARTS = (30, 80)  # the fewest and most iterations in a cycle
+
+
+class BemSolver:
+    """A constant charge density on each facet between two conductivities."""
+
+    def __init__(self, head: Head | SurfaceHead, options: BemOptions = BemOptions()) -> None:  # noqa: B008
+        facets = refined(facets_of(head) if isinstance(head, Head) else head.facets, options.refine)
+        if options.adaptive_centre is not None:
+            centre = np.array(options.adaptive_centre)
+            facets = refined_around(
+                facets, centre, options.adaptive_radius, options.adaptive_levels
+            )
+        self.head, self.options, self.facets = head, options, facets.in_spatial_order()
+        centres = self.facets.centres
+        self.operator = ChargeOperator(self.facets, sums_between(centres, centres, options))
+        vectors = int(_KRYLOV_BYTES / (4 * len(centres)))
+        self.block = 64 if vectors >= 64 * 60 else 32 if vectors >= 32 * _RESTARTS[0] else 16
+        self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
+
+    def at(self, points: Floats) -> "BemResponse":
+        points = np.asarray(points, np.float64)
+        if isinstance(self.head, Head):
+            rows = np.flatnonzero(locate(self.head.nodes, self.head.tets, points) != OUTSIDE)
+        else:
+            rows = np.flatnonzero(self.head.conductivity_at(points) > 0)
+        if len(rows):
+            rows = rows[spatial_order(points[rows])]
+        field = ChargeField(self.facets, points[rows], self.options)
+        return BemResponse(self, len(points), rows, points[rows], field)
+
+    def right_hand_sides(self, sources: Sequence[Source]) -> Floats:
+        """A block with a column for each source."""
+        centres, loads = self.facets.centres.astype(np.float32), self.operator.loads
+        stacked = np.empty((len(sources), len(centres)), np.float32)
+
+        def evaluate(index: int, _: int) -> None:
+            stacked[index] = -np.einsum("nx,nx->n", sources[index].dadt(centres), loads)
+
+        in_parallel(evaluate, len(sources), 1)
+        b = block_zeros(len(centres), len(sources))
+        b[:, : len(sources)] = stacked.T
+        return b
+
+    def solve(self, b: Floats, *, transposed: bool = False) -> Solution:
+        """Solve A x = b, or Aᵀx = b, for a block of at most `self.block` columns."""
+        apply = self.operator.apply_transposed if transposed else self.operator.apply
+        return gmres(apply, b, self.options.tolerance, self._restart)
+
+
+@dataclass(frozen=True, eq=False)
+class BemResponse:
+    """The primary field and that of the charges. The adjoint's currents lie on both."""
+
+    solver: BemSolver
+    n_points: int
+    rows: Ints  # the points inside the head
+    points: Floats  # (len(rows), 3)
+    field: ChargeField
+
+    def forward(self, sources: Sequence[Source]) -> Floats:
+        solver = self.solver
+        fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
+        if not len(self.rows):
+            return fields
+
+        def subtract_primary(index: int, _: int, secondary: Floats, first: int) -> None:
+            primary = sources[first + index].dadt(self.points)
+            fields[first + index, self.rows] = secondary[..., index] - primary
+
+        for block in blocks(len(sources), solver.block):
+            x = solver.solve(solver.right_hand_sides(sources[block])).values
+            secondary = self.field.apply(x * solver.operator.roots[:, None])
+            in_parallel(subtract_primary, block.stop - block.start, 1, secondary, block.start)
+        return fields
+
+    def adjoint(self, functionals: Floats) -> Currents:
+        solver, n = self.solver, len(self.solver.facets)
+        moments = np.empty((n + len(self.rows), 3, len(functionals)), np.float32)
+        for block in blocks(len(functionals), solver.block):
+            count = block.stop - block.start
+            weights = block_zeros(len(self.rows), 3, count)
+            weights[..., :count] = functionals[block, self.rows].transpose(1, 2, 0)
+            b = self.field.apply_transposed(weights) * solver.operator.roots[:, None]
+            u = solver.solve(b, transposed=True).values
+            moments[:n, :, block] = -solver.operator.loads[:, :, None] * u[:, None, :count]
+            moments[n:, :, block] = -weights[..., :count]
+        return Currents(np.concatenate([solver.facets.centres, self.points]), moments)
