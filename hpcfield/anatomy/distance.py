@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from hpcfield.arrays import Floats, Ints
+from hpcfield.arrays import Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
 
@@ -29,6 +29,11 @@ class DistanceGrid:
         shifts = np.tile(np.eye(4), (len(points), 1, 1))
         shifts[:, :3, 3] = points
         return self.least(np.zeros((1, 3)), shifts)
+
+    def gradient(self, points: Floats, span: float) -> Floats:
+        """The outward direction at points, from differences over ± span."""
+        steps = span * np.eye(3)
+        return unit(np.column_stack([self(points + s) - self(points - s) for s in steps]) + 1e-30)
 
     def least(self, points: Floats, matrices: Floats) -> Floats:
         """For each pose, (n, 4, 4), the least distance of the points that it moves."""

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.scalp import Scalp, outer_surface
 from hpcfield.anatomy.tissues import element_conductivity
-from hpcfield.arrays import MM, Floats, Ints
+from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.kernels.ordering import spatial_order
 
@@ -38,6 +38,9 @@ class Head:
     scalp: Scalp
     notes: tuple[str, ...] = ()  # what the checks found and could put right
 
+    def contains(self, points: Floats) -> Bools:
+        return tetrahedra.locate(self.nodes, self.tets, points) != tetrahedra.OUTSIDE
+
     def volumes(self, rows: Ints) -> Floats:
         return tetrahedra.volumes_and_shapes(self.nodes, self.tets[rows])[0]
 
@@ -51,7 +54,8 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
     kept = np.flatnonzero(used)[spatial_order(mesh.nodes[used])]
     new_row = np.empty(len(used), np.int32)
     new_row[kept] = np.arange(len(kept))
-    nodes, tets = mesh.nodes[kept].astype(np.float64), new_row.take(mesh.tets)
+    nodes = mesh.nodes[kept].astype(np.float64)
+    tets: Ints = new_row.take(mesh.tets)
     order = tetrahedra.group_by(np.minimum.reduce(list(tets.T)), len(nodes))[1]
     tets, tags, numbers = tets.take(order, axis=0), mesh.tags[order], numbers[order]
 

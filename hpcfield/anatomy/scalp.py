@@ -10,10 +10,14 @@ from scipy.spatial import KDTree
 from hpcfield.anatomy.distance import DistanceGrid, closest_points, distance_grid
 from hpcfield.anatomy.tetrahedra import pieces
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
-from hpcfield.coils.poses import oriented
+from hpcfield.coils.coil import Coil
+from hpcfield.coils.poses import Poses, lifted, oriented
+from hpcfield.errors import InputError
 
 NORMAL_RADIUS = 12 * MM
 _CANDIDATES = 24  # triangles tried for a point's projection
+_LIFT_STEPS = 200
+_LEAST_LIFT = 0.05 * MM
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,30 @@ class Scalp:
         sites = self.project(points)
         normals = self.normals(sites, radius)
         return oriented(sites + distances[:, None] * normals, normals, angles)
+
+    def lifts(self, body: Floats, matrices: Floats, gaps: Floats | float) -> Floats:
+        """How far each pose must back off along its axis for `body` to keep a gap to the scalp."""
+        lifts, wanted = np.zeros(len(matrices)), np.broadcast_to(gaps, len(matrices))
+        rows = np.arange(len(matrices))
+        for _ in range(_LIFT_STEPS):
+            short = wanted[rows] - self.distance.least(body, lifted(matrices[rows], lifts[rows]))
+            rows, short = rows[short > 0], short[short > 0]
+            lifts[rows] += np.maximum(short, _LEAST_LIFT)
+            if not len(rows):
+                break
+        lifts[rows] = np.inf
+        return lifts
+
+    def clearances(self, coil: Coil, poses: Poses) -> Floats:
+        """The gap between windings and scalp at each pose. Windings in the head are an error."""
+        gaps = self.distance.least(coil.positions, poses.matrices)
+        for row in np.flatnonzero(gaps < 0):
+            raise InputError(
+                f"{poses.places[row]}: the windings of {coil.name} reach {-gaps[row] / MM:.1f} mm "
+                f"into the head (as at {np.sum(gaps < 0)} of {len(gaps)} poses). Move the coil "
+                "outwards, and check that the pose is in this head's frame with z into the head."
+            )
+        return gaps
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Random points, uniform by area."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def tissue_tag(tissue: int | str) -> int:
     return TISSUES[name][0]
 
 
-def conductivities_by_tag(given: Mapping[int | str, float]) -> dict[int, float]:
+def conductivities_by_tag(given: Mapping[Any, float]) -> dict[int, float]:
     """Check a user's conductivities and key them by tag."""
     table: dict[int, float] = {}
     for tissue, value in given.items():

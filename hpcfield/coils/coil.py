@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from hpcfield.arrays import A_PER_US, Floats
-from hpcfield.kernels.direct import transform, vector_sum
+from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.table import FieldTable
 from hpcfield.kernels.threads import in_parallel
 
@@ -38,6 +39,18 @@ class Coil:
             return self.summed_potential(points)
         return self._table(np.ascontiguousarray(points, np.float32))
 
+    def dadt(self, matrices: Floats, didt: Floats, points: Floats) -> Floats:
+        """dA/dt in V/m, (pose, point, 3) float32, at points of the head frame."""
+        local = np.empty((len(matrices), len(points), 3), np.float32)
+        count = len(matrices) * len(points)
+        inverse = np.linalg.inv(matrices)[:, :3].astype(np.float32)
+        single = np.ascontiguousarray(points, np.float32)[None]
+        in_parallel(_transform, count, _PIECE, inverse, single, local)
+        field = self.potential(local.reshape(-1, 3)).reshape(local.shape)
+        back = (matrices[:, :3] * [1, 1, 1, 0] * didt[:, None, None]).astype(np.float32)
+        in_parallel(_transform, count, _PIECE, back, field, field)
+        return field
+
     @cached_property
     def _table(self) -> FieldTable:
         return FieldTable(self.summed_potential, self.positions, _TABLE_REACH)
@@ -53,11 +66,16 @@ class PlacedCoil:
 
     def dadt(self, points: Floats) -> Floats:
         """dA/dt in V/m, (n, 3) float32, at points in the head frame."""
-        local = np.empty(points.shape, np.float32)
-        inverse = np.linalg.inv(self.matrix)[:3].astype(np.float32)
-        single = np.ascontiguousarray(points, np.float32)
-        in_parallel(transform, len(points), _PIECE, inverse, single, local)
-        field = self.coil.potential(local)
-        back = (self.matrix[:3] * [self.didt, self.didt, self.didt, 0]).astype(np.float32)
-        in_parallel(transform, len(points), _PIECE, back, field, field)
-        return field
+        return self.coil.dadt(self.matrix[None], np.array([self.didt]), points)[0]
+
+
+@kernel
+def _transform(start: int, stop: int, maps: Floats, vectors: Floats, out: Floats) -> None:
+    """Apply affine maps, (poses, 3, 4), to vectors, (poses or 1, n, 3), which may be `out`."""
+    n = out.shape[1]
+    for pose in range(start // n, (stop - 1) // n + 1):
+        m, given, result = maps[pose], vectors[pose % len(vectors)], out[pose]
+        for i in range(max(start - pose * n, 0), min(stop - pose * n, n)):
+            x, y, z = given[i, 0], given[i, 1], given[i, 2]
+            for a in range(3):
+                result[i, a] = m[a, 0] * x + m[a, 1] * y + m[a, 2] * z + m[a, 3]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from hpcfield.arrays import Floats, unit
 from hpcfield.errors import InputError
@@ -55,3 +56,18 @@ def oriented(origins: Floats, normals: Floats, angles: Floats) -> Floats:
     matrices = np.tile(np.eye(4), (len(origins), 1, 1))
     matrices[:, :3] = np.stack([np.cross(y, -normals), y, -normals, origins], axis=-1)
     return matrices
+
+
+def lifted(matrices: Floats, lifts: Floats) -> Floats:
+    """Poses moved away from the head along their own axes."""
+    moved = matrices.copy()
+    moved[:, :3, 3] -= lifts[:, None] * matrices[:, :3, 2]
+    return moved
+
+
+def tilted(matrices: Floats, tilts: Floats) -> Floats:
+    """Poses turned about their origins by rotation vectors, (n, 2), in their own x-y planes."""
+    turns = Rotation.from_rotvec(np.pad(tilts, ((0, 0), (0, 1)))).as_matrix()
+    turned = matrices.copy()
+    turned[:, :3, :3] = matrices[:, :3, :3] @ turns
+    return turned

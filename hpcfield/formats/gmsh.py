@@ -18,6 +18,7 @@ from hpcfield.anatomy.head import MAX_TETRAHEDRA, Mesh
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.files import opened
+from hpcfield.store.atomic import write_atomically
 
 _TETRAHEDRON = 4
 # Corner counts by element type: the tetrahedron, and points, lines and faces, which are skipped.
@@ -283,9 +284,12 @@ def write_gmsh(path: Path, mesh: Mesh) -> None:
     nodes["number"], nodes["position"] = np.arange(1, len(nodes) + 1), mesh.nodes / MM
     count = len(mesh.tets)
     elements = np.column_stack([np.arange(1, count + 1), mesh.tags, mesh.tags, mesh.tets + 1])
-    with path.open("wb") as stream:
-        stream.write(b"$MeshFormat\n2.2 1 8\n\x01\0\0\0\n$EndMeshFormat\n")
-        stream.write(b"$Nodes\n%d\n%b\n$EndNodes\n" % (len(nodes), nodes.tobytes()))
-        stream.write(b"$Elements\n%d\n" % count)
-        stream.write(np.array([_TETRAHEDRON, count, 2], "<i4").tobytes())
-        stream.write(elements.astype("<i4").tobytes() + b"\n$EndElements\n")
+    parts = [
+        b"$MeshFormat\n2.2 1 8\n\x01\0\0\0\n$EndMeshFormat\n",
+        b"$Nodes\n%d\n%b\n$EndNodes\n" % (len(nodes), nodes.tobytes()),
+        b"$Elements\n%d\n" % count,
+        np.array([_TETRAHEDRON, count, 2], "<i4").tobytes(),
+        elements.astype("<i4").tobytes(),
+        b"\n$EndElements\n",
+    ]
+    write_atomically(path, b"".join(parts))

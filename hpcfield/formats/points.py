@@ -7,6 +7,7 @@ import numpy as np
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
 from hpcfield.formats.table import read_table
+from hpcfield.store.atomic import write_atomically
 
 POSITION = ("x_mm", "y_mm", "z_mm")
 
@@ -23,4 +24,5 @@ def read_points(path: Path) -> Floats:
 
 
 def write_points(path: Path, points: Floats) -> None:
-    np.savetxt(path, points / MM, fmt="%.6f", delimiter=",", header=",".join(POSITION), comments="")
+    rows = (f"{x:.6f},{y:.6f},{z:.6f}\n" for x, y, z in (points / MM).tolist())
+    write_atomically(path, "".join([",".join(POSITION), "\n", *rows]).encode())

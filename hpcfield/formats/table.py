@@ -4,8 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -19,6 +21,7 @@ MAX_ROWS = 2_000_000
 _HEADER_SEARCH = 50  # rows that may stand above the header
 _DELIMITERS = ",;\t| "
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_PLAIN = re.compile(r"[-+.0-9eE]*")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -48,7 +51,13 @@ class Table:
             self.require(names)
         values = np.full((len(self.lines), len(names)), np.nan if default is None else default)
         for index, name in enumerate(names):
-            for row, cell in enumerate(self.columns.get(name, ())):
+            cells = self.columns.get(name, [])
+            if cells and _PLAIN.fullmatch("".join(cells)):
+                with suppress(ValueError):
+                    values[:, index] = np.array(cells, np.float64)
+                    if np.isfinite(values[:, index]).all():
+                        continue
+            for row, cell in enumerate(cells):
                 if cell or default is None:
                     values[row, index] = self._number(cell.replace("−", "-"), row, name)
         return values
@@ -75,6 +84,17 @@ class Table:
             for cells in self.columns.values()
             for cell in cells
         )
+
+
+def count_rows(path: Path) -> int:
+    """About how many rows a table has, without reading its cells."""
+    found = path.stat()
+    return _count_rows(path, found.st_mtime_ns, found.st_size)
+
+
+@lru_cache(maxsize=64)
+def _count_rows(path: Path, *_state: int) -> int:
+    return max(1, sum(bool(line.strip(_DELIMITERS)) for line in read_text(path).split("\n")) - 1)
 
 
 def read_table(path: Path, known: Sequence[str]) -> Table:

@@ -85,12 +85,3 @@ def _inverse_distances(sources: Floats, targets: Floats, tile: Floats) -> None:
             dy = load(targets, 3 * g + 1) - sources[s, 1]
             dz = load(targets, 3 * g + 2) - sources[s, 2]
             store(tile, s * groups + g, rsqrt(dx * dx + _SOFTENING + dy * dy + dz * dz))
-
-
-@kernel
-def transform(start: int, stop: int, matrix: Floats, vectors: Floats, out: Floats) -> None:
-    """Apply an affine map, (3, 4), to the rows of an (n, 3) array, which may also be `out`."""
-    for i in range(start, stop):
-        x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
-        for a in range(3):
-            out[i, a] = matrix[a, 0] * x + matrix[a, 1] * y + matrix[a, 2] * z + matrix[a, 3]

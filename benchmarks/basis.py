@@ -1,0 +1,79 @@
+"""A basis's cost and error, and sweeps beside direct solves: python benchmarks/basis.py [MESH]"""
+
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import xarray
+from harness import (
+    COILS,
+    gigabytes_on_disk,
+    head_and_points,
+    hpcfield,
+    random_poses,
+    stage_seconds,
+    task_seconds,
+    unpack,
+)
+
+from hpcfield.arrays import MM
+from hpcfield.coils.coil import PlacedCoil
+from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.points import write_points
+from hpcfield.solvers.fem.solver import FemSolver
+
+UNSEEN = 100
+SWEPT = 50_000
+REGION = 1000
+TARGET = np.array([-35, -16, 44]) * MM
+
+
+def main(name: str, folder: Path) -> None:
+    mesh, basis, poses = unpack(name, folder), folder / "basis.zarr", folder / "poses.csv"
+    head, points, points_file = head_and_points(mesh, folder)
+    run = hpcfield("basis", mesh, "--points", points_file, "--out", basis)
+    found = run.output
+    print(
+        f"basis: {run.seconds:.0f} s, {run.gigabytes:.2f} GB, {gigabytes_on_disk(basis):.2f} GB on disk"
+    )
+    print(f"  {stage_seconds(basis)}")
+    print(f"  Dask and start-up: {run.seconds - sum(task_seconds(basis).values()):.1f} s")
+    print(
+        f"  {found['rank']} modes; own error {found['mean_error']:.2%}, {found['worst_error']:.2%}"
+    )
+
+    response, direct = FemSolver(head).at(points), []
+    for path in sorted(COILS.glob("*.ccd")):
+        coil, out = read_ccd(path), folder / "unseen.zarr"
+        matrices = random_poses(head, coil, UNSEEN, poses)
+        hpcfield("sweep", basis, "--coil", path, "--poses", poses, "--out", out)
+        start = time.perf_counter()
+        exact = response.forward([PlacedCoil(coil, matrix) for matrix in matrices])
+        direct.append((time.perf_counter() - start) / UNSEEN)
+        swept = xarray.open_zarr(out).load()
+        errors = np.linalg.norm(swept["E"] - exact, axis=(1, 2)) / np.linalg.norm(
+            exact, axis=(1, 2)
+        )
+        print(
+            f"{path.name}: mean error {errors.mean():.2%}, worst {errors.max():.2%}, "
+            f"{UNSEEN - int(swept['valid'].sum())} of {UNSEEN} poses flagged",
+            flush=True,
+        )
+
+    region = folder / "region.csv"
+    write_points(region, points[np.argsort(np.linalg.norm(points - TARGET, axis=1))[:REGION]])
+    random_poses(head, coil, SWEPT, poses)
+    out = folder / "swept.zarr"
+    run = hpcfield(
+        "sweep", basis, "--coil", path, "--poses", poses, "--points", region, "--out", out
+    )
+    rate = SWEPT / run.seconds
+    print(f"sweep, {path.name}, {REGION} points: {rate:.0f} poses a second with start-up")
+    print(f"  {rate * min(direct):.0f}× direct solves; {stage_seconds(out)}")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        main(sys.argv[1] if len(sys.argv) > 1 else "full", Path(scratch))

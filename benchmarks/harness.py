@@ -1,0 +1,105 @@
+"""What the benchmarks share: real inputs, and timed runs of the command line."""
+
+import json
+import lzma
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from hpcfield.anatomy.head import Head, make_head
+from hpcfield.anatomy.points import grey_matter_points
+from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.coils.coil import Coil
+from hpcfield.coils.poses import lifted
+from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.formats.points import write_points
+from hpcfield.formats.poses import write_poses
+
+DATA = Path(os.environ.get("HPCFIELD_DATA", Path(__file__).parents[2] / "shared"))
+COILS = DATA / "data/coils"
+N_POINTS = 216_000
+ABOVE_EARS = 120 * MM  # below the top of the head
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float  # peak resident memory of the command and its workers
+    output: dict[str, Any]
+
+
+def unpack(name: str, folder: Path) -> Path:
+    """The path of a mesh, or of the real one called coarse, medium or full."""
+    if Path(name).is_file():
+        return Path(name)
+    packed, path = DATA / f"data/heads/{name}.msh.xz", folder / f"{name}.msh"
+    if not packed.is_file():
+        sys.exit(f"{packed} is absent. Set HPCFIELD_DATA, or give the path of a mesh.")
+    path.write_bytes(lzma.decompress(packed.read_bytes()))
+    return path
+
+
+def head_and_points(mesh: Path, folder: Path) -> tuple[Head, Floats, Path]:
+    head = make_head(read_gmsh(mesh))
+    points = grey_matter_points(head, N_POINTS)
+    write_points(folder / "points.csv", points)
+    return head, points, folder / "points.csv"
+
+
+def random_poses(head: Head, coil: Coil, count: int, path: Path, seed: int = 1) -> Floats:
+    """Write poses anywhere above the ears, 4 mm over the scalp or as near as the windings allow."""
+    rng, scalp = np.random.default_rng(seed), head.scalp
+    sites = scalp.sample(8 * count + 100, rng)
+    sites = sites[sites[:, 2] > scalp.vertices[:, 2].max() - ABOVE_EARS][:count]
+    matrices = scalp.place(sites, rng.uniform(0, 2 * np.pi, count), np.full(count, 4 * MM))
+    matrices = lifted(matrices, scalp.lifts(coil.positions, matrices, 4 * MM))
+    write_poses(path, [f"p{row}" for row in range(count)], matrices, np.full(count, A_PER_US))
+    return matrices
+
+
+def hpcfield(*arguments: object, environment: Mapping[str, str] | None = None) -> Run:
+    """Run a command to its end, sampling its memory."""
+    command = [sys.executable, "-m", "hpcfield", *map(str, arguments), "--json"]
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(
+        command, stdout=subprocess.PIPE, env=os.environ | dict(environment or {})
+    ) as p:
+        while True:
+            try:
+                output = p.communicate(timeout=0.1)[0]
+                break
+            except subprocess.TimeoutExpired:
+                with suppress(psutil.Error):
+                    family = [p, *p.children(recursive=True)]
+                    peak = max(peak, sum(each.memory_info().rss for each in family))
+    if p.returncode:
+        sys.exit(f"{' '.join(command)} failed")
+    return Run(time.perf_counter() - start, peak / 1e9, json.loads(output))
+
+
+def task_seconds(store: Path) -> dict[str, float]:
+    """Each task's time, from the store's records."""
+    records = {path.stem: json.loads(path.read_text()) for path in store.glob("records/*.json")}
+    records |= records["finish"]["scratch_tasks"]
+    return {name: record["seconds"] for name, record in sorted(records.items())}
+
+
+def stage_seconds(store: Path) -> str:
+    totals: dict[str, float] = {}
+    for name, seconds in task_seconds(store).items():
+        stage = name.partition("-")[0]
+        totals[stage] = totals.get(stage, 0) + seconds
+    return ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in totals.items())
+
+
+def gigabytes_on_disk(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e9

@@ -1,0 +1,6 @@
+"""`python -m hpcfield`."""
+
+from hpcfield.cli.main import main
+
+if __name__ == "__main__":
+    main()

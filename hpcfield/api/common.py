@@ -1,0 +1,53 @@
+"""From the public functions' arguments to jobs, and from stores back to results."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcfield.anatomy.tissues import conductivities_by_tag
+from hpcfield.batch.clusters import Cluster
+from hpcfield.batch.driver import run_cohort
+from hpcfield.batch.inputs import HeadInput, StoreInput
+from hpcfield.batch.job import Job
+from hpcfield.errors import InputError
+from hpcfield.store.store import Store
+
+if TYPE_CHECKING:
+    import xarray
+
+PathLike = str | os.PathLike[str]
+ClusterLike = PathLike | Mapping[str, Any] | None  # a cluster file, or the keys of one
+Conductivities = Mapping[int, float] | Mapping[str, float] | Mapping[int | str, float] | None
+
+
+def cluster_of(cluster: ClusterLike) -> Cluster:
+    if cluster is None or isinstance(cluster, Mapping):
+        return Cluster.checked(**(cluster or {}))
+    return Cluster.read(Path(cluster))
+
+
+def output(path: PathLike) -> Path:
+    return Path(path).expanduser().resolve()
+
+
+def head_input(head: PathLike, conductivities: Conductivities) -> HeadInput:
+    return HeadInput.of(os.fspath(head), conductivities_by_tag(conductivities or {}))
+
+
+def finished_store(path: PathLike, *kinds: str) -> StoreInput:
+    given = StoreInput(path=output(path))
+    if not given.open(*kinds).complete:
+        raise InputError(
+            f"{path}: this store is unfinished or damaged. Run the command that makes it again; "
+            "that resumes it."
+        )
+    return given
+
+
+def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset":
+    """Run one job, and open its store with the headline results among its attributes."""
+    run_cohort({"": [job]}, cluster_of(cluster), progress=progress)
+    import xarray  # slow to import, and not needed to refuse bad input
+
+    return xarray.open_zarr(job.out).assign_attrs(findings=job.findings(Store(job.out))[0])

@@ -1,0 +1,117 @@
+"""Fields of one head: direct solves, a basis, and sweeps from it.
+
+Each function fills the store `out` and returns it as a lazy `xarray.Dataset`. Calling it again
+resumes. `cluster` is a cluster file, or its keys as in {"workers": 2, "threads": 1}.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from hpcfield.api.common import (
+    ClusterLike,
+    Conductivities,
+    PathLike,
+    computed,
+    finished_store,
+    head_input,
+    output,
+)
+from hpcfield.batch.inputs import CoilInput, FileInput
+from hpcfield.batch.jobs.basis import BasisJob
+from hpcfield.batch.jobs.simulate import SimulateJob
+from hpcfield.batch.jobs.sweep import SweepJob
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def simulate(
+    head: PathLike,
+    *,
+    coil: PathLike,
+    poses: PathLike,
+    out: PathLike,
+    points: PathLike | None = None,
+    solver: str = "fem",
+    conductivities: Conductivities = None,
+    cluster: ClusterLike = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Solve for the field `E`, (pose, point, xyz) in V/m, of a coil at each pose of a table.
+
+    `conductivities` maps tags or tissue names to S/m, where they are not the defaults. Without
+    `points`, the field is given at 200,000 points spread through grey matter.
+    """
+    job = SimulateJob.checked(
+        head=head_input(head, conductivities),
+        coil=CoilInput.of(os.fspath(coil)),
+        poses=FileInput.of(poses),
+        points=FileInput.of(points),
+        solver=solver,
+        out=output(out),
+    )
+    return computed(job, cluster, progress)
+
+
+def basis(
+    head: PathLike,
+    *,
+    out: PathLike,
+    method: str = "modes",
+    rank: int | None = None,
+    tolerance: float | None = None,
+    training: str = "coils",
+    seed: int = 0,
+    points: PathLike | None = None,
+    solver: str = "fem",
+    conductivities: Conductivities = None,
+    cluster: ClusterLike = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Compute a head's basis, from which `sweep` gives the field of any coil without a solve.
+
+    It has `rank` modes, by default 256. With a `tolerance` it has the fewest whose mean relative
+    error is within that, up to `rank`, by default 384. `training` is "coils" or "noise".
+    """
+    job = BasisJob.checked(
+        head=head_input(head, conductivities),
+        method=method,
+        rank=rank,
+        tolerance=tolerance,
+        training=training,
+        seed=seed,
+        points=FileInput.of(points),
+        solver=solver,
+        out=output(out),
+    )
+    return computed(job, cluster, progress)
+
+
+def sweep(
+    basis: PathLike,
+    *,
+    coil: PathLike,
+    poses: PathLike,
+    out: PathLike,
+    points: PathLike | None = None,
+    target_mm: Sequence[float] | None = None,
+    roi_radius_mm: float = 5.0,
+    cluster: ClusterLike = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """The field `E`, (pose, point, xyz) in V/m, of a coil at each pose, from a basis.
+
+    `points`, or a sphere round `target_mm`, selects among the basis's points. `valid` is false
+    for poses outside the region that the basis was trained for.
+    """
+    job = SweepJob.checked(
+        basis=finished_store(basis, "basis"),
+        coil=CoilInput.of(os.fspath(coil)),
+        poses=FileInput.of(poses),
+        points=FileInput.of(points),
+        centre_mm=target_mm,
+        radius_mm=roi_radius_mm,
+        out=output(out),
+    )
+    return computed(job, cluster, progress)

@@ -1,0 +1,10 @@
+"""Ways to begin: a demo on built-in heads."""
+
+from hpcfield.api.common import ClusterLike, PathLike, output
+from hpcfield.api.studies import Status, run
+from hpcfield.formats.demo import write_demo
+
+
+def demo(out: PathLike = "demo", *, cluster: ClusterLike = None, progress: bool = True) -> Status:
+    """Write a study of three phantom heads into a folder, and run it. Phantoms are not anatomy."""
+    return run(write_demo(output(out)), cluster=cluster, progress=progress)

@@ -1,0 +1,84 @@
+"""Studies: planning and running them, and looking at their stores."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcfield.api.common import ClusterLike, PathLike, cluster_of, output
+from hpcfield.batch.clusters import size_cluster
+from hpcfield.batch.driver import run_cohort
+from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
+from hpcfield.batch.plan import StorePlan, check_disk, peak_disk, plan_subject
+from hpcfield.batch.repair import jobs_to_repair
+from hpcfield.batch.study import Study
+
+_EFFICIENCY = 0.85  # of each further core
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Estimates for what a study has left to do."""
+
+    stores: list[StorePlan]
+    tasks: int
+    workers: int
+    threads: int  # per worker
+    memory_bytes: int  # per worker
+    disk_bytes: int  # at the peak, with scratch files
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Status:
+    """The stores in a folder; `complete` if all are finished and sound."""
+
+    complete: bool
+    stores: list[StoreStatus]
+
+
+def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
+    """Estimate a study's tasks, memory, disk and time. Nothing is computed or written."""
+    where, cohort = cluster_of(cluster), Study(Path(study)).cohort
+    stores = [store for name, jobs in cohort.items() for store in plan_subject(name, jobs)]
+    size = size_cluster(where, stores)
+    check_disk(stores, size.workers)
+    busy = min(size.workers, sum(store.widest_stage for store in stores)) * size.threads
+    return Plan(
+        stores,
+        sum(store.tasks_left for store in stores),
+        size.workers,
+        size.threads,
+        size.memory_bytes,
+        peak_disk(stores, size.workers),
+        sum(store.seconds for store in stores) / (1 + _EFFICIENCY * (busy - 1)),
+    )
+
+
+def run(study: PathLike, *, cluster: ClusterLike = None, progress: bool = True) -> Status:
+    """Compute what a study still lacks. If a subject fails, the rest finish before the error."""
+    loaded = Study(Path(study))
+    run_cohort(loaded.cohort, cluster_of(cluster), progress=progress)
+    return _status([job.out for jobs in loaded.cohort.values() for job in jobs], thorough=False)
+
+
+def status(folder: PathLike) -> Status:
+    """How far the stores in a folder have come, and why any failed."""
+    return _status(find_stores(output(folder)), thorough=False)
+
+
+def verify(
+    folder: PathLike, *, repair: bool = False, cluster: ClusterLike = None, progress: bool = True
+) -> Status:
+    """Compare every file with its checksum. `repair` recomputes what is damaged."""
+    paths = find_stores(output(folder))
+    found = _status(paths, thorough=True)
+    damaged = [store.path for store in found.stores if store.state == "damaged"]
+    if not (repair and damaged):
+        return found
+    where = cluster_of(cluster)
+    run_cohort(jobs_to_repair(damaged), where, progress=progress)
+    return _status(paths, thorough=True)
+
+
+def _status(paths: list[Path], *, thorough: bool) -> Status:
+    stores = [inspect_store(path, thorough=thorough) for path in paths]
+    return Status(all(store.state == "complete" for store in stores), stores)

@@ -1,0 +1,1 @@
+"""Bases: the field of any coil at any pose as a sum of a few stored modes."""

@@ -1,0 +1,76 @@
+"""Equivalent sources: a few thousand currents that act on any coil as a whole head's do.
+
+By Huygens' principle, currents that make the same vector potential on a surface round the head
+make the same field everywhere beyond it. So currents on a skeleton of points under the scalp are
+fitted to the potential on a shell just above it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import MM, Floats
+from hpcfield.coils.coil import Coil
+from hpcfield.kernels.direct import potentials
+from hpcfield.kernels.ordering import spatial_order, thin_out
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+from hpcfield.solvers.contract import Currents
+
+_SPACING = 5.5 * MM
+_MOST_POINTS = 4500  # about; a body larger than a head gets a wider spacing
+_DEPTH = 1.5  # spacings under the scalp
+_HEIGHT = 3.5 * MM
+_DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the currents from cancelling
+
+
+@dataclass(frozen=True, eq=False)
+class HuygensSurfaces:
+    skeleton: Floats  # (s, 3), m
+    shell: Floats  # (c, 3), m
+
+    @classmethod
+    def of(cls, scalp: Scalp) -> "HuygensSurfaces":
+        area = np.linalg.norm(scalp.area_vectors, axis=1).sum()
+        spacing = max(_SPACING, np.sqrt(0.65 * area / _MOST_POINTS))
+        samples = scalp.sample(int(12 * area / spacing**2), np.random.default_rng(0))
+        outward = scalp.distance.gradient(samples, spacing / 2)
+
+        def offset(height: float, spacing: float) -> Floats:
+            points = samples + height * outward
+            points = points[scalp.distance(points) / height > 0.6]  # not in folds and thin parts
+            points = points[thin_out(points, spacing)]
+            return points[spatial_order(points)]
+
+        return cls(offset(-_DEPTH * spacing, spacing), offset(_HEIGHT, 0.7 * spacing))
+
+    def potentials(self, currents: Currents) -> Floats:
+        """Σ j/|d| on the shell, (functional, c, 3)."""
+        columns = currents.moments.reshape(len(currents.positions), -1)
+        sums = potentials(currents.positions, columns, self.shell)
+        return sums.reshape(len(self.shell), 3, -1).transpose(2, 0, 1)
+
+    def fit(self, on_shell: Floats) -> Currents:
+        """The currents on the skeleton that make these potentials."""
+        kernel = 1 / cdist(self.shell, self.skeleton)
+        normal = kernel.T @ kernel
+        normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
+        wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1)
+        moments = cho_solve(cho_factor(normal, overwrite_a=True), kernel.T @ wanted)
+        return Currents(self.skeleton, moments.reshape(len(moments), 3, -1).astype(np.float32))
+
+
+def functional_values(currents: Currents, coil: Coil, matrices: Floats, didt: Floats) -> Floats:
+    """The currents' functionals, (pose, k), for a coil at many poses: no solve is needed."""
+    moments = currents.moments.reshape(3 * len(currents.positions), -1)
+    values = np.empty((len(matrices), moments.shape[1]), np.float32)
+
+    def evaluate(start: int, stop: int) -> None:
+        dadt = coil.dadt(matrices[start:stop], didt[start:stop], currents.positions)
+        values[start:stop] = dadt.reshape(stop - start, -1) @ moments
+
+    with single_threaded_blas():
+        in_parallel(evaluate, len(matrices), max(1, 2**18 // len(currents.positions)))
+    return values

@@ -1,0 +1,1 @@
+"""Studies and jobs as Dask graphs, and the clusters that run them."""

@@ -1,0 +1,148 @@
+"""Running a cohort: check every subject first, then compute. One failure stops no one else."""
+
+import traceback
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, KilledWorker, as_completed
+
+from hpcfield.batch.clusters import Cluster, connect, size_cluster
+from hpcfield.batch.graph import Step, opening_steps, working_steps
+from hpcfield.batch.job import Job
+from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject
+from hpcfield.batch.progress import Meter, meter
+from hpcfield.errors import ComputeError, InputError, ResultWarning
+from hpcfield.store.failures import failure_log, note_failure
+from hpcfield.store.store import Store
+
+
+def run_cohort(cohort: Cohort, cluster: Cluster, *, progress: bool) -> None:
+    """Bring every job's store to completion, and then raise what went wrong, if anything."""
+    run = _Run(cohort, progress)
+    plans = run.plan()
+    if plans:
+        size = size_cluster(cluster, plans)
+        check_disk(plans, size.workers)
+        with connect(cluster, size) as client:
+            run.work(client, size.workers)
+    run.raise_failures()
+
+
+class _Run:
+    def __init__(self, cohort: Cohort, progress: bool) -> None:
+        self.cohort, self.progress = cohort, progress
+        self.failures: dict[str, Exception] = {}
+        self.token = uuid.uuid4().hex
+
+    def sound(self) -> dict[str, Any]:
+        return {name: jobs for name, jobs in self.cohort.items() if name not in self.failures}
+
+    def plan(self) -> list[StorePlan]:
+        plans = []
+        for subject, jobs in self.cohort.items():
+            try:
+                plans += plan_subject(subject, jobs)
+            except InputError as error:
+                self.fail(subject, jobs[0], error)
+        return plans
+
+    def work(self, client: Client, workers: int) -> None:
+        checks = {
+            name: list(opening_steps(self.token, jobs)) for name, jobs in self.sound().items()
+        }
+        opened = {}
+        for step, receipt in self.compute(client, "checking", checks, workers):
+            opened[step.job.out] = receipt
+            failure_log(step.job.out).unlink(missing_ok=True)
+            _warn(receipt.notes)
+        steps = {
+            name: list(working_steps(self.token, jobs, opened))
+            for name, jobs in self.sound().items()
+        }
+        for _ in self.compute(client, "computing", steps, workers):
+            pass
+        for jobs in self.sound().values():
+            for job in jobs:
+                _warn(job.findings(Store(job.out))[1])
+
+    def compute(
+        self, client: Client, label: str, steps: Mapping[str, list[Step]], at_once: int
+    ) -> Iterator[tuple[Step, Any]]:
+        """Run each subject's steps, and yield those that succeed with their receipts.
+
+        Only `at_once` subjects are under way, so that workers keep their prepared heads and
+        scratch space stays bounded.
+        """
+        waiting = (subject for subject in steps if steps[subject])
+        left = {subject: len(each) for subject, each in steps.items()}
+        running: dict[Any, tuple[str, Step]] = {}
+        finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+
+        def start(count: int) -> None:
+            for subject in islice(waiting, count):
+                graph = {step.node.key: step.node for step in steps[subject]}
+                running.update({step.node.key: (subject, step) for step in steps[subject]})
+                finished.update(client.get(graph, list(graph), sync=False))
+
+        seconds = sum(step.seconds for each in steps.values() for step in each)
+        with meter(label, sum(left.values()), seconds, shown=self.progress) as bar:
+            start(at_once)
+            for future, result in finished:
+                subject, step = running.pop(future.key)
+                if future.status == "finished":
+                    yield step, result
+                elif subject not in self.failures:
+                    error = (
+                        result[1].with_traceback(result[2]) if future.status == "error" else result
+                    )
+                    self.fail(subject, step.job, error, bar)
+                bar.advance(f"{subject} {step.stage}".strip(), step.seconds)
+                left[subject] -= 1
+                start(left[subject] == 0)
+
+    def fail(self, subject: str, job: Job, error: BaseException, bar: Meter | None = None) -> None:
+        self.failures[subject] = failure = _explained(job.out, error)
+        if subject or not isinstance(failure, InputError):  # a lone command leaves no litter
+            note_failure(job.out, str(failure), "".join(traceback.format_exception(error)))
+        if bar and len(self.failures) < len(self.cohort):
+            bar.say(f"{subject} failed, the others go on. {failure}")
+
+    def raise_failures(self) -> None:
+        failures = list(self.failures.items())
+        if len(self.cohort) == 1 and failures:
+            raise failures[0][1]
+        if failures:
+            kind = (
+                InputError if all(isinstance(e, InputError) for _, e in failures) else ComputeError
+            )
+            lines = [f"{subject}: {error}" for subject, error in failures[:5]]
+            if len(failures) > len(lines):
+                lines.append("`hpcfield status` lists the rest.")
+            raise kind(
+                "\n".join([f"{len(failures)} of {len(self.cohort)} subjects failed.", *lines])
+            )
+
+
+def _explained(store: Path, error: BaseException) -> Exception:
+    if isinstance(error, InputError | ComputeError):
+        return error
+    if isinstance(error, KilledWorker | MemoryError):
+        return ComputeError(
+            f"{store}: workers ran out of memory or were killed on one task, again and again. Run "
+            "again with fewer workers or more memory; finished tasks are kept."
+        )
+    failure = ComputeError(
+        f"{store}: {type(error).__name__}: {error}. Running again resumes; the details are in "
+        f"{failure_log(store)}."
+    )
+    failure.__cause__ = error
+    return failure
+
+
+def _warn(notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(note, ResultWarning, stacklevel=2)

@@ -1,0 +1,157 @@
+"""Small descriptions of a job's inputs, which workers load for themselves."""
+
+import hashlib
+import json
+import os
+import re
+from abc import abstractmethod
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+from hpcfield.anatomy.head import Head, Mesh, make_head
+from hpcfield.anatomy.phantoms import layered_sphere, phantom
+from hpcfield.batch.cache import kept
+from hpcfield.batch.settings import Settings
+from hpcfield.coils.builtin import BUILTIN_COILS
+from hpcfield.coils.coil import Coil
+from hpcfield.errors import ComputeError, InputError, located, suggest
+from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.files import file_digest, opened
+from hpcfield.formats.gmsh import count_nodes, read_gmsh
+from hpcfield.store.store import Store
+
+_BUILTIN_HEAD = re.compile(r"sphere|phantom-([0-9]{1,9})")
+
+
+def hashed(value: Any) -> str:
+    """The checksum of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _digest(path: Path) -> str:
+    with opened(path):
+        found = path.stat()
+    return _digest_once(path, (found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+
+
+@lru_cache(maxsize=4096)
+def _digest_once(path: Path, _state: tuple[int, ...]) -> str:
+    return file_digest(path)
+
+
+def existing_file(name: str | os.PathLike[str], base: Path) -> Path:
+    path = (base / Path(name).expanduser()).absolute()
+    with opened(path):
+        return path
+
+
+class Input(Settings):
+    """Something that a result depends on."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A checksum of the content, whatever its path."""
+
+    def check_unchanged(self, store: Store, role: str) -> None:
+        if self.fingerprint() != store.attributes["inputs"][role]:
+            raise ComputeError(
+                f"{store.path}: the {role} changed during the run. Run again; if you put the old "
+                "one back first, the finished work is kept."
+            )
+
+
+class FileInput(Input):
+    path: Path
+
+    @classmethod
+    def of(cls, name: str | os.PathLike[str] | None, base: Path = Path()) -> Self | None:
+        return None if name is None else cls(path=existing_file(name, base))
+
+    def fingerprint(self) -> str:
+        return _digest(self.path)
+
+
+class StoreInput(Input):
+    path: Path
+
+    def fingerprint(self) -> str:
+        return Store(self.path).key
+
+    def open(self, *kinds: str) -> Store:
+        store = Store(self.path)
+        if store.kind not in kinds:
+            raise InputError(
+                f"{self.path}: this is a {store.kind} store. Give one that `hpcfield {kinds[0]}` "
+                "wrote."
+            )
+        return store
+
+
+class CoilInput(Input):
+    source: str  # an absolute path, or a built-in name
+
+    @classmethod
+    def of(cls, name: str | Path, base: Path = Path()) -> Self:
+        if str(name) in BUILTIN_COILS:
+            return cls(source=str(name))
+        if not Path(name).suffix and not (base / name).exists():
+            raise InputError(
+                f"'{name}' is neither a file nor a built-in coil. "
+                + suggest(str(name), BUILTIN_COILS)
+            )
+        return cls(source=str(existing_file(name, base)))
+
+    def fingerprint(self) -> str:
+        return self.source if self.source in BUILTIN_COILS else _digest(Path(self.source))
+
+    def load(self) -> Coil:
+        return kept("coil", (self.source, self.fingerprint()), self._read)
+
+    def _read(self) -> Coil:
+        if self.source in BUILTIN_COILS:
+            return BUILTIN_COILS[self.source]()
+        path = Path(self.source)
+        if path.suffix.lower() != ".ccd":
+            raise InputError(f"{path}: this kind of coil file cannot be read. Give a .ccd file.")
+        return read_ccd(path)
+
+
+class HeadInput(Input):
+    source: str  # an absolute path, or a built-in name
+    conductivities: dict[int, float]  # S/m by tag, where not the default
+
+    @classmethod
+    def of(cls, name: str | Path, conductivities: dict[int, float], base: Path = Path()) -> Self:
+        if _BUILTIN_HEAD.fullmatch(str(name)):
+            return cls(source=str(name), conductivities=conductivities)
+        path = base / Path(name).expanduser()
+        if path.is_dir():  # charm keeps the mesh in m2m_<id>, headreco beside it
+            mesh = f"{path.resolve().name.removeprefix('m2m_')}.msh"
+            found = [each for each in (path / mesh, path.parent / mesh) if each.is_file()]
+            if not found:
+                raise InputError(f"{path}: the folder holds no {mesh}. Give the mesh's own path.")
+            path = found[0]
+        return cls(source=str(existing_file(path, Path())), conductivities=conductivities)
+
+    def fingerprint(self) -> str:
+        builtin = _BUILTIN_HEAD.fullmatch(self.source)
+        return hashed([self.source if builtin else _digest(Path(self.source)), self.conductivities])
+
+    def count_nodes(self) -> int:
+        if _BUILTIN_HEAD.fullmatch(self.source):
+            return len(self._mesh().nodes)
+        return count_nodes(Path(self.source))
+
+    def load(self) -> Head:
+        return kept("head", self.fingerprint(), self._checked)
+
+    def _mesh(self) -> Mesh:
+        if builtin := _BUILTIN_HEAD.fullmatch(self.source):
+            return phantom(int(builtin[1])) if builtin[1] else layered_sphere()
+        return read_gmsh(Path(self.source))
+
+    def _checked(self) -> Head:
+        mesh = self._mesh()
+        with located(self.source):
+            return make_head(mesh, self.conductivities)

@@ -1,0 +1,1 @@
+"""Each kind of store, and the tasks that fill it."""

@@ -1,0 +1,80 @@
+"""What a run will take, from a quick look at its inputs and at the stores that exist."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcfield.batch.job import Job, Sizes
+from hpcfield.batch.worker import pending_tasks
+from hpcfield.errors import InputError
+from hpcfield.store import lifecycle
+
+Cohort = Mapping[str, Sequence[Job]]  # each subject's jobs, upstream ones first
+
+
+@dataclass(frozen=True)
+class StorePlan:
+    """Estimates for one store. Seconds are those of one core."""
+
+    subject: str
+    path: Path
+    kind: str
+    tasks: int
+    tasks_left: int
+    widest_stage: int  # the most tasks that can run at once
+    seconds: float
+    memory_bytes: int  # of one worker
+    disk_bytes: int  # still to be written and kept
+    scratch_bytes: int  # written and removed again
+
+
+def plan_subject(subject: str, jobs: Sequence[Job]) -> list[StorePlan]:
+    plans: list[StorePlan] = []
+    sizes_of: dict[Path, Sizes] = {}
+    new: set[Path] = set()
+    for job in jobs:
+        store = lifecycle.existing(job.out, job.kind)
+        if store and (new & set(job.upstream()) or store.key != job.identity()["key"]):
+            store = None
+        if store is None:
+            new.add(job.out)
+        sizes = sizes_of[job.out] = store.sizes if store else job.estimate_sizes(sizes_of)
+        tasks, needs = job.tasks(sizes), job.footprint(sizes)
+        pending = pending_tasks(tasks, store)
+        left = [task for task in tasks if task.name in pending]
+        seconds = sum(task.seconds for task in left)
+        share = seconds / sum(task.seconds for task in tasks)
+        plans.append(
+            StorePlan(
+                subject,
+                job.out,
+                job.kind,
+                tasks=len(tasks),
+                tasks_left=len(left),
+                widest_stage=1 + max((task.index for task in left), default=0),
+                seconds=seconds + needs.setup_seconds * bool(left),
+                memory_bytes=int(needs.memory) * bool(left),
+                disk_bytes=int(needs.disk * share),
+                scratch_bytes=int(needs.scratch * share),
+            )
+        )
+    return plans
+
+
+def peak_disk(stores: Sequence[StorePlan], at_once: int) -> int:
+    """The space that a run needs while `at_once` subjects are under way."""
+    scratch = sorted((store.scratch_bytes for store in stores), reverse=True)[:at_once]
+    return sum(store.disk_bytes for store in stores) + sum(scratch)
+
+
+def check_disk(stores: Sequence[StorePlan], at_once: int) -> None:
+    folder = next(parent for parent in stores[0].path.parents if parent.exists())
+    if not folder.is_dir():
+        raise InputError(f"{folder}: this is a file, not a folder. Choose another output path.")
+    needed, free = peak_disk(stores, at_once), shutil.disk_usage(folder).free
+    if needed > free:
+        raise InputError(
+            f"{folder}: the run needs about {needed / 1e9:.3g} GB and {free / 1e9:.3g} GB are "
+            "free. Free some space, write elsewhere, or ask for fewer poses or points."
+        )

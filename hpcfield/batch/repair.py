@@ -1,0 +1,35 @@
+"""Turning damaged stores back into jobs with unfinished tasks."""
+
+from pathlib import Path
+
+from hpcfield.batch.inspection import damaged_tasks, job_of
+from hpcfield.batch.job import Job
+from hpcfield.batch.plan import Cohort
+from hpcfield.errors import InputError, located
+from hpcfield.store.store import Store
+
+
+def jobs_to_repair(paths: list[Path]) -> Cohort:
+    """Drop the records of damaged tasks, and return the jobs that will do those again."""
+    stores = [Store(path) for path in paths]
+    jobs = [job_of(store) for store in stores]
+    for store, job in zip(stores, jobs, strict=True):
+        with located(f"{store.path} cannot be repaired"):
+            if job.identity()["key"] != store.key:
+                raise InputError("its inputs have changed. Put them back, or run the study again.")
+    for store in stores:
+        for task in damaged_tasks(store, thorough=True):
+            store.records.drop(task)
+    # Upstream stores come first, and one chain keeps that order whatever reads what.
+    ordered: list[Job] = []
+
+    def visit(job: Job) -> None:
+        for other in jobs:
+            if other.out in job.upstream():
+                visit(other)
+        if job not in ordered:
+            ordered.append(job)
+
+    for job in jobs:
+        visit(job)
+    return {"": ordered}

@@ -1,0 +1,123 @@
+"""What runs on a worker: opening a job's store, and one task of it."""
+
+import errno
+import platform
+import resource
+import sys
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any
+
+from hpcfield.batch.job import Job, Sizes, Task
+from hpcfield.errors import ComputeError
+from hpcfield.store import lifecycle
+from hpcfield.store.store import CREATE, FINISH, Store
+from hpcfield.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "zarr", "dask")
+
+
+@dataclass(frozen=True)
+class Opened:
+    """The receipt for a store that is ready for its tasks."""
+
+    key: str
+    sizes: Sizes
+    pending: frozenset[str]
+    notes: list[str]
+
+
+def pending_tasks(tasks: list[Task], store: Store | None) -> frozenset[str]:
+    """The results that are missing, and whichever unfinished tasks they rest on."""
+    needed = {task.name for task in tasks if not task.scratch}
+    pending = set()
+    for task in reversed(tasks):
+        if task.name in needed and not (store and store.records.is_done(task.name)):
+            pending.add(task.name)
+            needed.update(earlier.name for earlier in task.after)
+    if pending or not (store and store.records.is_done(FINISH)):
+        pending.add(FINISH)
+    return frozenset(pending)
+
+
+def open_store(job: Job, *_after: object) -> Opened:
+    """Check the job's inputs, and make its store unless that exists."""
+    start, identity = time.perf_counter(), job.identity()
+    store = lifecycle.resume(job.out, job.kind, identity["key"])
+    changes = []
+    if store is None or not store.records.is_done(CREATE):
+        if store is None and (old := lifecycle.existing(job.out, job.kind)):
+            changes = [_what_changed(job, old, identity)]
+        layout = job.layout()
+        if job.identity() != identity:
+            raise ComputeError(f"{job.out}: an input changed while it was read. Run again.")
+        tasks = {
+            task.name: {"seconds": task.seconds, "scratch": task.scratch}
+            for task in job.tasks(layout.sizes)
+        }
+        attributes = {
+            **identity,
+            **layout.attributes,
+            "sizes": dict(layout.sizes),
+            "notes": layout.notes,
+            "job": job.model_dump(mode="json", exclude={"out"}),
+            "tasks": {name: {"seconds": 0, "scratch": False} for name in (CREATE, FINISH)} | tasks,
+            "versions": {"hpcfield": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in _LIBRARIES},
+        }
+        store = lifecycle.create(job.out, attributes, layout.variables, _facts(start))
+    pending = pending_tasks(job.tasks(store.sizes), store)
+    for name in pending:
+        store.records.drop(name)
+    return Opened(store.key, store.sizes, pending, changes + store.attributes["notes"])
+
+
+def _what_changed(job: Job, old: Store, identity: dict[str, Any]) -> str:
+    before, now = ({**each["parameters"], **each["inputs"]} for each in (old.attributes, identity))
+    names = [name for name in now if before.get(name) != now[name]]
+    return (
+        f"{job.out}: computing it anew, as this changed: {', '.join(names)}. The old store stays "
+        f"in {job.out.name}{lifecycle.PREVIOUS} until the new one is complete."
+    )
+
+
+def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
+    """Do a task and record it, unless that has happened. None is the store's last task."""
+    start, store = time.perf_counter(), Store(job.out)
+    name = task.name if task else FINISH
+    if store.key != key:
+        raise ComputeError(
+            f"{job.out}: another run with other inputs replaced this store. Give each run its own "
+            "output folder."
+        )
+    if store.records.is_done(name) or store.records.is_done(FINISH):
+        return
+    try:
+        facts = {}
+        if task:
+            task.action(job, store, task.index)
+        else:
+            facts["scratch_tasks"] = store.tidy()
+            lifecycle.forget_predecessors(job.out)
+        store.records.add(name, store.written, _facts(start) | facts)
+    except (OSError, ComputeError) as error:
+        if store.records.is_done(name) or store.records.is_done(FINISH):
+            return  # a twin of this task got there first, and its scratch files are gone
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise ComputeError(
+                f"{job.out}: the disk or your quota is full. Free some space and run again; "
+                "finished tasks are kept."
+            ) from error
+        raise
+
+
+def _facts(start: float) -> dict[str, Any]:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "seconds": round(time.perf_counter() - start, 3),
+        "peak_memory_bytes": peak if sys.platform == "darwin" else 1024 * peak,
+        "host": platform.node(),
+    }

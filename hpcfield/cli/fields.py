@@ -1,0 +1,109 @@
+"""Commands for the fields of one head."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+import hpcfield
+from hpcfield.cli import options as o
+from hpcfield.cli.printing import print_dataset
+
+app = Typer()
+_PANEL = "One head"
+
+
+@app.command(rich_help_panel=_PANEL)
+def simulate(
+    head: o.Head,
+    coil: o.Coil,
+    poses: o.Poses,
+    out: o.Out,
+    points: o.Points = None,
+    solver: o.Solver = "fem",
+    conductivity: o.Conductivity = None,
+    cluster: o.ClusterFile = None,
+    workers: o.Workers = None,
+    threads: o.Threads = None,
+    as_json: o.Json = False,
+) -> None:
+    """Solve for the field of a coil at each pose."""
+    data = hpcfield.simulate(
+        head,
+        coil=coil,
+        poses=poses,
+        out=out,
+        points=points,
+        solver=solver,
+        conductivities=o.conductivities(conductivity),
+        cluster=o.where(cluster, workers, threads),
+    )
+    print_dataset(data, out, as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def basis(
+    head: o.Head,
+    out: o.Out,
+    method: Annotated[str, Option(help="The kind of basis: modes.")] = "modes",
+    rank: Annotated[
+        int | None, Option(help="Modes: 256, or with --tolerance at most 384, unless given.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(help="Keep the fewest modes with this mean error, as in 0.01.")
+    ] = None,
+    training: Annotated[str, Option(help="Train on random coils, or on white noise.")] = "coils",
+    seed: o.Seed = 0,
+    points: o.Points = None,
+    solver: o.Solver = "fem",
+    conductivity: o.Conductivity = None,
+    cluster: o.ClusterFile = None,
+    workers: o.Workers = None,
+    threads: o.Threads = None,
+    as_json: o.Json = False,
+) -> None:
+    """Compute a head's basis, which serves every coil and pose."""
+    data = hpcfield.basis(
+        head,
+        out=out,
+        method=method,
+        rank=rank,
+        tolerance=tolerance,
+        training=training,
+        seed=seed,
+        points=points,
+        solver=solver,
+        conductivities=o.conductivities(conductivity),
+        cluster=o.where(cluster, workers, threads),
+    )
+    print_dataset(data, out, as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def sweep(
+    basis: Annotated[Path, Argument(help="A store that `hpcfield basis` wrote.")],
+    coil: o.Coil,
+    poses: o.Poses,
+    out: o.Out,
+    points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
+    target: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="Keep only the points round here, in mm.")
+    ] = None,
+    roi_radius_mm: Annotated[float, Option(help="The radius round --target.")] = 5.0,
+    cluster: o.ClusterFile = None,
+    workers: o.Workers = None,
+    threads: o.Threads = None,
+    as_json: o.Json = False,
+) -> None:
+    """Get the field of a coil at each pose from a basis, without solving."""
+    data = hpcfield.sweep(
+        basis,
+        coil=coil,
+        poses=poses,
+        out=out,
+        points=points,
+        target_mm=o.numbers(target, "--target"),
+        roi_radius_mm=roi_radius_mm,
+        cluster=o.where(cluster, workers, threads),
+    )
+    print_dataset(data, out, as_json)

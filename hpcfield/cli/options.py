@@ -1,0 +1,66 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hpcfield.errors import InputError
+
+_WHERE = "Where to run"
+
+Head = Annotated[
+    str, Argument(help="A .msh file, an m2m folder, 'sphere', or 'phantom-1', 'phantom-2', ...")
+]
+Study = Annotated[Path, Argument(help="The study file (TOML).")]
+Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")]
+Coil = Annotated[str, Option(help="A .ccd file, or figure8, circular or double-cone.")]
+Poses = Annotated[Path, Option(help="CSV of pose matrices, or of scalp positions and angles.")]
+Points = Annotated[
+    Path | None, Option(help="CSV with x_mm,y_mm,z_mm. Default: 200,000 points in grey matter.")
+]
+Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
+Solver = Annotated[str, Option(help="How the head is solved: fem.")]
+Conductivity = Annotated[
+    list[str] | None,
+    Option(metavar="TISSUE=S/M", help="By tag or name, as in 4=0.02 or csf=1.79. Repeatable."),
+]
+Seed = Annotated[int, Option(help="Seed of all random choices.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+ClusterFile = Annotated[Path | None, Option(help="A cluster file (TOML).", rich_help_panel=_WHERE)]
+Workers = Annotated[int | None, Option(help="Local worker processes.", rich_help_panel=_WHERE)]
+Threads = Annotated[int | None, Option(help="Threads per local worker.", rich_help_panel=_WHERE)]
+
+
+def where(cluster: Path | None, workers: int | None, threads: int | None) -> Path | dict[str, Any]:
+    if cluster and (workers, threads) != (None, None):
+        raise InputError("--cluster excludes --workers and --threads. Set those in the file.")
+    return cluster or {"workers": workers, "threads": threads}
+
+
+def conductivities(pairs: list[str] | None) -> dict[str, float]:
+    table: dict[str, float] = {}
+    for pair in pairs or []:
+        tissue, _, value = pair.partition("=")
+        if tissue in table:
+            raise InputError(f"--conductivity names '{tissue}' twice. Remove one of them.")
+        try:
+            table[tissue] = float(value)
+        except ValueError:
+            raise InputError(
+                f"--conductivity {pair}: write a tissue, '=' and a number in S/m, as in csf=1.79."
+            ) from None
+    return table
+
+
+def numbers(text: str | None, flag: str, example: str = "-35,-16,44") -> list[float] | None:
+    """As many numbers, separated by commas, as the example has."""
+    if text is None:
+        return None
+    try:
+        values = [float(part) for part in text.strip("()[] ").replace("−", "-").split(",")]
+    except ValueError:
+        values = []
+    if len(values) != example.count(",") + 1:
+        raise InputError(f"{flag}={text}: write it with commas, as in {flag}={example}.")
+    return values

@@ -1,0 +1,97 @@
+"""Results on standard output, as text or as one JSON object."""
+
+import json
+from dataclasses import asdict
+from datetime import timedelta
+from os.path import relpath
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray
+
+    from hpcfield.api.studies import Plan, Status
+
+_MOST_ROWS = 40
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, default=str))
+
+
+def _short(path: Path) -> str:
+    return min(str(path), relpath(path), key=len)
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def _table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _headline(findings: dict[str, Any]) -> str:
+    if "rank" in findings:
+        return (
+            f"{findings['rank']} modes, error {findings['mean_error']:.2%} "
+            f"(worst {findings['worst_error']:.2%})"
+        )
+    return ""
+
+
+def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
+    findings, sizes = data.attrs["findings"], data.attrs["sizes"]
+    if as_json:
+        facts = {"out": out, "kind": data.attrs["kind"], "warnings": data.attrs["notes"]}
+        print_json(facts | sizes | findings)
+    else:
+        counts = (f"{sizes[name]:,} {name}" for name in ("poses", "points") if name in sizes)
+        print(f"{out}: {_headline(findings) or ', '.join(counts)}")
+
+
+def print_plan(plan: "Plan", as_json: bool) -> None:
+    if as_json:
+        print_json(asdict(plan))
+        return
+    rows = [
+        [
+            _short(store.path),
+            f"{store.tasks_left}/{store.tasks}",
+            _size(store.memory_bytes),
+            _size(store.disk_bytes),
+            str(timedelta(seconds=round(store.seconds))),
+        ]
+        for store in plan.stores[:_MOST_ROWS]
+    ]
+    _table([["store", "tasks left", "memory", "disk", "core time"], *rows])
+    if len(plan.stores) > len(rows):
+        print(f"and {len(plan.stores) - len(rows):,} more stores")
+    print(
+        f"\n{plan.tasks:,} tasks on {plan.workers} × {plan.threads} threads: about "
+        f"{timedelta(seconds=round(plan.seconds))}, {_size(plan.memory_bytes)} of memory per "
+        f"worker, {_size(plan.disk_bytes)} of disk at the peak."
+    )
+
+
+def print_status(status: "Status", as_json: bool) -> None:
+    if as_json:
+        print_json(asdict(status))
+        return
+    rows = [
+        [_short(s.path), s.state, f"{s.tasks_done}/{s.tasks}", _headline(s.findings)]
+        for s in status.stores
+    ]
+    _table([["store", "state", "tasks", ""], *rows])
+    for store in status.stores:
+        for problem in store.problems:
+            print(f"{_short(store.path)}: {problem}")
+        if store.log:
+            print(f"The log is {_short(store.log)}")
+    states = {store.state for store in status.stores}
+    if "damaged" in states:
+        print("`hpcfield verify --repair` recomputes what is damaged.")
+    elif not status.complete:
+        print("Unless a run is under way, run again to resume.")

@@ -1,0 +1,1 @@
+"""Results on disk: Zarr arrays, completion records and format versions."""

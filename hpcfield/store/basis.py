@@ -1,0 +1,62 @@
+"""The arrays of a basis store."""
+
+import numpy as np
+
+from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.bases.validity import ValidRegion
+from hpcfield.solvers.contract import Currents
+from hpcfield.store.layout import Variable
+from hpcfield.store.store import Store
+
+POINT_CHUNK = 4096
+_MODE_CHUNK = 8
+
+
+def mode_variables(rank: int, n_points: int, panel: int, n_skeleton: int) -> dict[str, Variable]:
+    return {
+        "modes": Variable(
+            {"mode": rank, "point": n_points, "xyz": 3},
+            "fields whose weighted sum is E",
+            file={"point": panel},
+            chunk={"mode": _MODE_CHUNK, "point": POINT_CHUNK},
+        ),
+        "currents": Variable(
+            {"skeleton": n_skeleton, "xyz": 3, "mode": rank},
+            "a mode's weight is the sum of currents times dA/dt in V/m at skeleton_mm",
+        ),
+    }
+
+
+def region_attribute(region: ValidRegion) -> dict[str, float]:
+    return {
+        "lowest_z_mm": region.lowest / MM,
+        "least_gap_mm": region.least_gap / MM,
+        "greatest_gap_mm": region.greatest_gap / MM,
+        "greatest_tilt_deg": float(np.degrees(region.greatest_tilt)),
+    }
+
+
+def read_region(store: Store) -> ValidRegion:
+    given = store.attributes["valid_region"]
+    return ValidRegion(
+        given["lowest_z_mm"] * MM,
+        given["least_gap_mm"] * MM,
+        given["greatest_gap_mm"] * MM,
+        np.radians(given["greatest_tilt_deg"]),
+    )
+
+
+def read_currents(store: Store) -> Currents:
+    return Currents(store.read("skeleton_mm") * MM, store.read("currents"))
+
+
+def read_modes(store: Store, rows: Ints) -> Floats:
+    """The modes, (mode, len(rows), 3), at some points, reading only the chunks that hold them."""
+    rank, n_points, _ = store.shape("modes")
+    modes = np.empty((rank, len(rows), 3), np.float32)
+    for chunk in blocks(n_points, POINT_CHUNK):
+        wanted = np.flatnonzero((rows >= chunk.start) & (rows < chunk.stop))
+        if len(wanted):
+            values = store.read("modes", slice(None), chunk)
+            modes[:, wanted] = values.take(rows[wanted] - chunk.start, axis=1)
+    return modes

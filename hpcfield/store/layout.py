@@ -1,0 +1,76 @@
+"""Descriptions of arrays, and the Zarr metadata that they become."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import ArrayLike, NDArray
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
+
+METADATA = "zarr.json"
+
+# xarray opens a store without a warning only if its metadata is consolidated.
+warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An array that is known now, or one that tasks fill file by file and that starts as NaN."""
+
+    dims: dict[str, int]
+    description: str
+    file: dict[str, int] = field(default_factory=dict)  # a file's extent; whole where not named
+    chunk: dict[str, int] = field(default_factory=dict)  # what is read at once, within a file
+    dtype: str = "float32"
+    values: NDArray[Any] | None = None
+
+
+def known(values: ArrayLike, dims: str, description: str) -> Variable:
+    """A variable with its values; `dims` is separated by spaces."""
+    array = np.asarray(values)
+    if array.dtype.kind == "U":
+        array = array.astype(np.dtypes.StringDType())
+    return Variable(dict(zip(dims.split(), array.shape, strict=True)), description, values=array)
+
+
+def group_files(
+    attributes: Mapping[str, Any], variables: Mapping[str, Variable], others: Mapping[str, bytes]
+) -> dict[str, bytes]:
+    """The files of a group with these variables, besides arrays whose metadata is in `others`."""
+    buffer = default_buffer_prototype().buffer
+    memory: dict[str, Any] = {name: buffer.from_bytes(data) for name, data in others.items()}
+    store = MemoryStore(memory)
+    group = zarr.create_group(store, attributes=dict(attributes))
+    for name, variable in variables.items():
+        _create(group, name, variable)
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(store)
+    return {name: data.to_bytes() for name, data in memory.items() if name not in others}
+
+
+def _create(group: zarr.Group, name: str, variable: Variable) -> None:
+    file = {dim: max(1, variable.file.get(dim, size)) for dim, size in variable.dims.items()}
+    chunk = {dim: min(size, variable.chunk.get(dim, size)) for dim, size in file.items()}
+    shard = tuple(-(-file[dim] // chunk[dim]) * chunk[dim] for dim in file)
+    values = variable.values
+    array = group.create_array(
+        name,
+        shape=tuple(variable.dims.values()),
+        dtype=variable.dtype if values is None else values.dtype,
+        chunks=tuple(chunk.values()),
+        shards=shard if chunk != file else None,
+        fill_value=np.nan if values is None else None,
+        # Fields in float32 hardly compress. The checksum exposes an altered chunk to any reader.
+        compressors=[Crc32cCodec()] if values is None else [ZstdCodec(level=1), Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=tuple(variable.dims),
+        attributes={"description": variable.description},
+        config={"write_empty_chunks": True},
+    )
+    if values is not None:
+        array[...] = values

@@ -1,0 +1,136 @@
+"""One result on disk: a Zarr group, its manifest, and the records of the tasks that fill it."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import MemoryStore, StorePath
+
+from hpcfield.errors import ComputeError, InputError
+from hpcfield.store.atomic import PARTIAL, write_atomically
+from hpcfield.store.layout import METADATA, Variable, group_files
+from hpcfield.store.records import Records
+
+FORMAT_VERSION = 1
+CREATE = "create"  # every store's first task
+FINISH = "finish"  # and its last
+SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+
+
+class Store:
+    """An open store. It notes the files that are written through it, for the task's record."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.records = Records(path)
+        self.written: set[str] = set()
+        self.attributes = _read_attributes(path)
+        self.kind: str = self.attributes["kind"]
+        self.key: str = self.attributes["key"]
+        self.sizes: dict[str, int] = self.attributes["sizes"]
+
+    @property
+    def complete(self) -> bool:
+        tasks = self.attributes["tasks"]
+        return all(self.records.is_done(name) for name in tasks if not tasks[name]["scratch"])
+
+    def _array(self, name: str) -> "zarr.Array[Any]":
+        return zarr.open_array(self.path / name, mode="r", zarr_format=3)
+
+    def has(self, name: str) -> bool:
+        return (self.path / name / METADATA).is_file()
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self._array(name).shape
+
+    def read(self, name: str, *region: slice | int) -> NDArray[Any]:
+        try:
+            return np.asarray(self._array(name)[region or ...])
+        except (ValueError, RuntimeError, FileNotFoundError) as error:
+            raise ComputeError(
+                f"{self.path}: '{name}' is damaged ({error}). Run `hpcfield verify --repair` on it."
+            ) from error
+
+    def write(self, name: str, values: NDArray[Any], *region: slice | int) -> None:
+        """Write a region made of whole files: two writers of one file would lose data silently."""
+        array = self._array(name)
+        spans = []
+        for axis, (size, extent) in enumerate(
+            zip(array.shape, array.shards or array.chunks, strict=True)
+        ):
+            part = region[axis] if axis < len(region) else slice(None)
+            start, stop, _ = (part if isinstance(part, slice) else slice(part, part + 1)).indices(
+                size
+            )
+            if start % extent or (stop % extent and stop != size):
+                raise ValueError(f"{name}[{start}:{stop}] covers part of a file of {extent}")
+            spans.append(range(start // extent, -(-stop // extent)))
+        files = {f"{name}/{array.metadata.encode_chunk_key(index)}" for index in product(*spans)}
+        # Encode in memory: on disk, Zarr would first read an edge file, and trip on any damage.
+        memory: dict[str, Any] = {}
+        metadata: Any = array.metadata
+        blank = zarr.Array(zarr.AsyncArray(metadata, StorePath(MemoryStore(memory)), _EVERY_CHUNK))
+        blank[region or ...] = values
+        for file in files:
+            write_atomically(self.path / file, memory[file.removeprefix(f"{name}/")].to_bytes())
+        self.written |= files
+
+    def add_variables(self, variables: Mapping[str, Variable]) -> None:
+        """Add arrays whose shapes were not known when the store was made."""
+        others = {
+            f"{path.parent.name}/{METADATA}": path.read_bytes()
+            for path in self.path.glob(f"*/{METADATA}")
+            if path.parent.name not in (SCRATCH, *variables)
+        }
+        files = group_files(self.attributes, variables, others)
+        root = files.pop(METADATA)
+        self._write_files(files)
+        write_atomically(self.path / METADATA, root)
+
+    def add_scratch(self, variables: Mapping[str, Variable]) -> None:
+        files = group_files({}, variables, {})
+        self._write_files({f"{SCRATCH}/{name}": data for name, data in files.items()})
+
+    def _write_files(self, files: Mapping[str, bytes]) -> None:
+        for name, data in files.items():
+            write_atomically(self.path / name, data)
+        self.written |= files.keys()
+
+    def tidy(self) -> dict[str, Any]:
+        """Remove the scratch arrays and what killed writers left; return the scratch records."""
+        removed = {}
+        for name, task in self.attributes["tasks"].items():
+            if task["scratch"] and (record := self.records.read(name)):
+                removed[name] = {key: value for key, value in record.items() if key != "files"}
+                self.records.drop(name)
+        shutil.rmtree(self.path / SCRATCH, ignore_errors=True)
+        for path in self.path.rglob(f"*{PARTIAL}"):
+            path.unlink(missing_ok=True)
+        return removed
+
+
+def _read_attributes(path: Path) -> dict[str, Any]:
+    try:
+        attributes = json.loads((path / METADATA).read_bytes())["attributes"]
+        version = attributes["format_version"]
+    except (OSError, KeyError, TypeError):
+        cause = "this is not an hpcfield store" if path.exists() else "there is no such store"
+        raise InputError(f"{path}: {cause}. Check the path.") from None
+    except ValueError:
+        raise InputError(
+            f"{path}: {METADATA} is damaged. Restore it from a backup, or move the store away "
+            "and compute it again."
+        ) from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: the store has format version {version}, and this hpcfield reads up to "
+            f"{FORMAT_VERSION}. Upgrade hpcfield."
+        )
+    return attributes

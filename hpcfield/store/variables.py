@@ -1,0 +1,68 @@
+"""Variables that several kinds of store share. Stores hold millimetres, and say so in names."""
+
+import numpy as np
+
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.coils.poses import Poses
+from hpcfield.store.layout import Variable, known
+from hpcfield.store.store import Store
+
+XYZ = {"xyz": known(["x", "y", "z"], "xyz", "axes of the head frame")}
+_TO_MM = np.array([[1, 1, 1, 1 / MM]] * 3 + [[1, 1, 1, 1]])
+
+
+def in_mm(matrices: Floats) -> Floats:
+    """Pose matrices with their translations in millimetres."""
+    return matrices * _TO_MM
+
+
+def from_mm(matrices: Floats) -> Floats:
+    return matrices / _TO_MM
+
+
+def point_variables(points: Floats) -> dict[str, Variable]:
+    return {**XYZ, "point_mm": known(points / MM, "point xyz", "where the field is given")}
+
+
+def read_points(store: Store) -> Floats:
+    return store.read("point_mm") * MM
+
+
+def pose_variables(poses: Poses, gaps: Floats) -> dict[str, Variable]:
+    return {
+        "pose": known(poses.names, "pose", "the poses' names, in the order of the input rows"),
+        "matrix_mm": known(in_mm(poses.matrices), "pose row column", "coil frame to head frame"),
+        "didt_a_per_us": known(poses.didt / A_PER_US, "pose", "rate of change of the current"),
+        "gap_mm": known(gaps / MM, "pose", "least distance between windings and scalp"),
+    }
+
+
+def read_poses(store: Store, rows: slice) -> tuple[Floats, Floats]:
+    """Matrices and dI/dt."""
+    return from_mm(store.read("matrix_mm", rows)), store.read("didt_a_per_us", rows) * A_PER_US
+
+
+def field_variable(n_poses: int, n_points: int, poses_per_file: int) -> dict[str, Variable]:
+    """E, in chunks of whole poses that are a power of two, so that they divide the files."""
+    per_chunk = 1 << max(0, (2**18 // n_points).bit_length() - 1)
+    return {
+        "E": Variable(
+            {"pose": n_poses, "point": n_points, "xyz": 3},
+            "electric field in V/m; NaN outside the head and where not yet computed",
+            file={"pose": min(poses_per_file, n_poses)},
+            chunk={"pose": per_chunk},
+        )
+    }
+
+
+def scalp_variables(scalp: Scalp) -> dict[str, Variable]:
+    return {
+        **XYZ,
+        "scalp_mm": known(scalp.vertices / MM, "scalp_vertex xyz", "the head's outer surface"),
+        "scalp_faces": known(scalp.faces, "scalp_face corner", "zero-based rows of scalp_mm"),
+    }
+
+
+def read_scalp(store: Store) -> Scalp:
+    return Scalp(store.read("scalp_mm") * MM, store.read("scalp_faces"))
