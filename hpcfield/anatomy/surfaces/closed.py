@@ -97,8 +97,8 @@ def _check_areas(corners: Floats) -> None:
     flat = np.flatnonzero(areas < _FLAT * (edges**2).sum(axis=2).max(axis=1))
     if len(flat):
         raise InputError(
-            f"{len(flat)} triangles have no area, the first at {place(corners[flat[0]].mean(axis=0))}"
-            ". Remove the degenerate faces in a mesh editor."
+            f"{len(flat)} triangles have no area, the first at "
+            f"{place(corners[flat[0]].mean(axis=0))}. Remove the degenerate faces in a mesh editor."
         )
 
 

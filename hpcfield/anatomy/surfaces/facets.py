@@ -11,6 +11,7 @@ from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.kernels.ordering import spatial_order
 
+MOST_TISSUES = 32
 _ISOTROPY = 1e-6  # of a tensor's mean eigenvalue
 _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])  # of corners, then midpoints
 
@@ -47,6 +48,16 @@ class Facets:
     @property
     def contrasts(self) -> Floats:
         return (self.inside - self.outside) / (self.inside + self.outside)
+
+    @cached_property
+    def tissues(self) -> Ints:
+        """The rank of the conductivity inside and outside, (n, 2). Air is 0.
+
+        Where there are over MOST_TISSUES values, close ones share a rank.
+        """
+        sides = np.column_stack([self.inside, self.outside])
+        values = np.unique(sides)
+        return np.searchsorted(values, sides) * min(len(values), MOST_TISSUES) // len(values)
 
     def take(self, rows: Ints) -> "Facets":
         return Facets(self.corners.take(rows, axis=0), self.inside[rows], self.outside[rows])

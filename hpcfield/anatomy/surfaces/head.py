@@ -72,6 +72,9 @@ class SurfaceHead:
             conductivity[encloses(shell.surface, points)] = shell.inside
         return conductivity
 
+    def contains(self, points: Floats) -> Bools:
+        return self.conductivity_at(points) > 0
+
     def default_points(self, count: int) -> Floats:
         """About `count` points of a lattice: in grey matter, or else the innermost compartment."""
         chosen = [
@@ -106,7 +109,8 @@ def make_surface_head(given: Sequence[Shell]) -> SurfaceHead:
         raise InputError("the head has no surface. Give at least the scalp.")
     if (count := sum(len(shell.surface.faces) for shell in given)) > MAX_FACETS:
         raise InputError(
-            f"the surfaces have {count:,} triangles, over the limit of {MAX_FACETS:,}. Decimate them."
+            f"the surfaces have {count:,} triangles, over the limit of {MAX_FACETS:,}. "
+            "Decimate them."
         )
     shells, notes = [], []
     for shell in given:

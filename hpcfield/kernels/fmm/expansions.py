@@ -34,7 +34,7 @@ class Expansions(NamedTuple):
 
 
 def expansions_for(tolerance: float) -> Expansions:
-    """Expansions that keep the relative 2-norm error of gradients below the tolerance."""
+    """Expansions that keep potentials, and gradients among the sources, within the tolerance."""
     digits = -np.log10(tolerance)
     return _expansions(int(np.ceil(2 * digits - 0.01)), tolerance / 20)
 

@@ -5,9 +5,9 @@ import numpy as np
 from hpcfield.arrays import Floats, blocks
 from hpcfield.errors import InputError
 from hpcfield.kernels.fmm import far, near
-from hpcfield.kernels.fmm.expansions import expansions_for
+from hpcfield.kernels.fmm.expansions import Expansions, expansions_for
 from hpcfield.kernels.fmm.product import ROWS
-from hpcfield.kernels.fmm.sides import DERIVATIVE, GRADIENT, VALUE, Side
+from hpcfield.kernels.fmm.sides import DERIVATIVE, GRADIENT, VALUE, Side, rows_per_point
 from hpcfield.kernels.fmm.tree import Level, plan, sorted_cloud
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.threads import in_parallel
@@ -15,6 +15,9 @@ from hpcfield.kernels.threads import in_parallel
 TOLERANCES = (1e-5, 1e-1)  # float32 sets the lower end
 _MOST_COLUMNS = 96  # in one pass; more would fall out of the caches
 _OVERHEAD = 100  # of a translation, in multiplications
+# Expansions are worst on a box's faces. These margins keep a flat cloud, such as a coil, a third of
+# a box away from them on every level.
+_MARGINS = 1 / (3 * 2.0 ** np.arange(6))
 _NO_DIRECTIONS = np.zeros((0, 3), np.float32)
 
 
@@ -30,7 +33,7 @@ class Fmm:
                 f"the FMM tolerance is {tolerance:g}. Give one from {TOLERANCES[0]:g} to "
                 f"{TOLERANCES[1]:g}, or take the fmm3dpy back end for more digits."
             )
-        self._expansions = expansions_for(tolerance)
+        self._tolerance = tolerance
         # Column by column, which NumPy reduces ten times faster than along an axis.
         ends = np.array(
             [[(x.min(), x.max()) for x in side.T] for side in (sources, targets) if len(side)]
@@ -40,7 +43,9 @@ class Fmm:
         if not np.isfinite(ends).all():
             raise InputError("a point has a coordinate that is not a number. Remove it.")
         low, high = ends.min(axis=(0, 2)), ends.max(axis=(0, 2))
-        self._width = 1.0001 * float((high - low).max()) or 1.0
+        self._width = float((high - low).max()) / (1 - 2 * _MARGINS[-1]) or 1.0
+        room = 1 - (high - low) / self._width
+        low -= self._width * _MARGINS[np.argmax(_MARGINS[:, None] < 0.75 * room, axis=0)]
         self._sources = sorted_cloud((sources - low) / self._width)
         same = targets is sources
         self._targets = self._sources if same else sorted_cloud((targets - low) / self._width)
@@ -66,22 +71,26 @@ class Fmm:
     def derivatives_transposed(self, weights: Floats, directions: Floats) -> Floats:
         return self._sum(weights, DERIVATIVE, directions, transposed=True)
 
-    def _plan(self, copies: int, transposed: bool) -> list[Level]:
-        """The levels for `copies` numbers at each target, which weigh on direct sums."""
-        if (copies, transposed) not in self._plans:
+    def _expansions(self, kind: int) -> Expansions:
+        """Derivatives lose a digit, which shows where no near source outweighs the far field."""
+        apart = kind != VALUE and self._targets is not self._sources
+        return expansions_for(self._tolerance / (10 if apart else 1))
+
+    def _plan(self, kind: int, transposed: bool) -> list[Level]:
+        if (kind, transposed) not in self._plans:
             if transposed:
-                levels = [level.transposed() for level in self._plan(copies, False)]
+                levels = [level.transposed() for level in self._plan(kind, False)]
             else:
-                sizes = ROWS * self._expansions.widths.sum(axis=1)
-                costs = np.where(sizes > 0, (sizes + _OVERHEAD) / copies, np.inf)
+                sizes = ROWS * self._expansions(kind).widths.sum(axis=1)
+                costs = np.where(sizes > 0, (sizes + _OVERHEAD) / rows_per_point(kind), np.inf)
                 levels = plan(self._targets, self._sources, costs)
-            self._plans[copies, transposed] = levels
-        return self._plans[copies, transposed]
+            self._plans[kind, transposed] = levels
+        return self._plans[kind, transposed]
 
     def _sum(
         self, given: Floats, kind: int, directions: Floats = _NO_DIRECTIONS, *, transposed: bool
     ) -> Floats:
-        copies = 3 if kind == GRADIENT else 1
+        copies = rows_per_point(kind)
         ends = [
             (VALUE, self._sources, len(self._sources.order)),
             (kind, self._targets, copies * len(self._targets.order)),
@@ -102,39 +111,41 @@ class Fmm:
             sums = lane_zeros(outputs, strengths.shape[1] // LANES).reshape(outputs, -1)
             sources = Side(from_kind, origin.points, origin.order, directions, strengths)
             targets = Side(to_kind, goal.points, goal.order, directions, sums)
-            levels = self._plan(copies, transposed)
-            self._add_far(levels, sources, targets, unit)
+            levels = self._plan(kind, transposed)
+            _add_far(self._expansions(kind), levels, sources, targets, unit)
             _add_near(levels, sources, targets, unit)
             results.append(sums[:, :count])
         return np.hstack(results) if len(results) > 1 else np.ascontiguousarray(results[0])
 
-    def _add_far(self, levels: list[Level], sources: Side, targets: Side, unit: float) -> None:
-        expansions = self._expansions
-        shape = sources.numbers.shape[1] // LANES, len(expansions.combine)
-        busy = [depth for depth, level in enumerate(levels) if level.far.nnz]
-        depths = range(min(busy, default=len(levels)), len(levels))
-        moments = [lane_zeros(0, *shape)]
-        for depth in reversed(depths):
-            boxes = levels[depth].sources
-            count = len(boxes.cells)
-            moments.append(lane_zeros(count, *shape))
-            in_parallel(
-                far.form_moments, count, _piece(count), 2.0 ** (depth + 1), expansions, boxes,
-                sources, *moments[-2:],
-            )  # fmt: skip
-        local = moments[0]
-        for depth in depths:
-            level = levels[depth]
-            count = len(level.targets.cells)
-            above, local = local, lane_zeros(count, *shape)
-            in_parallel(
-                far.form_locals, count, _piece(count), expansions, level.far.indptr,
-                level.far.indices, level.targets, level.sources, moments.pop(), above, local,
-            )  # fmt: skip
-            in_parallel(
-                far.add_far, count, _piece(count), 2.0 ** (depth + 1), unit, expansions,
-                level.targets, local, targets,
-            )  # fmt: skip
+
+def _add_far(
+    expansions: Expansions, levels: list[Level], sources: Side, targets: Side, unit: float
+) -> None:
+    shape = sources.numbers.shape[1] // LANES, len(expansions.combine)
+    busy = [depth for depth, level in enumerate(levels) if level.far.nnz]
+    depths = range(min(busy, default=len(levels)), len(levels))
+    moments = [lane_zeros(0, *shape)]
+    for depth in reversed(depths):
+        boxes = levels[depth].sources
+        count = len(boxes.cells)
+        moments.append(lane_zeros(count, *shape))
+        in_parallel(
+            far.form_moments, count, _piece(count), 2.0 ** (depth + 1), expansions, boxes,
+            sources, *moments[-2:],
+        )  # fmt: skip
+    local = moments[0]
+    for depth in depths:
+        level = levels[depth]
+        count = len(level.targets.cells)
+        above, local = local, lane_zeros(count, *shape)
+        in_parallel(
+            far.form_locals, count, _piece(count), expansions, level.far.indptr,
+            level.far.indices, level.targets, level.sources, moments.pop(), above, local,
+        )  # fmt: skip
+        in_parallel(
+            far.add_far, count, _piece(count), 2.0 ** (depth + 1), unit, expansions,
+            level.targets, local, targets,
+        )  # fmt: skip
 
 
 def _add_near(levels: list[Level], sources: Side, targets: Side, unit: float) -> None:

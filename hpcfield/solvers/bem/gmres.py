@@ -28,8 +28,13 @@ class Solution:
     products: int
 
 
-def gmres(apply: Operator, b: Floats, tolerance: float, restart: int) -> Solution:
-    """Solve apply(x) = b for a block, (n, k). `apply` returns a new block."""
+def gmres(
+    apply: Operator, b: Floats, tolerance: float, restart: int, precondition: Operator = np.copy
+) -> Solution:
+    """Solve apply(x) = b for a block, (n, k). Both operators return new blocks.
+
+    The preconditioner acts from the right, so the residual is that of the equation itself.
+    """
     sizes = column_norms(b)
     if not np.isfinite(sizes).all():
         raise ComputeError(
@@ -41,7 +46,10 @@ def gmres(apply: Operator, b: Floats, tolerance: float, restart: int) -> Solutio
     left = column_norms(b) / sizes
     while (unsolved := left > tolerance).any():
         goals = np.where(unsolved, _MARGIN * tolerance * sizes, np.inf)
-        products += _cycle(apply, residual, goals, basis[: MAX_PRODUCTS - products], x) + 1
+        room = basis[: MAX_PRODUCTS - products]
+        correction, steps = _cycle(lambda v: apply(precondition(v)), residual, goals, room)
+        x += precondition(correction)
+        products += steps + 1
         residual = apply(x)
         np.subtract(b, residual, out=residual)
         before, left = left, column_norms(residual) / sizes
@@ -55,8 +63,8 @@ def gmres(apply: Operator, b: Floats, tolerance: float, restart: int) -> Solutio
     return Solution(x, left, products)
 
 
-def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats, x: Floats) -> int:
-    """Add to x the best correction for the residual w that the basis has room for."""
+def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats) -> tuple[Floats, int]:
+    """The best correction for the residual w that the basis has room for, and its steps."""
     room, columns = len(basis), len(goals)
     triangle, rotated = np.zeros((room, room, columns)), np.zeros((room + 1, columns))
     cosines, sines = np.zeros((2, room, columns))
@@ -87,5 +95,6 @@ def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats, x: Floats) 
         weights[:count, column] = solve_triangular(
             triangle[:count, :count, column], rotated[:count, column], check_finite=False
         )
-    add_combination(basis[: len(weights)], weights, x)
-    return len(weights)
+    correction = block_zeros(*w.shape)
+    add_combination(basis[: len(weights)], weights, correction)
+    return correction, len(weights)

@@ -1,7 +1,7 @@
 """The boundary element solver: A x = -L a on the facets, then E = F x - a at the points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,26 +9,28 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.surfaces.facets import facets_of
 from hpcfield.anatomy.surfaces.head import SurfaceHead
 from hpcfield.anatomy.surfaces.refinement import refined, refined_around
-from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
 from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.ordering import spatial_order
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.bem.backends import sums_between
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.fields import ChargeField
 from hpcfield.solvers.bem.gmres import Solution, gmres
-from hpcfield.solvers.bem.operator import ChargeOperator
+from hpcfield.solvers.bem.operator import charge_operator
 from hpcfield.solvers.bem.options import BemOptions
+from hpcfield.solvers.bem.preconditioner import Preconditioner
 from hpcfield.solvers.contract import Currents, Source
 
-_KRYLOV_BYTES = 6e9  # which narrower blocks, and then restarts, keep to
-_RESTARTS = (30, 80)  # the fewest and most iterations in a cycle
+_DEFAULTS = BemOptions()
+_KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
+_RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
 
 class BemSolver:
     """A constant charge density on each facet between two conductivities."""
 
-    def __init__(self, head: Head | SurfaceHead, options: BemOptions = BemOptions()) -> None:  # noqa: B008
+    def __init__(self, head: Head | SurfaceHead, options: BemOptions = _DEFAULTS) -> None:
         facets = refined(facets_of(head) if isinstance(head, Head) else head.facets, options.refine)
         if options.adaptive_centre is not None:
             centre = np.array(options.adaptive_centre)
@@ -37,17 +39,16 @@ class BemSolver:
             )
         self.head, self.options, self.facets = head, options, facets.in_spatial_order()
         centres = self.facets.centres
-        self.operator = ChargeOperator(self.facets, sums_between(centres, centres, options))
+        self.operator = charge_operator(self.facets, sums_between(centres, centres, options))
         vectors = int(_KRYLOV_BYTES / (4 * len(centres)))
-        self.block = 64 if vectors >= 64 * 60 else 32 if vectors >= 32 * _RESTARTS[0] else 16
+        self.block = next((k for k in (64, 32) if vectors >= k * _RESTARTS[0]), 16)
         self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
+        self._preconditioners: dict[bool, Preconditioner] = {}
 
-    def at(self, points: Floats) -> "BemResponse":
+    def at(self, points: Floats, *, in_air: bool = False) -> "BemResponse":
+        """With `in_air`, points outside the head get a field too, less the coil's own charges'."""
         points = np.asarray(points, np.float64)
-        if isinstance(self.head, Head):
-            rows = np.flatnonzero(locate(self.head.nodes, self.head.tets, points) != OUTSIDE)
-        else:
-            rows = np.flatnonzero(self.head.conductivity_at(points) > 0)
+        rows = np.arange(len(points)) if in_air else np.flatnonzero(self.head.contains(points))
         if len(rows):
             rows = rows[spatial_order(points[rows])]
         field = ChargeField(self.facets, points[rows], self.options)
@@ -69,7 +70,18 @@ class BemSolver:
     def solve(self, b: Floats, *, transposed: bool = False) -> Solution:
         """Solve A x = b, or Aᵀx = b, for a block of at most `self.block` columns."""
         apply = self.operator.apply_transposed if transposed else self.operator.apply
-        return gmres(apply, b, self.options.tolerance, self._restart)
+        precondition = self.preconditioner(transposed=transposed).apply
+        return gmres(apply, b, self.options.tolerance, self._restart, precondition)
+
+    def preconditioner(self, *, transposed: bool = False) -> Preconditioner:
+        """Built on first use, and always on the native FMM, as it takes hundreds of products."""
+        if transposed not in self._preconditioners:
+            operator = self.operator
+            if not isinstance(operator.sums, Fmm):
+                operator = replace(operator, sums=Fmm(self.facets.centres, self.facets.centres))
+            built = Preconditioner(operator, self.block, transposed=transposed)
+            self._preconditioners[transposed] = built
+        return self._preconditioners[transposed]
 
 
 @dataclass(frozen=True, eq=False)
