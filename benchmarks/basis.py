@@ -35,9 +35,8 @@ def main(name: str, folder: Path) -> None:
     head, points, points_file = head_and_points(mesh, folder)
     run = hpcfield("basis", mesh, "--points", points_file, "--out", basis)
     found = run.output
-    print(
-        f"basis: {run.seconds:.0f} s, {run.gigabytes:.2f} GB, {gigabytes_on_disk(basis):.2f} GB on disk"
-    )
+    disk = gigabytes_on_disk(basis)
+    print(f"basis: {run.seconds:.0f} s, {run.gigabytes:.2f} GB of memory, {disk:.2f} GB on disk")
     print(f"  {stage_seconds(basis)}")
     print(f"  Dask and start-up: {run.seconds - sum(task_seconds(basis).values()):.1f} s")
     print(

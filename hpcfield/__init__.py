@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hpcfield.api.fields import basis, simulate, sweep
     from hpcfield.api.starters import demo
     from hpcfield.api.studies import plan, run, status, verify
+    from hpcfield.api.targeting import optimize, uncertainty
 
 __all__ = [
     "ComputeError",
@@ -21,11 +22,13 @@ __all__ = [
     "__version__",
     "basis",
     "demo",
+    "optimize",
     "plan",
     "run",
     "simulate",
     "status",
     "sweep",
+    "uncertainty",
     "verify",
 ]
 
@@ -33,8 +36,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use: NumPy, Numba and Dask take seconds, and `--help` needs none of them."""
     if name in __all__:
-        for module in ("fields", "studies", "starters"):
-            if function := getattr(import_module(f"hpcfield.api.{module}"), name, None):
+        for module in ("fields", "targeting", "studies", "starters"):
+            function = getattr(import_module(f"hpcfield.api.{module}"), name, None)
+            if callable(function):
                 return function
     raise AttributeError(f"module 'hpcfield' has no attribute '{name}'")
 

@@ -35,3 +35,12 @@ def in_ball(count, radius, seed=0):
     directions = rng.standard_normal((count, 3))
     lengths = radius * rng.random((count, 1)) ** (1 / 3)
     return lengths * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def dipole_figure8(step=0.008):
+    """Positions and moments of two discs of dipoles that stand for nine-turn wings."""
+    grid = np.mgrid[-5:6, -5:6].reshape(2, -1).T * step
+    turns = np.clip((0.044 - np.hypot(*grid.T)) / 0.002, 0, 9)
+    grid, areas = grid[turns > 0], turns[turns > 0] * step**2
+    positions = [np.c_[grid + np.array([0.045 * s, 0]), 0 * areas - 0.007] for s in (1, -1)]
+    return np.vstack(positions), np.vstack([np.outer(areas, [0, 0, s]) for s in (1, -1)])

@@ -52,7 +52,10 @@ def distance_grid(vertices: Floats, faces: Ints) -> DistanceGrid:
     origin = vertices.min(axis=0) - step * (_MARGIN + np.sqrt([0.02, 0.03, 0.05]))
     shape = tuple((size / step).astype(int) + 2 * _MARGIN + 2)
     near, crossings = np.full(shape, np.inf, np.float32), np.zeros(shape, np.int8)
-    _rasterise(((vertices - origin) / step)[faces], near, crossings)
+    triangles = ((vertices - origin) / step)[faces]
+    centres = triangles.mean(axis=1)
+    radii = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)
+    in_parallel(_rasterise, shape[0], 16, triangles, centres, radii, near, crossings)
     # The nearest of the cells within half a cell of the surface lies about a third too near.
     far = np.maximum(distance_transform_edt(near > 0.5) + 0.3, _BAND)
     sign = 1 - 2 * (np.cumsum(crossings, axis=2, dtype=np.int8) & 1)
@@ -104,7 +107,10 @@ def _offset(triangles: Floats, t: int, x: float, y: float, z: float) -> Vector:
 
 
 @kernel
-def _rasterise(triangles: Floats, near: Floats, crossings: Ints) -> None:
+def _rasterise(
+    start: int, stop: int, triangles: Floats, centres: Floats, radii: Floats, near: Floats,
+    crossings: Ints,
+) -> None:  # fmt: skip
     """Distances of the cells near each triangle, and where columns along z pass through it."""
     low, high = np.empty(3, np.int64), np.empty(3, np.int64)
     for t in range(len(triangles)):
@@ -112,9 +118,12 @@ def _rasterise(triangles: Floats, near: Floats, crossings: Ints) -> None:
             a, b, c = triangles[t, 0, axis], triangles[t, 1, axis], triangles[t, 2, axis]
             low[axis] = int(min(a, min(b, c)) - _BAND) + 1
             high[axis] = int(max(a, max(b, c)) + _BAND) + 1
-        for i in range(low[0], high[0]):
+        for i in range(max(low[0], start), min(high[0], stop)):
             for j in range(low[1], high[1]):
                 for k in range(low[2], high[2]):
+                    apart = centres[t, 0] - i, centres[t, 1] - j, centres[t, 2] - k
+                    if _dot(apart, apart) > (min(near[i, j, k], _BAND) + radii[t]) ** 2:
+                        continue
                     offset = _offset(triangles, t, float(i), float(j), float(k))
                     near[i, j, k] = min(near[i, j, k], np.sqrt(_dot(offset, offset)))
                 total = height = 0.0

@@ -103,6 +103,12 @@ class Scalp:
             )
         return gaps
 
+    def offset_samples(self, height: float, count: int) -> Floats:
+        """Up to `count` points about `height` above the surface, or below it if negative."""
+        samples = self.sample(count, np.random.default_rng(0))
+        points = samples + height * self.distance.gradient(samples, max(abs(height) / 3, 2 * MM))
+        return points[self.distance(points) / height > 0.6]  # not in folds and thin parts
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Random points, uniform by area."""
         areas = np.linalg.norm(self.area_vectors, axis=1)

@@ -9,12 +9,13 @@ import numpy as np
 from hpcfield.arrays import Floats, Ints
 from hpcfield.errors import InputError, suggest
 
+WHITE_MATTER = 1
 GREY_MATTER = 2
 MAX_CONDUCTIVITY = 100.0  # S/m
 
 # SimNIBS's tags and default values in S/m, so that results can be compared.
 TISSUES = {
-    "white_matter": (1, 0.126),
+    "white_matter": (WHITE_MATTER, 0.126),
     "grey_matter": (GREY_MATTER, 0.275),
     "csf": (3, 1.654),
     "bone": (4, 0.010),
@@ -69,3 +70,7 @@ def element_conductivity(tags: Ints, overrides: Mapping[int, float]) -> Floats:
             f"as in --conductivity {missing[0]}=0.3, or under [conductivities] in the study file."
         )
     return np.array([table[tag] for tag in known])[rows]
+
+
+def tissue_name(tag: int) -> str:
+    return next((name for name, (known, _) in TISSUES.items() if known == tag), str(tag))

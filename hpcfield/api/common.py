@@ -50,4 +50,5 @@ def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset"
     run_cohort({"": [job]}, cluster_of(cluster), progress=progress)
     import xarray  # slow to import, and not needed to refuse bad input
 
-    return xarray.open_zarr(job.out).assign_attrs(findings=job.findings(Store(job.out))[0])
+    (findings, cautions), data = job.findings(Store(job.out)), xarray.open_zarr(job.out)
+    return data.assign_attrs(findings=findings, warnings=data.attrs["notes"] + cautions)

@@ -5,8 +5,8 @@ resumes. `cluster` is a cluster file, or its keys as in {"workers": 2, "threads"
 """
 
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from hpcfield.api.common import (
     ClusterLike,
@@ -18,7 +18,7 @@ from hpcfield.api.common import (
     output,
 )
 from hpcfield.batch.inputs import CoilInput, FileInput
-from hpcfield.batch.jobs.basis import BasisJob
+from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.simulate import SimulateJob
 from hpcfield.batch.jobs.sweep import SweepJob
 
@@ -34,6 +34,7 @@ def simulate(
     out: PathLike,
     points: PathLike | None = None,
     solver: str = "fem",
+    solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
     cluster: ClusterLike = None,
     progress: bool = True,
@@ -49,6 +50,7 @@ def simulate(
         poses=FileInput.of(poses),
         points=FileInput.of(points),
         solver=solver,
+        solver_options=solver_options,
         out=output(out),
     )
     return computed(job, cluster, progress)
@@ -62,9 +64,11 @@ def basis(
     rank: int | None = None,
     tolerance: float | None = None,
     training: str = "coils",
+    dipoles: int = 3000,
     seed: int = 0,
     points: PathLike | None = None,
     solver: str = "fem",
+    solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
     cluster: ClusterLike = None,
     progress: bool = True,
@@ -72,17 +76,20 @@ def basis(
     """Compute a head's basis, from which `sweep` gives the field of any coil without a solve.
 
     It has `rank` modes, by default 256. With a `tolerance` it has the fewest whose mean relative
-    error is within that, up to `rank`, by default 384. `training` is "coils" or "noise".
+    error is within that, up to `rank`, by default 384. The `method` "modes" is trained on random
+    "coils" or on white "noise"; "msp" starts from a number of `dipoles` over the scalp.
     """
-    job = BasisJob.checked(
+    job = basis_job(
         head=head_input(head, conductivities),
         method=method,
         rank=rank,
         tolerance=tolerance,
         training=training,
+        dipoles=dipoles,
         seed=seed,
         points=FileInput.of(points),
         solver=solver,
+        solver_options=solver_options,
         out=output(out),
     )
     return computed(job, cluster, progress)

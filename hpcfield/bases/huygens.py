@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import Coil
-from hpcfield.kernels.direct import potentials
+from hpcfield.kernels import dense
+from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
@@ -23,6 +24,7 @@ _SPACING = 5.5 * MM
 _MOST_POINTS = 4500  # about; a body larger than a head gets a wider spacing
 _DEPTH = 1.5  # spacings under the scalp
 _HEIGHT = 3.5 * MM
+_FMM_TOLERANCE = 1e-5
 _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the currents from cancelling
 
 
@@ -35,12 +37,10 @@ class HuygensSurfaces:
     def of(cls, scalp: Scalp) -> "HuygensSurfaces":
         area = np.linalg.norm(scalp.area_vectors, axis=1).sum()
         spacing = max(_SPACING, np.sqrt(0.65 * area / _MOST_POINTS))
-        samples = scalp.sample(int(12 * area / spacing**2), np.random.default_rng(0))
-        outward = scalp.distance.gradient(samples, spacing / 2)
+        count = int(12 * area / spacing**2)
 
         def offset(height: float, spacing: float) -> Floats:
-            points = samples + height * outward
-            points = points[scalp.distance(points) / height > 0.6]  # not in folds and thin parts
+            points = scalp.offset_samples(height, count)
             points = points[thin_out(points, spacing)]
             return points[spatial_order(points)]
 
@@ -49,16 +49,18 @@ class HuygensSurfaces:
     def potentials(self, currents: Currents) -> Floats:
         """Σ j/|d| on the shell, (functional, c, 3)."""
         columns = currents.moments.reshape(len(currents.positions), -1)
-        sums = potentials(currents.positions, columns, self.shell)
+        sums = Fmm(currents.positions, self.shell, _FMM_TOLERANCE).potentials(columns)
         return sums.reshape(len(self.shell), 3, -1).transpose(2, 0, 1)
 
     def fit(self, on_shell: Floats) -> Currents:
         """The currents on the skeleton that make these potentials."""
-        kernel = 1 / cdist(self.shell, self.skeleton)
-        normal = kernel.T @ kernel
+        kernel = 1 / cdist(self.skeleton, self.shell)
+        normal = dense.gram(kernel)
         normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
         wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1)
-        moments = cho_solve(cho_factor(normal, overwrite_a=True), kernel.T @ wanted)
+        moments = cho_solve(
+            cho_factor(normal, overwrite_a=True), dense.product(kernel, wanted.astype(np.float64))
+        )
         return Currents(self.skeleton, moments.reshape(len(moments), 3, -1).astype(np.float32))
 
 

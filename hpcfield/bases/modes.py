@@ -6,7 +6,8 @@ In float64 it resolves singular values far below the solver's own error.
 
 import numpy as np
 
-from hpcfield.arrays import Floats, blocks
+from hpcfield.arrays import Floats
+from hpcfield.kernels import dense
 
 _NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest: the solver's error, squared
 _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources add a little
@@ -14,29 +15,27 @@ _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources
 
 def gram(fields: Floats) -> Floats:
     """The inner products of fields, (n, point, 3). Points outside the head do not count."""
-    flat = fields.reshape(len(fields), -1)
-    total = np.zeros((len(flat), len(flat)))
-    for columns in blocks(flat.shape[1], 8192):
-        part = flat[:, columns].astype(np.float64)
-        part[:, np.isnan(part[0])] = 0
-        total += part @ part.T
-    return total
+    return dense.gram(fields.reshape(len(fields), -1))
 
 
-def mixing_matrix(products: Floats, n_training: int, rank: int, tolerance: float | None) -> Floats:
+def mixing_matrix(
+    products: Floats, n_training: int, rank: int, tolerance: float | None, equalise: bool
+) -> Floats:
     """The matrix, (mode, n_training), that turns training fields into orthonormal modes.
 
-    `products` is the Gram matrix of the training fields followed by held-out ones. Each training
-    field counts the same, whatever its size. With a tolerance, the modes end once the mean
-    relative error of the held-out fields is within it.
+    `products` is the Gram matrix of the training fields followed by held-out ones. `equalise`
+    makes each training field count the same, whatever its size. With a tolerance, the modes end
+    once the mean relative error of the held-out fields is within it.
     """
     norms = np.sqrt(products.diagonal())
-    cosines = products / np.outer(norms, norms)
-    values, vectors = np.linalg.eigh(cosines[:n_training, :n_training])
+    if not equalise:
+        norms[:n_training] = 1
+    scaled = products / np.outer(norms, norms)
+    values, vectors = np.linalg.eigh(scaled[:n_training, :n_training])
     rank = min(rank, int(np.sum(values > _NEGLIGIBLE * values[-1])))
     mixing = (vectors[:, ::-1][:, :rank] / np.sqrt(values[::-1][:rank])).T
     if tolerance is not None:
-        captured = np.cumsum((mixing @ cosines[:n_training, n_training:]) ** 2, axis=0)
+        captured = np.cumsum((mixing @ scaled[:n_training, n_training:]) ** 2, axis=0)
         errors = np.sqrt(np.maximum(0, 1 - captured)).mean(axis=1)
         mixing = mixing[: 1 + np.sum(errors > _MARGIN * tolerance)]
     return mixing / norms[:n_training]
@@ -44,5 +43,5 @@ def mixing_matrix(products: Floats, n_training: int, rank: int, tolerance: float
 
 def combine(weights: Floats, fields: Floats) -> Floats:
     """Weighted sums, (k, point, 3), of fields, (n, point, 3), for weights (k, n)."""
-    flat = weights.astype(np.float32) @ fields.reshape(len(fields), -1)
+    flat = dense.product(weights.astype(np.float32), fields.reshape(len(fields), -1))
     return flat.reshape(len(weights), -1, 3)

@@ -21,7 +21,8 @@ _ATTEMPTS = 200
 
 def random_coil(rng: np.random.Generator) -> Coil:
     """A small or large, flat or bent, round or double coil."""
-    outer = np.exp(rng.uniform(np.log(18 * MM), np.log(62 * MM)))
+    # Small coils need the most modes, so they are drawn most often.
+    outer = 17 * MM * (62 / 17) ** rng.random() ** 1.5
     radii = outer * np.linspace(rng.uniform(0.3, 0.8), 1, 3)
     shape = rng.random()
     if shape < 0.15:
@@ -42,7 +43,7 @@ def random_placement(scalp: Scalp, region: ValidRegion, rng: np.random.Generator
         coil = random_coil(rng)
         pose = scalp.place(site, rng.uniform(0, 2 * np.pi, 1), np.zeros(1))
         pose = tilted(pose, rng.normal(0, region.greatest_tilt / 4, (1, 2)))
-        gap = 4 * MM + rng.exponential(7 * MM)
+        gap = 4 * MM + rng.exponential(6 * MM)
         lift = scalp.lifts(coil.positions, pose, gap)
         if np.isfinite(lift[0]):
             pose = lifted(pose, lift)

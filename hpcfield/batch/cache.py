@@ -14,12 +14,13 @@ def kept(slot: str, key: Hashable, make: Callable[[], T], frees: tuple[str, ...]
     """The slot's value for this key. The old one, and the slots `frees`, go before it is made."""
     with _lock:
         if slot not in _slots or _slots[slot][0] != key:
-            for name in (slot, *frees):
-                _slots.pop(name, None)
+            forget(slot, *frees)
             _slots[slot] = key, make()
         return _slots[slot][1]
 
 
-def forget() -> None:
+def forget(*slots: str) -> None:
+    """Free some slots, or all."""
     with _lock:
-        _slots.clear()
+        for name in slots or list(_slots):
+            _slots.pop(name, None)

@@ -21,12 +21,7 @@ from hpcfield.kernels.threads import limit_threads
 
 LOOPBACK = "127.0.0.1"
 _THREADS = 4  # per worker by default; the kernels scale well to about here
-_THREAD_VARIABLES = (
-    "NUMBA_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-)
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DASK: dict[str, Any] = {
     # Native code that holds the GIL misses heartbeats without being dead.
     "distributed.scheduler.worker-ttl": None,
@@ -77,7 +72,7 @@ def size_cluster(cluster: Cluster, plans: Sequence[StorePlan]) -> ClusterSize:
 @contextmanager
 def connect(cluster: Cluster, size: ClusterSize) -> Iterator[Client]:
     """Start the workers. A single one lives in this process, which saves seconds of start-up."""
-    threads = {name: str(size.threads) for name in _THREAD_VARIABLES}
+    threads = {"NUMBA_NUM_THREADS": str(size.threads)} | dict.fromkeys(_BLAS_THREADS, "1")
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | threads
     with ExitStack() as stack:
         stack.callback(cache.forget)

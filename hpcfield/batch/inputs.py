@@ -11,15 +11,19 @@ from typing import Any, Self
 
 from hpcfield.anatomy.head import Head, Mesh, make_head
 from hpcfield.anatomy.phantoms import layered_sphere, phantom
+from hpcfield.anatomy.surfaces.head import SurfaceHead
 from hpcfield.batch.cache import kept
 from hpcfield.batch.settings import Settings
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil
 from hpcfield.errors import ComputeError, InputError, located, suggest
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.ccd import casing_file, read_ccd
 from hpcfield.formats.files import file_digest, opened
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
+from hpcfield.formats.surfaces import read_surface_head, surface_files
 from hpcfield.store.store import Store
+
+AnyHead = Head | SurfaceHead
 
 _BUILTIN_HEAD = re.compile(r"sphere|phantom-([0-9]{1,9})")
 
@@ -56,8 +60,8 @@ class Input(Settings):
     def check_unchanged(self, store: Store, role: str) -> None:
         if self.fingerprint() != store.attributes["inputs"][role]:
             raise ComputeError(
-                f"{store.path}: the {role} changed during the run. Run again; if you put the old "
-                "one back first, the finished work is kept."
+                f"{store.path}: the {role} changed after this store was begun. Put the old one "
+                "back to keep the finished work, or else compute the store again."
             )
 
 
@@ -103,7 +107,10 @@ class CoilInput(Input):
         return cls(source=str(existing_file(name, base)))
 
     def fingerprint(self) -> str:
-        return self.source if self.source in BUILTIN_COILS else _digest(Path(self.source))
+        if self.source in BUILTIN_COILS:
+            return self.source
+        casing = casing_file(Path(self.source))
+        return hashed([_digest(Path(self.source)), casing and _digest(casing)])
 
     def load(self) -> Coil:
         return kept("coil", (self.source, self.fingerprint()), self._read)
@@ -134,16 +141,24 @@ class HeadInput(Input):
             path = found[0]
         return cls(source=str(existing_file(path, Path())), conductivities=conductivities)
 
+    @property
+    def is_surfaces(self) -> bool:
+        return self.source.lower().endswith(".toml")
+
     def fingerprint(self) -> str:
-        builtin = _BUILTIN_HEAD.fullmatch(self.source)
-        return hashed([self.source if builtin else _digest(Path(self.source)), self.conductivities])
+        if _BUILTIN_HEAD.fullmatch(self.source):
+            return hashed([self.source, self.conductivities])
+        files = [Path(self.source), *(surface_files(Path(self.source)) if self.is_surfaces else ())]
+        return hashed([[_digest(path) for path in files], self.conductivities])
 
     def count_nodes(self) -> int:
-        if _BUILTIN_HEAD.fullmatch(self.source):
-            return len(self._mesh().nodes)
-        return count_nodes(Path(self.source))
+        """For surfaces, the nodes of a mesh that would have as many facets."""
+        head = self.load() if self.is_surfaces or _BUILTIN_HEAD.fullmatch(self.source) else None
+        if head is None:
+            return count_nodes(Path(self.source))
+        return len(head.nodes) if isinstance(head, Head) else len(head.facets.centres) * 2 // 3
 
-    def load(self) -> Head:
+    def load(self) -> AnyHead:
         return kept("head", self.fingerprint(), self._checked)
 
     def _mesh(self) -> Mesh:
@@ -151,7 +166,13 @@ class HeadInput(Input):
             return phantom(int(builtin[1])) if builtin[1] else layered_sphere()
         return read_gmsh(Path(self.source))
 
-    def _checked(self) -> Head:
+    def _checked(self) -> AnyHead:
+        if self.is_surfaces:
+            if self.conductivities:
+                raise InputError(
+                    f"{self.source}: this file gives the conductivities. Set them there."
+                )
+            return read_surface_head(Path(self.source))
         mesh = self._mesh()
         with located(self.source):
             return make_head(mesh, self.conductivities)

@@ -6,17 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from hpcfield.batch.job import Job, key_of
-from hpcfield.batch.jobs.basis import BasisJob
-from hpcfield.batch.jobs.simulate import SimulateJob
-from hpcfield.batch.jobs.sweep import SweepJob
+from hpcfield.batch.job import key_of
+from hpcfield.batch.jobs.kinds import job_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.store import failures
 from hpcfield.store.layout import METADATA
 from hpcfield.store.lifecycle import PREVIOUS
 from hpcfield.store.store import FINISH, Store
 
-_JOBS: dict[str, type[Job]] = {job.kind: job for job in (BasisJob, SimulateJob, SweepJob)}
 _DEPTH = 3
 
 
@@ -30,11 +27,6 @@ class StoreStatus:
     findings: dict[str, Any] = field(default_factory=dict)  # a complete store's headline results
     problems: list[str] = field(default_factory=list)
     log: Path | None = None
-
-
-def job_of(store: Store) -> Job:
-    """The job that made a store, wherever that lies now."""
-    return _JOBS[store.kind].checked(**store.attributes["job"], out=store.path)
 
 
 def find_stores(folder: Path) -> list[Path]:

@@ -100,3 +100,15 @@ class Job(Settings):
 def key_of(attributes: Mapping[str, Any]) -> str:
     parts = [attributes[name] for name in ("kind", "inputs", "parameters")]
     return hashed([FORMAT_VERSION, *parts])[:32]
+
+
+def stage(
+    action: Callable[[Any, Store, int], None],
+    count: int,
+    after: list[Task],
+    seconds: float,
+    *,
+    scratch: bool = False,
+) -> list[Task]:
+    """Tasks that can run side by side."""
+    return [Task(action, index, tuple(after), seconds, scratch) for index in range(count)]

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from hpcfield.batch.inspection import damaged_tasks, job_of
+from hpcfield.batch.inspection import damaged_tasks
 from hpcfield.batch.job import Job
+from hpcfield.batch.jobs.kinds import job_of
 from hpcfield.batch.plan import Cohort
 from hpcfield.errors import InputError, located
 from hpcfield.store.store import Store

@@ -2,18 +2,28 @@
 
 import glob
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from hpcfield.anatomy.tissues import conductivities_by_tag
+from hpcfield.batch.goals import Aim, GoalInput, RegionTable
 from hpcfield.batch.inputs import CoilInput, FileInput, HeadInput, StoreInput
 from hpcfield.batch.job import Job
-from hpcfield.batch.jobs.basis import BasisJob, BasisOptions
+from hpcfield.batch.jobs.basis import BasisOptions
+from hpcfield.batch.jobs.conductivity import ConductivityJob, ConductivityOptions
+from hpcfield.batch.jobs.kinds import basis_job
+from hpcfield.batch.jobs.optimize import OptimizeJob, SearchOptions
+from hpcfield.batch.jobs.placement import PlacementJob, PlacementOptions
 from hpcfield.batch.jobs.sweep import SweepJob, SweepOptions
 from hpcfield.batch.settings import Number, Settings
 from hpcfield.errors import InputError, located
-from hpcfield.formats.participants import Participant, check_participants, read_participants
+from hpcfield.formats.participants import (
+    Participant,
+    check_participants,
+    read_participants,
+    unsafe_name,
+)
 
 
 class CohortTable(Settings):
@@ -40,6 +50,19 @@ class SweepTable(SweepOptions):
     points: str | None = None
 
 
+class TargetTable(RegionTable, Aim):
+    name: str
+    space: Literal["subject"] = "subject"
+
+
+class SearchTable(SearchOptions):
+    use_basis: bool | None = None  # by default, if the study has one or the target needs one
+
+
+class UncertaintyTable(PlacementOptions):
+    conductivity: ConductivityOptions | None = None
+
+
 class StudyFile(Settings):
     out: str = "results"
     cohort: CohortTable
@@ -49,14 +72,33 @@ class StudyFile(Settings):
     coil: CoilTable | None = None
     basis: BasisTable | None = None
     sweep: SweepTable | None = None
+    targets: tuple[TargetTable, ...] = ()
+    search: SearchTable = SearchTable()
+    uncertainty: UncertaintyTable | None = None
 
     @model_validator(mode="after")
-    def _has_work(self) -> Self:
-        if not (self.basis or self.sweep):
-            raise ValueError("the study has no stage. Add a [basis] or [sweep] table.")
-        if self.sweep and not self.coil:
-            raise ValueError('[sweep] needs a coil. Add a [coil] table with file = "...".')
+    def _stages_fit_together(self) -> Self:
+        if not (self.basis or self.sweep or self.targets):
+            raise ValueError("the study has no stage. Add [basis], [sweep] or [[targets]].")
+        if (self.sweep or self.targets) and not self.coil:
+            raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
+        if not self.targets and (self.uncertainty or "search" in self.model_fields_set):
+            raise ValueError("[search] and [uncertainty] need a target. Add a [[targets]] table.")
+        taken = {"basis", "sweep"}
+        for name in (target.name for target in self.targets):
+            if problem := unsafe_name(name):
+                raise ValueError(f"the target {problem}")
+            stores = {name.casefold() + end for end in ("", "_placement", "_conductivity")}
+            if taken & stores:
+                raise ValueError(f"the target '{name}' would share a store's name. Rename it.")
+            taken |= stores
         return self
+
+    @property
+    def has_basis(self) -> bool:
+        asked = self.search.use_basis
+        needed = any(target.needs_basis for target in self.targets) if asked is None else asked
+        return bool(self.basis or self.sweep or needed)
 
 
 class Study:
@@ -66,7 +108,7 @@ class Study:
         self.path, self.folder = path, path.absolute().parent
         self.file = StudyFile.read(path)
         self.out = (self.folder / Path(self.file.out).expanduser()).resolve()
-        self.cohort = {each.name: self._jobs(each) for each in self._participants()}
+        self.cohort = {each.name: _Subject(self, each).jobs() for each in self._participants()}
 
     def _participants(self) -> list[Participant]:
         cohort = self.file.cohort
@@ -86,28 +128,77 @@ class Study:
             found.append(Participant(name, str(path), self.folder, f"{self.path}, cohort.heads"))
         return check_participants(found)
 
-    def _jobs(self, participant: Participant) -> list[Job]:
-        def filled(text: str) -> str:
-            return text.replace("{participant_id}", participant.name)
 
-        def file(text: str | None, key: str) -> FileInput | None:
-            with located(f"{self.path}, {key}"):
-                return FileInput.of(text and filled(text), self.folder)
+class _Subject:
+    """One participant's view of the study."""
 
-        study, out = self.file, self.out / participant.name
+    def __init__(self, study: Study, participant: Participant) -> None:
+        self.study, self.file, self.name = study, study.file, participant.name
+        self.out = study.out / participant.name
         with located(participant.place):
-            conductivities = {int(tag): value for tag, value in study.conductivities.items()}
-            head = HeadInput.of(participant.head, conductivities, participant.folder)
-        options = study.basis or BasisTable()
-        settings = dict(options) | {"points": file(options.points, "basis.points")}
-        jobs: list[Job] = [BasisJob.checked(out=out / "basis.zarr", head=head, **settings)]
-        if study.sweep and study.coil:
-            with located(f"{self.path}, coil.file"):
-                coil = CoilInput.of(filled(study.coil.file), self.folder)
-            settings = dict(study.sweep) | {
-                "basis": StoreInput(path=jobs[0].out),
-                "poses": file(study.sweep.poses, "sweep.poses"),
-                "points": file(study.sweep.points, "sweep.points"),
+            conductivities = {int(tag): value for tag, value in self.file.conductivities.items()}
+            self.head = HeadInput.of(participant.head, conductivities, participant.folder)
+        self.basis = StoreInput(path=self.out / "basis.zarr") if self.file.has_basis else None
+
+    def jobs(self) -> list[Job]:
+        jobs: list[Job] = []
+        options, sweep = self.file.basis or BasisTable(), self.file.sweep
+        if self.basis:
+            settings = dict(options) | {"points": self._file(options.points, "basis.points")}
+            jobs.append(basis_job(out=self.basis.path, head=self.head, **settings))
+        if sweep:
+            settings = dict(sweep) | {
+                "poses": self._file(sweep.poses, "sweep.poses"),
+                "points": self._file(sweep.points, "sweep.points"),
             }
-            jobs.append(SweepJob.checked(out=out / "sweep.zarr", coil=coil, **settings))
+            out = self.out / "sweep.zarr"
+            jobs.append(SweepJob.checked(out=out, basis=self.basis, coil=self._coil(), **settings))
+        for target in self.file.targets:
+            with located(f"{self.study.path}, target '{target.name}'"):
+                jobs += self._targeting(target, options)
         return jobs
+
+    def _targeting(self, target: TargetTable, basis: BasisTable) -> list[Job]:
+        search = dict(self.file.search)
+        from_basis = search.pop("use_basis") is not False and self.basis
+        goal = GoalInput(
+            target=self._region(
+                RegionTable(**{k: getattr(target, k) for k in RegionTable.model_fields})
+            ),
+            objective=target.objective,
+            direction=target.direction,
+            avoid=tuple(map(self._region, target.avoid)),
+        )
+        source = {"basis": self.basis} if from_basis else {"head": self.head}
+        optimum = StoreInput(path=self.out / f"{target.name}.zarr")
+        jobs: list[Job] = [
+            OptimizeJob.checked(out=optimum.path, coil=self._coil(), goal=goal, **source, **search)
+        ]
+        if self.file.uncertainty:
+            settings = dict(self.file.uncertainty)
+            varied, out = settings.pop("conductivity"), self.out / f"{target.name}_placement.zarr"
+            jobs.append(PlacementJob.checked(out=out, optimum=optimum, **settings))
+            if varied:
+                solver = basis if from_basis else self.file.search
+                settings = dict(varied) | solver.model_dump(include={"solver", "solver_options"})
+                out = self.out / f"{target.name}_conductivity.zarr"
+                jobs.append(
+                    ConductivityJob.checked(out=out, optimum=optimum, head=self.head, **settings)
+                )
+        return jobs
+
+    def _filled(self, text: str) -> str:
+        return text.replace("{participant_id}", self.name)
+
+    def _file(self, text: str | None, key: str) -> FileInput | None:
+        with located(f"{self.study.path}, {key}"):
+            return FileInput.of(text and self._filled(text), self.study.folder)
+
+    def _region(self, region: Any) -> Any:
+        own = region.model_copy(update={"mask": region.mask and self._filled(region.mask)})
+        return own.anchored(self.study.folder)
+
+    def _coil(self) -> CoilInput | None:
+        with located(f"{self.study.path}, coil.file"):
+            coil = self.file.coil
+            return CoilInput.of(self._filled(coil.file), self.study.folder) if coil else None

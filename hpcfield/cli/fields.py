@@ -21,6 +21,7 @@ def simulate(
     out: o.Out,
     points: o.Points = None,
     solver: o.Solver = "fem",
+    solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
@@ -35,6 +36,7 @@ def simulate(
         out=out,
         points=points,
         solver=solver,
+        solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
         cluster=o.where(cluster, workers, threads),
     )
@@ -45,17 +47,19 @@ def simulate(
 def basis(
     head: o.Head,
     out: o.Out,
-    method: Annotated[str, Option(help="The kind of basis: modes.")] = "modes",
+    method: Annotated[str, Option(help="The kind of basis: modes or msp.")] = "modes",
     rank: Annotated[
         int | None, Option(help="Modes: 256, or with --tolerance at most 384, unless given.")
     ] = None,
     tolerance: Annotated[
         float | None, Option(help="Keep the fewest modes with this mean error, as in 0.01.")
     ] = None,
-    training: Annotated[str, Option(help="Train on random coils, or on white noise.")] = "coils",
+    training: Annotated[str, Option(help="Train modes on coils, or on noise.")] = "coils",
+    dipoles: Annotated[int, Option(help="How many dipoles msp starts from.")] = 3000,
     seed: o.Seed = 0,
     points: o.Points = None,
     solver: o.Solver = "fem",
+    solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
@@ -70,9 +74,11 @@ def basis(
         rank=rank,
         tolerance=tolerance,
         training=training,
+        dipoles=dipoles,
         seed=seed,
         points=points,
         solver=solver,
+        solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
         cluster=o.where(cluster, workers, threads),
     )

@@ -10,7 +10,7 @@ from hpcfield.errors import InputError
 _WHERE = "Where to run"
 
 Head = Annotated[
-    str, Argument(help="A .msh file, an m2m folder, 'sphere', or 'phantom-1', 'phantom-2', ...")
+    str, Argument(help="A .msh file, an m2m folder, a .toml of surfaces, sphere, or phantom-N.")
 ]
 Study = Annotated[Path, Argument(help="The study file (TOML).")]
 Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")]
@@ -20,7 +20,10 @@ Points = Annotated[
     Path | None, Option(help="CSV with x_mm,y_mm,z_mm. Default: 200,000 points in grey matter.")
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
-Solver = Annotated[str, Option(help="How the head is solved: fem.")]
+Solver = Annotated[str, Option(help="How the head is solved: fem or bem.")]
+SolverOption = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="As in tolerance=1e-4. Repeatable.")
+]
 Conductivity = Annotated[
     list[str] | None,
     Option(metavar="TISSUE=S/M", help="By tag or name, as in 4=0.02 or csf=1.79. Repeatable."),
@@ -38,19 +41,30 @@ def where(cluster: Path | None, workers: int | None, threads: int | None) -> Pat
     return cluster or {"workers": workers, "threads": threads}
 
 
-def conductivities(pairs: list[str] | None) -> dict[str, float]:
-    table: dict[str, float] = {}
-    for pair in pairs or []:
-        tissue, _, value = pair.partition("=")
-        if tissue in table:
-            raise InputError(f"--conductivity names '{tissue}' twice. Remove one of them.")
-        try:
-            table[tissue] = float(value)
-        except ValueError:
-            raise InputError(
-                f"--conductivity {pair}: write a tissue, '=' and a number in S/m, as in csf=1.79."
-            ) from None
+def pairs(given: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    """KEY=VALUE arguments."""
+    table: dict[str, str] = {}
+    for pair in given or []:
+        key, _, value = pair.partition("=")
+        if not value:
+            raise InputError(f"{flag} {pair}: a value must follow '=', as in {example}.")
+        if key in table:
+            raise InputError(f"{flag} names '{key}' twice. Remove one of them.")
+        table[key] = value
     return table
+
+
+def conductivities(given: list[str] | None) -> dict[str, float]:
+    table = pairs(given, "--conductivity", "csf=1.79")
+    try:
+        return {tissue: float(value) for tissue, value in table.items()}
+    except ValueError as error:
+        raise InputError(f"--conductivity: {error}. Give S/m, as in csf=1.79.") from None
+
+
+def solver_options(given: list[str] | None) -> dict[str, Any]:
+    table = pairs(given, "--solver-option", "tolerance=1e-4")
+    return {key: value.split(",") if "," in value else value for key, value in table.items()}
 
 
 def numbers(text: str | None, flag: str, example: str = "-35,-16,44") -> list[float] | None:

@@ -39,17 +39,45 @@ def _headline(findings: dict[str, Any]) -> str:
             f"{findings['rank']} modes, error {findings['mean_error']:.2%} "
             f"(worst {findings['worst_error']:.2%})"
         )
+    if "robust" in findings:
+        best, robust = findings["best"], findings["robust"]
+        return (
+            f"{best['mean']:.3f} ± {best['std']:.3f} V/m at the best pose, "
+            f"{robust['mean']:.3f} ± {robust['std']:.3f} at the robust one"
+        )
+    if "best" in findings:
+        return f"{findings['best']['value']:.3f} V/m at {findings['best']['angle_deg']:.0f}°"
+    if "shares" in findings:
+        (low, high), shares = findings["interval_95"], findings["shares"]
+        most = max(shares, key=shares.get)
+        return f"95 % within {low:.3f} to {high:.3f} V/m, {shares[most]:.0%} due to {most}"
     return ""
+
+
+def _print_optimum(findings: dict[str, Any], out: Path) -> None:
+    best, gain, dose = findings["best"], findings["above_target"]["gain"], findings["dose"]
+    print(f"The pose, with the value at 1 A/µs, is also in {out / 'best.csv'}:")
+    for row in best["matrix"]:
+        print("".join(f"{value:11.5f}" for value in row))
+    if gain is not None:
+        print(f"It gains {gain:.1%} over the best angle straight above the target.")
+    if dose["didt_a_per_us"]:
+        output = dose["percent_of_output"]
+        share = f", or {output:.0f} % of the stimulator's output" if output else ""
+        print(f"{dose['wanted_v_per_m']:g} V/m takes {dose['didt_a_per_us']:.1f} A/µs{share}.")
+    print(findings["angle_zero"])
 
 
 def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
     findings, sizes = data.attrs["findings"], data.attrs["sizes"]
     if as_json:
-        facts = {"out": out, "kind": data.attrs["kind"], "warnings": data.attrs["notes"]}
+        facts = {"out": out, "kind": data.attrs["kind"], "warnings": data.attrs["warnings"]}
         print_json(facts | sizes | findings)
     else:
         counts = (f"{sizes[name]:,} {name}" for name in ("poses", "points") if name in sizes)
         print(f"{out}: {_headline(findings) or ', '.join(counts)}")
+        if "dose" in findings:
+            _print_optimum(findings, out)
 
 
 def print_plan(plan: "Plan", as_json: bool) -> None:

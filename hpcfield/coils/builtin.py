@@ -53,6 +53,6 @@ BUILTIN_COILS: dict[str, Callable[[], Coil]] = {
     "figure8": lambda: figure8(np.linspace(26, 44, 9) * MM),
     "circular": lambda: circular(np.linspace(33, 60, 14) * MM),
     "double-cone": lambda: figure8(
-        np.linspace(45, 60, 7) * MM, bend=np.radians(30), setback=16 * MM, name="double-cone"
+        np.linspace(45, 60, 7) * MM, bend=np.radians(30), setback=12 * MM, name="double-cone"
     ),
 }

@@ -26,6 +26,7 @@ class Coil:
     positions: Floats  # (n, 3), m
     moments: Floats  # (n, 3): A·m² per ampere for dipoles, m for segments
     max_didt: float | None = None  # A/s at full stimulator output
+    casing: Floats | None = None  # (m, 3): points a few millimetres apart on its surface
     tabulate: bool = True  # False for a coil that is used once, where a table would not pay
 
     def summed_potential(self, points: Floats) -> Floats:

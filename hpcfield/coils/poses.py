@@ -52,10 +52,9 @@ def oriented(origins: Floats, normals: Floats, angles: Floats) -> Floats:
     halfway = normals + np.array([0, 1e-7, 1])
     front = [0, 1, 0] - 2 * unit(halfway) * unit(halfway)[:, 1:2]
     left = unit(np.cross(normals, front))
-    y = np.cos(angles)[:, None] * np.cross(left, normals) + np.sin(angles)[:, None] * left
     matrices = np.tile(np.eye(4), (len(origins), 1, 1))
-    matrices[:, :3] = np.stack([np.cross(y, -normals), y, -normals, origins], axis=-1)
-    return matrices
+    matrices[:, :3] = np.stack([left, np.cross(left, normals), -normals, origins], axis=-1)
+    return turned(matrices, angles)
 
 
 def lifted(matrices: Floats, lifts: Floats) -> Floats:
@@ -68,6 +67,15 @@ def lifted(matrices: Floats, lifts: Floats) -> Floats:
 def tilted(matrices: Floats, tilts: Floats) -> Floats:
     """Poses turned about their origins by rotation vectors, (n, 2), in their own x-y planes."""
     turns = Rotation.from_rotvec(np.pad(tilts, ((0, 0), (0, 1)))).as_matrix()
-    turned = matrices.copy()
-    turned[:, :3, :3] = matrices[:, :3, :3] @ turns
-    return turned
+    result = matrices.copy()
+    result[:, :3, :3] = matrices[:, :3, :3] @ turns
+    return result
+
+
+def turned(matrices: Floats, angles: Floats) -> Floats:
+    """Poses turned about their own axes, counter-clockwise as seen from outside the head."""
+    x, y = matrices[:, :3, 0], matrices[:, :3, 1]
+    cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+    result = matrices.copy()
+    result[:, :3, 0], result[:, :3, 1] = cos * x - sin * y, cos * y + sin * x
+    return result

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcfield.arrays import A_PER_US
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.coil import Coil
 from hpcfield.errors import InputError
 from hpcfield.formats.files import read_text
+from hpcfield.formats.surface_mesh import read_surface
 
 MAX_DIPOLES = 1_000_000
 _MAX_REACH = 1.0  # m
@@ -37,7 +39,30 @@ def read_ccd(path: Path) -> Coil:
         raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
     limit = re.search(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)", lines[0])
     max_didt = float(limit[1]) * A_PER_US if limit else None
-    return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt or None)
+    casing = casing_file(path)
+    return Coil(
+        path.stem,
+        "dipoles",
+        dipoles[:, :3],
+        dipoles[:, 3:],
+        max_didt or None,
+        _casing_points(casing) if casing else None,
+    )
+
+
+def casing_file(path: Path) -> Path | None:
+    """The STL file of the same name beside a coil, if there is one."""
+    return path.with_suffix(".stl") if path.with_suffix(".stl").is_file() else None
+
+
+def _casing_points(path: Path) -> Floats:
+    surface = read_surface(path)
+    if not 10 * MM < np.ptp(surface.vertices, axis=0).max() < 2 * _MAX_REACH:
+        raise InputError(
+            f"{path}: this is not the size of a coil's casing. Scale it to millimetres."
+        )
+    spread = Scalp(surface.vertices, surface.faces).sample(40_000, np.random.default_rng(0))
+    return np.vstack([surface.vertices, spread])
 
 
 def _dipole(path: Path, number: int, cells: list[str]) -> list[float]:

@@ -25,13 +25,24 @@ participants = "participants.tsv"
 file = "figure8"
 
 [basis]
-rank = 192
 points = "heads/{{participant_id}}_points.csv"
 
 [sweep]
 poses = "poses.csv"
 centre_mm = [-35, -15, 55]
 radius_mm = 15
+
+[[targets]]
+name = "M1"
+centre_mm = [-35, -15, 55]
+radius_mm = 10
+
+[search]
+step_mm = 2
+handle_deg = [-90, 90]
+
+[uncertainty]
+samples = 2000
 """
 
 

@@ -1,6 +1,7 @@
 """Poses tables: a matrix per row, or a scalp position with a handle angle."""
 
 import csv
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hpcfield.coils.poses import Poses, made_rigid
 from hpcfield.errors import InputError
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.table import Table, read_table
+from hpcfield.store.atomic import write_atomically
 
 MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))
 DIDT = "didt_a_per_us"
@@ -92,13 +94,18 @@ def _placements(table: Table, places: list[str]) -> Floats:
     return np.column_stack([given, distances * MM, radii * MM])
 
 
-def write_poses(path: Path, names: list[str], matrices: Floats, didt: Floats) -> None:
-    """Write matrices, (n, 4, 4) in m, and dI/dt in A/s."""
+def poses_csv(names: list[str], matrices: Floats, didt: Floats) -> bytes:
+    """A table of matrices, (n, 4, 4) in m, and dI/dt in A/s."""
     numbers = np.column_stack([(matrices[:, :3] / [1, 1, 1, MM]).reshape(-1, 12), didt / A_PER_US])
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(["name", *MATRIX, DIDT])
-        for name, row in zip(names, numbers, strict=True):
-            # A spreadsheet would run a name that starts like a formula.
-            text = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
-            writer.writerow([text, *(f"{value:.10g}" for value in row)])
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["name", *MATRIX, DIDT])
+    for name, row in zip(names, numbers, strict=True):
+        # A spreadsheet would run a name that starts like a formula.
+        safe = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+        writer.writerow([safe, *(f"{value:.10g}" for value in row)])
+    return text.getvalue().encode()
+
+
+def write_poses(path: Path, names: list[str], matrices: Floats, didt: Floats) -> None:
+    write_atomically(path, poses_csv(names, matrices, didt))

@@ -1,6 +1,7 @@
 """Polynomial interpolation on Chebyshev nodes in cubes."""
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from hpcfield.arrays import Floats
 
@@ -23,4 +24,4 @@ def to_monomials(order: int) -> Floats:
 
 def lagrange(order: int, x: Floats) -> Floats:
     """Weights, (len(x), order), that interpolate from the nodes to x."""
-    return np.vander(x, order, increasing=True) @ to_monomials(order)
+    return chebvander(x, order - 1) @ np.linalg.inv(chebvander(nodes(order), order - 1))

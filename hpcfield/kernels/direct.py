@@ -5,7 +5,7 @@ import numpy as np
 from hpcfield.arrays import Floats
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.simd import LANES, load, rsqrt, splat, store
-from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+from hpcfield.kernels.threads import in_parallel
 
 _PAIRS_PER_PIECE = 1 << 22
 _SOFTENING = 1e-18  # m², so that a target on a source gives a number
@@ -53,35 +53,3 @@ def _vector_sum(
         for lane in range(min(LANES, stop - first)):
             for axis in range(3):
                 sums[first + lane, axis] = lanes[axis, lane]
-
-
-def potentials(sources: Floats, charges: Floats, targets: Floats) -> Floats:
-    """Σ q/|d| for many columns of charges, (n_sources, k), as matrix products: (n_targets, k)."""
-    groups = -(-len(targets) // LANES)
-    padded = np.resize(targets.astype(np.float32), (groups * LANES, 3))
-    lanes = np.ascontiguousarray(padded.reshape(groups, LANES, 3).transpose(0, 2, 1))
-    points = np.ascontiguousarray(sources, np.float32)
-    columns = np.ascontiguousarray(charges, np.float32)
-    sums = np.zeros((groups * LANES, columns.shape[1]))
-
-    def add_up(start: int, stop: int) -> None:
-        tile = np.empty((512, (stop - start) * LANES), np.float32)  # fits the L2 cache
-        for first in range(0, len(points), len(tile)):
-            part = slice(first, first + len(tile))
-            _inverse_distances(points[part], lanes[start:stop], tile)
-            sums[start * LANES : stop * LANES] += tile[: len(points[part])].T @ columns[part]
-
-    with single_threaded_blas():
-        in_parallel(add_up, groups, 12)
-    return sums[: len(targets)]
-
-
-@kernel
-def _inverse_distances(sources: Floats, targets: Floats, tile: Floats) -> None:
-    groups = len(targets)
-    for s in range(len(sources)):
-        for g in range(groups):
-            dx = load(targets, 3 * g) - sources[s, 0]
-            dy = load(targets, 3 * g + 1) - sources[s, 1]
-            dz = load(targets, 3 * g + 2) - sources[s, 2]
-            store(tile, s * groups + g, rsqrt(dx * dx + _SOFTENING + dy * dy + dz * dz))

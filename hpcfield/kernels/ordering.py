@@ -33,3 +33,14 @@ def thin_out(points: Floats, spacing: Floats | float) -> Ints:
             kept.append(row)
             free[tree.query_ball_point(points[row], radii[row])] = False
     return np.array(kept, np.int64)
+
+
+def farthest_points(points: Floats, count: int, spacing: Floats) -> Ints:
+    """Rows of exactly `count` points, spread with distances in proportion to `spacing`."""
+    rows, nearest = [0], np.full(len(points), np.inf)
+    x, y, z = np.ascontiguousarray(points.T)
+    for _ in range(min(count, len(points)) - 1):
+        a, b, c = points[rows[-1]]
+        np.minimum(nearest, ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / spacing**2, out=nearest)
+        rows.append(int(nearest.argmax()))
+    return np.array(rows)

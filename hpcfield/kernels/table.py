@@ -23,23 +23,40 @@ _OCTANTS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1
 
 
 class FieldTable:
-    """Tabulates `field` within `reach` of the origin; its sources are at `sources`, (n, 3)."""
+    """Tabulates `field`, which has its sources at `sources`, within `reach` of the origin.
 
-    def __init__(self, field: Callable[[Floats], Floats], sources: Floats, reach: float) -> None:
+    Given `where`, a sample of the points to be looked up, it covers only their surroundings.
+    """
+
+    def __init__(
+        self,
+        field: Callable[[Floats], Floats],
+        sources: Floats,
+        reach: float,
+        where: Floats | None = None,
+    ) -> None:
         self._field, self._reach = field, reach
-        tree = KDTree(sources)
+        tree, asked = KDTree(sources), None if where is None else KDTree(where)
         # A link is a cube's first child, or -2 - its row of coefficients, or _UNTABULATED.
         links, samples = [], []
         centres, cubes, leaves = np.zeros((1, 3)), 0, 0
         for depth in range(_DEPTH + 1):
             half = reach / 2**depth
-            far = tree.query(centres)[0] >= _SEPARATION * 2 * half
+            bound = _SEPARATION * 2 * half
+            far = np.isinf(tree.query(centres, distance_upper_bound=bound)[0])
+            near = ~far
+            if asked:
+                bound = half + reach / 2**_DEPTH
+                wanted = np.isfinite(asked.query(centres, p=np.inf, distance_upper_bound=bound)[0])
+                far, near = far & wanted, near & wanted
             cubes += len(centres)
-            children = cubes + 8 * (np.cumsum(~far) - 1) if depth < _DEPTH else _UNTABULATED
+            children = np.where(
+                near & (depth < _DEPTH), cubes + 8 * np.cumsum(near) - 8, _UNTABULATED
+            )
             links.append(np.where(far, -1 - leaves - np.cumsum(far), children))
             leaves += int(far.sum())
             samples.append(centres[far, None] + half * chebyshev.cube_nodes(_ORDER))
-            centres = (centres[~far, None] + half / 2 * _OCTANTS).reshape(-1, 3)
+            centres = (centres[near, None] + half / 2 * _OCTANTS).reshape(-1, 3)
         self._links = np.concatenate(links).astype(np.int32)
         values = field(np.concatenate(samples).reshape(-1, 3))
         powers = chebyshev.to_monomials(_ORDER)

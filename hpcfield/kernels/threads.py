@@ -20,11 +20,11 @@ _state = threading.local()
 
 @contextmanager
 def limit_threads(count: int) -> Iterator[None]:
-    """Give kernels and BLAS `count` threads."""
+    """Give the kernels `count` threads, and BLAS one; `dense` says why."""
     global _count
     before, _count = _count, count
     try:
-        with threadpool_limits(count):
+        with threadpool_limits(1):
             yield
     finally:
         _count = before

@@ -14,9 +14,6 @@ from zarr.storage import MemoryStore
 
 METADATA = "zarr.json"
 
-# xarray opens a store without a warning only if its metadata is consolidated.
-warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-
 
 @dataclass(frozen=True, eq=False)
 class Variable:
@@ -48,8 +45,9 @@ def group_files(
     group = zarr.create_group(store, attributes=dict(attributes))
     for name, variable in variables.items():
         _create(group, name, variable)
-    with warnings.catch_warnings(action="ignore"):
-        zarr.consolidate_metadata(store)
+    # xarray opens a store without a warning only if its metadata is consolidated.
+    warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+    zarr.consolidate_metadata(store)
     return {name: data.to_bytes() for name, data in memory.items() if name not in others}
 
 

@@ -21,6 +21,7 @@ FORMAT_VERSION = 1
 CREATE = "create"  # every store's first task
 FINISH = "finish"  # and its last
 SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
+FINDINGS = "findings.json"
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
@@ -44,9 +45,6 @@ class Store:
     def _array(self, name: str) -> "zarr.Array[Any]":
         return zarr.open_array(self.path / name, mode="r", zarr_format=3)
 
-    def has(self, name: str) -> bool:
-        return (self.path / name / METADATA).is_file()
-
     def shape(self, name: str) -> tuple[int, ...]:
         return self._array(name).shape
 
@@ -54,9 +52,7 @@ class Store:
         try:
             return np.asarray(self._array(name)[region or ...])
         except (ValueError, RuntimeError, FileNotFoundError) as error:
-            raise ComputeError(
-                f"{self.path}: '{name}' is damaged ({error}). Run `hpcfield verify --repair` on it."
-            ) from error
+            raise self._damaged(name, error) from error
 
     def write(self, name: str, values: NDArray[Any], *region: slice | int) -> None:
         """Write a region made of whole files: two writers of one file would lose data silently."""
@@ -97,6 +93,25 @@ class Store:
     def add_scratch(self, variables: Mapping[str, Variable]) -> None:
         files = group_files({}, variables, {})
         self._write_files({f"{SCRATCH}/{name}": data for name, data in files.items()})
+
+    def write_file(self, name: str, data: bytes) -> None:
+        """Put a file that is not an array in the store."""
+        self._write_files({name: data})
+
+    def write_findings(self, findings: Mapping[str, Any], warnings: list[str]) -> None:
+        self.write_file(FINDINGS, json.dumps({**findings, "warnings": warnings}, indent=1).encode())
+
+    def read_findings(self) -> tuple[dict[str, Any], list[str]]:
+        try:
+            findings = json.loads((self.path / FINDINGS).read_bytes())
+        except (OSError, ValueError) as error:
+            raise self._damaged(FINDINGS, error) from error
+        return findings, [f"{self.path}: {warning}" for warning in findings.pop("warnings")]
+
+    def _damaged(self, name: str, error: Exception) -> ComputeError:
+        return ComputeError(
+            f"{self.path}: '{name}' is damaged ({error}). Run `hpcfield verify --repair` on it."
+        )
 
     def _write_files(self, files: Mapping[str, bytes]) -> None:
         for name, data in files.items():

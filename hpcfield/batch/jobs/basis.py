@@ -1,44 +1,47 @@
-"""The mode basis of Hasan et al.: forward solves, orthogonalisation, adjoint solves, and a test.
+"""What every basis does: solve for sources, orthogonalise their fields, and test the result.
 
-solve → gram → spectrum → modes → adjoint → fit → validate
+solve → gram → spectrum → modes → (the method's own way to `currents`) → validate
 """
 
-from typing import Annotated, Any, Literal
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from hpcfield.anatomy.cortex import cortical_normals
+from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import MM, blocks
+from hpcfield.arrays import blocks
 from hpcfield.bases import modes, training
-from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.bases.validity import ValidRegion
-from hpcfield.batch.cache import kept
-from hpcfield.batch.job import Footprint, Layout, Sizes, Task
-from hpcfield.batch.jobs.solving import BLOCK, WORKER_MEMORY, PointsJob, SolverName
-from hpcfield.batch.settings import Count, Number, Seed, Settings
+from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
+from hpcfield.batch.jobs.solving import BLOCK, FLOPS, PointsJob, scalp_of, solver_footprint
+from hpcfield.batch.settings import Count, Number, Seed
+from hpcfield.batch.solver_choice import SolverChoice
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import located
-from hpcfield.solvers.registry import solver_method
 from hpcfield.store import basis, variables
 from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 
 DEFAULT_RANK = 256
+SKELETON = 3500  # points, for estimates
 _RANK_FOR_TOLERANCE = 384
-_OVERSAMPLING = 2.5  # training coils per mode
+_OVERSAMPLING = 3  # sources solved per mode
 _HELD_OUT = 64
 _PANEL = 8 * basis.POINT_CHUNK  # points per task of the orthogonalisation
-_FLOPS = 3e10  # of one core, for estimates
-_SHELL = 7000  # points, for estimates
+
+Stages = Mapping[str, list[Task]]
 
 
-class BasisOptions(Settings):
-    method: Literal["modes"] = "modes"
-    solver: SolverName = "fem"
+class BasisOptions(SolverChoice):
+    method: Literal["modes", "msp"] = "modes"
     rank: Annotated[Count, Field(ge=1, le=2048)] = DEFAULT_RANK  # with a tolerance, the most
     tolerance: Annotated[Number, Field(ge=1e-4, lt=0.5)] | None = None
     training: Literal["coils", "noise"] = "coils"
+    dipoles: Annotated[Count, Field(ge=30, le=9000, multiple_of=3)] = 3000
     seed: Seed = 0
 
     @model_validator(mode="before")
@@ -48,15 +51,39 @@ class BasisOptions(Settings):
             return {"rank": _RANK_FOR_TOLERANCE, **values}
         return values
 
+    @model_validator(mode="after")
+    def _options_suit_method(self) -> Self:
+        other, name = ("modes", "training") if self.method == "msp" else ("msp", "dipoles")
+        if getattr(self, name) != BasisOptions.model_fields[name].default:
+            raise ValueError(f"{name} belongs to the method {other}. Choose that, or remove it.")
+        return self
+
 
 class BasisJob(PointsJob, BasisOptions):
     kind = "basis"
+    equalise: ClassVar[bool]  # whether all training fields count the same, whatever their size
+
+    @abstractmethod
+    def method_variables(self, scalp: Scalp) -> dict[str, Variable]:
+        """The method's fixed arrays, among them skeleton_mm."""
+
+    @abstractmethod
+    def training_source(self, store: Store, row: int) -> PlacedCoil: ...
+
+    @abstractmethod
+    def currents_tasks(self, sizes: Sizes, stages: Stages) -> list[Task]:
+        """The tasks that lead to `currents`; the last one writes them."""
+
+    def method_scratch(self, store: Store) -> dict[str, Variable]:
+        return {}
+
+    def first_tasks(self) -> list[Task]:
+        """What must be done before the training sources exist."""
+        return []
 
     @property
     def n_training(self) -> int:
-        if self.training == "noise":
-            return self.rank
-        return int(np.ceil(_OVERSAMPLING * self.rank / BLOCK)) * BLOCK
+        return -(-_OVERSAMPLING * self.rank // BLOCK) * BLOCK
 
     @property
     def n_sources(self) -> int:
@@ -64,62 +91,60 @@ class BasisJob(PointsJob, BasisOptions):
 
     def layout(self) -> Layout:
         points, notes = self.checked_points()
-        scalp = self.head.load().scalp
-        surfaces = HuygensSurfaces.of(scalp)
+        head = self.head.load()
+        normals = cortical_normals(head, points) if isinstance(head, Head) else np.nan * points
         return Layout(
             {"nodes": self.head.count_nodes(), "points": len(points)},
             {
                 **variables.point_variables(points),
-                **variables.scalp_variables(scalp),
-                "skeleton_mm": known(surfaces.skeleton / MM, "skeleton xyz", "sites of `currents`"),
-                "shell_mm": known(surfaces.shell / MM, "shell xyz", "where they were fitted"),
+                **variables.scalp_variables(head.scalp),
+                **self.method_variables(head.scalp),
+                "normal": known(normals.astype("f4"), "point xyz", "across the cortex, inwards"),
+                "inside": known(head.contains(points), "point", "whether it is in the head"),
                 "error": Variable(
                     {"held_out": _HELD_OUT},
                     "relative vector error against direct solves, for unseen coils and poses",
                 ),
             },
-            {"valid_region": basis.region_attribute(ValidRegion.of(scalp))},
+            {"valid_region": basis.region_attribute(ValidRegion.of(head.scalp))},
             notes,
         )
 
     def tasks(self, sizes: Sizes) -> list[Task]:
-        block = BLOCK * solver_method(self.solver).solve_seconds * sizes["nodes"]
-        panels = range(len(blocks(sizes["points"], _PANEL)))
-        product = 6 * min(sizes["points"], _PANEL) * self.n_sources**2 / _FLOPS
-        huygens = 6 * BLOCK * sizes["nodes"] * _SHELL / _FLOPS / 1.5
-
-        def stage(action: Any, count: int, after: list[Task], seconds: float) -> list[Task]:
-            scratch = action in (_allocate, _solve, _gram, _adjoint)
-            return [Task(action, i, tuple(after), seconds, scratch) for i in range(count)]
-
-        allocate = stage(_allocate, 1, [], 0.1)
-        solve = stage(_solve, len(blocks(self.n_sources, BLOCK)), allocate, block + 0.2)
-        gram = stage(_gram, len(panels), solve + allocate, product)
+        panels = len(blocks(sizes["points"], _PANEL))
+        product = 6 * min(sizes["points"], _PANEL) * self.n_sources**2 / FLOPS
+        solving = self.block_seconds(sizes) + 0.2
+        first = self.first_tasks()
+        allocate = stage(_allocate, 1, [], 0.1, scratch=True)
+        count = len(blocks(self.n_sources, BLOCK))
+        solve = stage(_solve, count, allocate + first, solving, scratch=True)
+        gram = stage(_gram, panels, solve + allocate, product, scratch=True)
         spectrum = stage(_spectrum, 1, gram, 0.3)
-        build = stage(_modes, len(panels), spectrum + solve, product)
-        adjoint = stage(_adjoint, len(blocks(self.rank, BLOCK)), build + allocate, block + huygens)
-        fit = stage(_fit, 1, adjoint, 4)
-        validate = stage(_validate, 1, fit + build + solve[self.n_training // BLOCK :], 2)
-        return allocate + solve + gram + spectrum + build + adjoint + fit + validate
+        build = stage(
+            _modes, panels, spectrum + solve[: len(blocks(self.n_training, BLOCK))], product
+        )
+        stages = {"allocate": allocate, "gram": gram, "spectrum": spectrum, "modes": build}
+        own = self.currents_tasks(sizes, stages)
+        validate = stage(_validate, 1, own[-1:] + build + solve[self.n_training // BLOCK :], 2)
+        return first + allocate + solve + gram + spectrum + build + own + validate
 
     def footprint(self, sizes: Sizes) -> Footprint:
-        method, field = solver_method(self.solver), 12 * sizes["points"]
+        field = 12 * sizes["points"]
         panel = 12 * min(sizes["points"], _PANEL) * (self.n_sources + 3 * self.rank)
-        return Footprint(
-            memory=WORKER_MEMORY
-            + method.memory * sizes["nodes"]
-            + max(panel, 4e8, 3 * BLOCK * field),
-            disk=(field + 12 * _SHELL / 2) * self.rank + 3 * field,
-            scratch=field * self.n_sources + 12 * _SHELL * self.rank,
-            setup_seconds=method.prepare_seconds * sizes["nodes"],
+        return solver_footprint(
+            self.chosen,
+            sizes["nodes"],
+            memory=max(panel, 4e8, 3 * BLOCK * field),
+            disk=(field + 12 * SKELETON) * self.rank + 3 * field + 2e6,
+            scratch=field * self.n_sources,
         )
 
     def findings(self, store: Store) -> tuple[dict[str, Any], list[str]]:
-        errors, rank = store.read("error"), store.shape("modes")[0]
+        errors, rank = store.read("error").astype(float), store.shape("modes")[0]
         found = {
             "rank": rank,
-            "mean_error": float(errors.mean()),
-            "worst_error": float(errors.max()),
+            "mean_error": errors.mean().item(),
+            "worst_error": errors.max().item(),
         }
         if errors.mean() <= (self.tolerance or 0.05):
             return found, []
@@ -129,29 +154,19 @@ class BasisJob(PointsJob, BasisOptions):
             "rank for a better basis."
         ]
 
+    def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
+        rng = np.random.default_rng([self.seed, stream, row])
+        with located(self.head.source):
+            return training.random_placement(scalp_of(store), basis.read_region(store), rng)
 
-def scalp_of(store: Store) -> Scalp:
-    return kept("scalp", store.key, lambda: variables.read_scalp(store))
-
-
-def _sources(job: BasisJob, store: Store, rows: slice) -> list[PlacedCoil]:
-    """Training sources, then held-out ones. Each has its own random stream."""
-    scalp, region = scalp_of(store), basis.read_region(store)
-    sources = []
-    for row in range(rows.start, rows.stop):
-        held_out = row >= job.n_training
-        rng = np.random.default_rng([job.seed, held_out, row - held_out * job.n_training])
-        if job.training == "noise" and not held_out:
-            sites = kept("noise sites", store.key, lambda: training.noise_sites(scalp))
-            sources.append(training.white_noise(sites, rng))
-        else:
-            with located(job.head.source):
-                sources.append(training.random_placement(scalp, region, rng))
-    return sources
-
-
-def _surfaces(store: Store) -> HuygensSurfaces:
-    return HuygensSurfaces(store.read("skeleton_mm") * MM, store.read("shell_mm") * MM)
+    def sources(self, store: Store, rows: slice) -> list[PlacedCoil]:
+        """Training sources, then held-out coils."""
+        return [
+            self.training_source(store, row)
+            if row < self.n_training
+            else self.random_coil(store, 1, row - self.n_training)
+            for row in range(rows.start, rows.stop)
+        ]
 
 
 def _panel(store: Store, index: int) -> slice:
@@ -174,18 +189,14 @@ def _allocate(job: BasisJob, store: Store, _: int) -> None:
                 file={"panel": 1},
                 dtype="float64",
             ),
-            "potentials": Variable(
-                {"mode": job.rank, "shell": store.shape("shell_mm")[0], "xyz": 3},
-                "of each mode's currents",
-                file={"mode": BLOCK},
-            ),
+            **job.method_scratch(store),
         }
     )
 
 
 def _solve(job: BasisJob, store: Store, index: int) -> None:
     rows = blocks(job.n_sources, BLOCK)[index]
-    store.write("scratch/fields", job.response(store).forward(_sources(job, store, rows)), rows)
+    store.write("scratch/fields", job.response(store).forward(job.sources(store, rows)), rows)
 
 
 def _gram(_: BasisJob, store: Store, index: int) -> None:
@@ -195,7 +206,7 @@ def _gram(_: BasisJob, store: Store, index: int) -> None:
 
 def _spectrum(job: BasisJob, store: Store, _: int) -> None:
     products = store.read("scratch/gram").sum(axis=0)
-    mixing = modes.mixing_matrix(products, job.n_training, job.rank, job.tolerance)
+    mixing = modes.mixing_matrix(products, job.n_training, job.rank, job.tolerance, job.equalise)
     n_points, n_skeleton = store.sizes["points"], store.shape("skeleton_mm")[0]
     store.add_variables(
         {
@@ -211,25 +222,10 @@ def _modes(job: BasisJob, store: Store, index: int) -> None:
     store.write("modes", modes.combine(store.read("mixing"), fields), slice(None), panel)
 
 
-def _adjoint(job: BasisJob, store: Store, index: int) -> None:
-    rows = blocks(job.rank, BLOCK)[index]
-    if rows.start >= store.shape("modes")[0]:  # the tolerance asked for fewer modes
-        return
-    currents = job.response(store).adjoint(np.nan_to_num(store.read("modes", rows), copy=False))
-    found = _surfaces(store).potentials(currents)
-    missing = rows.stop - rows.start - len(found)
-    store.write("scratch/potentials", np.pad(found, ((0, missing), (0, 0), (0, 0))), rows)
-
-
-def _fit(_: BasisJob, store: Store, __: int) -> None:
-    potentials = store.read("scratch/potentials", slice(store.shape("modes")[0]))
-    store.write("currents", _surfaces(store).fit(potentials).moments)
-
-
 def _validate(job: BasisJob, store: Store, _: int) -> None:
     """Evaluate the held-out sources as a sweep would, from the stored arrays."""
     rows, currents = slice(job.n_training, job.n_sources), basis.read_currents(store)
-    dadt = np.array([source.dadt(currents.positions) for source in _sources(job, store, rows)])
+    dadt = np.array([source.dadt(currents.positions) for source in job.sources(store, rows)])
     weights = np.tensordot(dadt, currents.moments)
     wrong, whole = np.zeros(_HELD_OUT), np.zeros(_HELD_OUT)
     for panel in blocks(store.sizes["points"], _PANEL):

@@ -5,12 +5,11 @@ from pathlib import Path
 
 from hpcfield.arrays import MM, blocks
 from hpcfield.batch.inputs import CoilInput, FileInput
-from hpcfield.batch.job import Footprint, Layout, Sizes, Task
-from hpcfield.batch.jobs.solving import BLOCK, WORKER_MEMORY, PointsJob
+from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
+from hpcfield.batch.jobs.solving import BLOCK, PointsJob, solver_footprint
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.poses import read_poses
 from hpcfield.formats.table import count_rows
-from hpcfield.solvers.registry import solver_method
 from hpcfield.store import variables
 from hpcfield.store.store import Store
 
@@ -46,18 +45,12 @@ class SimulateJob(PointsJob):
         )
 
     def tasks(self, sizes: Sizes) -> list[Task]:
-        each = solver_method(self.solver).solve_seconds * sizes["nodes"]
-        return [
-            Task(_solve, index, seconds=each * max(16, rows.stop - rows.start))
-            for index, rows in enumerate(blocks(sizes["poses"], BLOCK))
-        ]
+        return stage(_solve, len(blocks(sizes["poses"], BLOCK)), [], self.block_seconds(sizes))
 
     def footprint(self, sizes: Sizes) -> Footprint:
-        method, field = solver_method(self.solver), 12 * sizes["points"]
-        return Footprint(
-            memory=WORKER_MEMORY + method.memory * sizes["nodes"] + 3 * BLOCK * field,
-            disk=field * sizes["poses"],
-            setup_seconds=method.prepare_seconds * sizes["nodes"],
+        field = 12 * sizes["points"]
+        return solver_footprint(
+            self.chosen, sizes["nodes"], memory=3 * BLOCK * field, disk=field * sizes["poses"]
         )
 
 

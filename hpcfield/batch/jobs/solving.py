@@ -2,66 +2,87 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator
 
+from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
+from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import FileInput, HeadInput
-from hpcfield.batch.job import Job, Sizes
+from hpcfield.batch.job import Footprint, Job, Sizes
+from hpcfield.batch.solver_choice import Method, SolverChoice
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import read_points
 from hpcfield.formats.table import count_rows
 from hpcfield.solvers.contract import Response, Solver
-from hpcfield.solvers.registry import solver_method
 from hpcfield.store import variables
 from hpcfield.store.store import Store
 
 BLOCK = 32  # sources per task
+FLOPS = 3e10  # of one core, for estimates
 WORKER_MEMORY = 5e8  # bytes, for Python and its libraries
 
 
-def _known_solver(name: str) -> str:
-    solver_method(name)
-    return name
+def scalp_of(store: Store) -> Scalp:
+    return kept("scalp", store.key, lambda: variables.read_scalp(store))
 
 
-SolverName = Annotated[str, AfterValidator(_known_solver)]
+def head_notes(head: HeadInput, choice: SolverChoice) -> list[str]:
+    """Check a head, and that the solver takes it."""
+    if head.is_surfaces and not choice.chosen.takes_surfaces:
+        raise InputError(
+            f"{head.source}: the solver {choice.solver} needs a tetrahedral mesh. For a head of "
+            "surfaces, use the solver bem."
+        )
+    return [f"{head.source}: {note}" for note in head.load().notes]
 
 
-def prepared(head: HeadInput, name: str, store: Store) -> Solver:
+def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
     """The worker's solver for a head."""
     head.check_unchanged(store, "head")
-    return kept(
-        "solver",
-        (head.fingerprint(), name),
-        lambda: solver_method(name).prepare(head.load()),
-        frees=("response", "modes"),
-    )
+
+    def prepare() -> Solver:
+        loaded = head.load()
+        with located(head.source):
+            return method.prepare(loaded)
+
+    return kept("solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes"))
 
 
-class PointsJob(Job):
+def solver_footprint(
+    method: Method, nodes: int, *, memory: float, disk: float, scratch: float = 0
+) -> Footprint:
+    """A job's own needs, with those of its solver added."""
+    unknowns = method.unknowns(nodes)
+    total = WORKER_MEMORY + method.memory * unknowns + memory
+    return Footprint(total, disk, scratch, method.prepare_seconds * unknowns)
+
+
+class PointsJob(Job, SolverChoice):
     """A job that solves a head for the field at the user's points, or all over grey matter."""
 
     head: HeadInput
     points: FileInput | None = None
-    solver: SolverName = "fem"
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         points = count_rows(self.points.path) if self.points else DEFAULT_POINTS
         return {"nodes": self.head.count_nodes(), "points": points}
 
+    def block_seconds(self, sizes: Sizes) -> float:
+        method = self.chosen
+        return BLOCK * method.solve_seconds * method.unknowns(sizes["nodes"])
+
     def checked_points(self) -> tuple[Floats, list[str]]:
         """The points, and notes on them and on the head."""
         given = read_points(self.points.path) if self.points else None
-        head = self.head.load()
-        notes = [f"{self.head.source}: {note}" for note in head.notes]
+        notes, head = head_notes(self.head, self), self.head.load()
         if self.points is None or given is None:
             with located(self.head.source):
-                return grey_matter_points(head), notes
+                if isinstance(head, Head):
+                    return grey_matter_points(head), notes
+                return head.default_points(DEFAULT_POINTS), notes
         outside = np.flatnonzero(~head.contains(given))
         if len(outside) == len(given):
             low, high = (
@@ -79,5 +100,5 @@ class PointsJob(Job):
         return given, notes
 
     def response(self, store: Store) -> Response:
-        solver = prepared(self.head, self.solver, store)
+        solver = prepared(self.head, self.chosen, store)
         return kept("response", store.key, lambda: solver.at(variables.read_points(store)))

@@ -14,8 +14,8 @@ from hpcfield.bases.modes import combine
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import CoilInput, FileInput, StoreInput
 from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task
-from hpcfield.batch.jobs.basis import DEFAULT_RANK, scalp_of
-from hpcfield.batch.jobs.solving import WORKER_MEMORY
+from hpcfield.batch.jobs.basis import DEFAULT_RANK
+from hpcfield.batch.jobs.solving import WORKER_MEMORY, scalp_of
 from hpcfield.batch.settings import Number, Settings, Triple
 from hpcfield.errors import InputError
 from hpcfield.formats.points import read_points

@@ -1,0 +1,100 @@
+"""The solvers by name: their options in users' units, and what they cost."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from hpcfield.anatomy.head import Head
+from hpcfield.arrays import MM
+from hpcfield.batch.inputs import AnyHead
+from hpcfield.batch.settings import Count, Number, Settings, Triple
+from hpcfield.errors import InputError, suggest
+from hpcfield.solvers.bem.options import BemOptions
+from hpcfield.solvers.bem.solver import BemSolver
+from hpcfield.solvers.contract import Solver
+from hpcfield.solvers.fem.solver import TOLERANCE, FemSolver
+
+_BEM = BemOptions()
+
+
+class Method(Settings):
+    """One solver's options. Its costs are per mesh node, in seconds of one core and in bytes."""
+
+    prepare_seconds: ClassVar[float]
+    solve_seconds: ClassVar[float]
+    memory: ClassVar[float]
+    takes_surfaces: ClassVar[bool] = False
+
+    @abstractmethod
+    def prepare(self, head: AnyHead) -> Solver: ...
+
+    def unknowns(self, nodes: int) -> int:
+        """The count that the costs go with."""
+        return nodes
+
+
+class Fem(Method):
+    prepare_seconds, solve_seconds, memory = 2e-5, 3.5e-7, 2600
+    tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = TOLERANCE
+
+    def prepare(self, head: AnyHead) -> Solver:
+        if not isinstance(head, Head):
+            raise InputError("finite elements need a tetrahedral mesh. Use the solver bem.")
+        return FemSolver(head, self.tolerance)
+
+
+class Bem(Method):
+    prepare_seconds, solve_seconds, memory, takes_surfaces = 1e-4, 1.6e-5, 14000, True
+    tolerance: Number = _BEM.tolerance
+    fmm_tolerance: Number = _BEM.fmm_tolerance
+    fmm_backend: str = _BEM.fmm_backend
+    refine: Count = _BEM.refine
+    adaptive_centre_mm: Triple | None = None
+    adaptive_radius_mm: Number = _BEM.adaptive_radius / MM
+    adaptive_levels: Count = _BEM.adaptive_levels
+
+    def model_post_init(self, _: Any) -> None:
+        self._in_si()
+
+    def _in_si(self) -> BemOptions:
+        centre = self.adaptive_centre_mm
+        return BemOptions(
+            **self.model_dump(exclude={"adaptive_centre_mm", "adaptive_radius_mm"}),
+            adaptive_centre=centre and (centre[0] * MM, centre[1] * MM, centre[2] * MM),
+            adaptive_radius=self.adaptive_radius_mm * MM,
+        )
+
+    def prepare(self, head: AnyHead) -> Solver:
+        return BemSolver(head, self._in_si())
+
+    def unknowns(self, nodes: int) -> int:
+        return nodes * 4**self.refine
+
+
+METHODS: dict[str, type[Method]] = {"fem": Fem, "bem": Bem}
+
+
+class SolverChoice(Settings):
+    solver: str = "fem"
+    solver_options: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("solver")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        if name not in METHODS:
+            raise InputError(f"there is no solver '{name}'. {suggest(name, METHODS)}")
+        return name
+
+    @field_validator("solver_options")
+    @classmethod
+    def _without_defaults(cls, options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        """So that spelling out a default does not change a result's key."""
+        if "solver" not in info.data:
+            return options
+        method = METHODS[info.data["solver"]].checked(**options)
+        return method.model_dump(mode="json", exclude_defaults=True)
+
+    @property
+    def chosen(self) -> Method:
+        return METHODS[self.solver].checked(**self.solver_options)

@@ -1,0 +1,105 @@
+"""The auxiliary dipole method: one set of field samples serves a coil at every angle.
+
+By reciprocity a functional is Σ m·F over the coil's elements, where F is the magnetic field of
+the functional's currents for dipoles, and their vector potential for wires. F is interpolated
+from rings round the coil's axis: by polynomials in radius and height, and by a Fourier series in
+angle. The rings follow the coil's profile, so they fit bent coils as well as flat ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.coils.coil import MU0_OVER_4PI, Coil
+from hpcfield.kernels import chebyshev
+from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.table import FieldTable
+from hpcfield.solvers.contract import Currents
+
+Order = tuple[int, int, int]  # radii, heights, and harmonics in angle
+
+_TABLE_REACH = 0.256  # m, which makes the tables' smallest cubes 4 mm
+
+
+class ReciprocalField:
+    """F at 1 A/µs for each of k functionals. It is tabulated near the points `where`."""
+
+    def __init__(self, currents: Currents, coil: Coil, where: Floats) -> None:
+        self._centre = (where.min(axis=0) + where.max(axis=0)) / 2
+        sources, curl = currents.positions - self._centre, coil.kind == "dipoles"
+        self._tables = [
+            FieldTable(
+                lambda points, j=moments: vector_sum(sources, j, points, curl=curl),  # type: ignore[misc]
+                sources,
+                _TABLE_REACH,
+                where - self._centre,
+            )
+            for moments in A_PER_US * MU0_OVER_4PI * currents.moments.transpose(2, 0, 1)
+        ]
+
+    def __call__(self, points: Floats) -> Floats:
+        """F, (k, n, 3)."""
+        shifted = (points - self._centre).astype(np.float32)
+        return np.array([table(shifted) for table in self._tables])
+
+
+@dataclass(frozen=True, eq=False)
+class AuxiliaryDipoles:
+    positions: Floats  # (n, 3), in the coil frame at angle zero
+    moments: Floats  # (n_angles, n, 3), for the coil at angles spread evenly round the circle
+
+    @classmethod
+    def of(cls, coil: Coil, order: Order) -> "AuxiliaryDipoles":
+        x, y, z = coil.positions.T
+        radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
+        degree = min(2, len(np.unique(radius.round(6))) - 1)
+        profile = np.polynomial.Polynomial(np.polyfit(radius, z, degree)[::-1])
+        radii, by_radius = _interpolation(radius, order[0])
+        heights, by_height = _interpolation(z - profile(radius), order[1])
+        harmonics = np.arange(-order[2], order[2] + 1)
+        azimuths = _circle(len(harmonics))
+        r, h, a = np.meshgrid(radii, heights, azimuths, indexing="ij")
+        positions = np.stack([r * np.cos(a), r * np.sin(a), profile(r) + h], axis=-1)
+
+        rings = (by_radius[:, :, None] * by_height[:, None]).reshape(len(z), -1)
+        waves = np.exp(1j * np.outer(azimuth, harmonics))[:, :, None] * coil.moments[:, None]
+        series = np.tensordot(rings, waves, (0, 0))
+        # Turning the moments adds one harmonic. The frame's z points into the head, hence minus.
+        turns = -_circle(len(harmonics) + 2)
+        phases = np.exp(1j * harmonics * (turns[:, None, None] - azimuths[:, None]))
+        moments = np.einsum("tam,rmx->trax", phases, series, optimize=True).real / len(harmonics)
+        rotations = Rotation.from_rotvec(np.outer(turns, [0, 0, 1])).as_matrix()
+        turned = moments.reshape(len(turns), -1, 3) @ rotations.transpose(0, 2, 1)
+        return cls(positions.reshape(-1, 3), turned.astype(np.float32))
+
+    def placed(self, frames: Floats) -> Floats:
+        """The positions, (frame × n, 3), for poses at angle zero."""
+        moved = self.positions @ frames[:, :3, :3].transpose(0, 2, 1) + frames[:, None, :3, 3]
+        return moved.reshape(-1, 3)
+
+    def functionals(self, field: ReciprocalField, frames: Floats, angles: Floats) -> Floats:
+        """The functionals, (frame, angle, k), for the coil turned from each of these poses."""
+        samples = field(self.placed(frames)).reshape(-1, len(frames), len(self.positions), 3)
+        local = (samples @ frames[:, :3, :3].astype(np.float32)).reshape(-1, self.moments[0].size)
+        even = local @ self.moments.reshape(len(self.moments), -1).T
+        count = len(self.moments)
+        apart = angles - _circle(count)[:, None]
+        dirichlet = 1 + 2 * np.cos(np.arange(1, count // 2 + 1) * apart[..., None]).sum(axis=-1)
+        values = even @ (dirichlet / count).astype(np.float32)
+        return values.reshape(-1, len(frames), len(angles)).transpose(1, 2, 0)
+
+
+def _circle(count: int) -> Floats:
+    return 2 * np.pi * np.arange(count) / count
+
+
+def _interpolation(values: Floats, count: int) -> tuple[Floats, Floats]:
+    """Chebyshev nodes across the values' range, and the weights that lead from them to each."""
+    middle, half = (values.min() + values.max()) / 2, np.ptp(values) / 2
+    if half < 1e-3 * MM:
+        return np.array([middle]), np.ones((len(values), 1))
+    return middle + half * chebyshev.nodes(count), chebyshev.lagrange(
+        count, (values - middle) / half
+    )

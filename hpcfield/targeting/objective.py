@@ -1,0 +1,105 @@
+"""What is maximised, first in terms of the field and then of a few functionals of it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpcfield.arrays import Floats
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, lane_zeros, load, rsqrt, splat, store
+from hpcfield.kernels.threads import in_parallel
+
+Kind = Literal["magnitude", "direction", "normal", "mean-magnitude"]
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """From the values c of k functionals: c·linear + Σₚ weights[p] ‖c·probes[:, p]‖."""
+
+    mean: Floats  # (k, 3): c·mean is the target's mean field
+    linear: Floats  # (k,)
+    probes: Floats  # (k, p, 3)
+    weights: Floats  # (p,), negative for what is to be avoided
+
+    def __call__(self, functionals: Floats) -> Floats:
+        """The values, (...), for functionals, (..., k)."""
+        flat = np.ascontiguousarray(functionals.reshape(-1, len(self.linear)), np.float32)
+        values = flat @ self.linear
+        if len(self.weights):
+            groups = -(-len(self.weights) // LANES)
+            spare = (0, groups * LANES - len(self.weights))
+            probes = lane_zeros(groups, len(self.linear), 3)
+            padded = np.pad(self.probes, ((0, 0), spare, (0, 0)))
+            probes[:] = padded.reshape(-1, groups, LANES, 3).transpose(1, 0, 3, 2)
+            weights = np.pad(self.weights, spare).astype(np.float32)
+            in_parallel(_add_norms, len(flat), 2048, flat, probes, weights, values)
+        return values.reshape(functionals.shape[:-1])
+
+    def without_penalty(self) -> "Objective":
+        wanted = self.weights > 0
+        return Objective(self.mean, self.linear, self.probes[:, wanted], self.weights[wanted])
+
+
+@kernel
+def _add_norms(
+    start: int, stop: int, functionals: Floats, probes: Floats, weights: Floats, values: Floats
+) -> None:
+    k, sums = functionals.shape[1], np.zeros((stop - start, LANES), np.float32)
+    for group in range(len(probes)):
+        for row in range(start, stop):
+            x = y = z = splat(0)
+            for i in range(k):
+                at, c = 3 * (group * k + i), functionals[row, i]
+                x, y, z = (
+                    x + c * load(probes, at),
+                    y + c * load(probes, at + 1),
+                    z + c * load(probes, at + 2),
+                )
+            square = x * x + y * y + z * z + 1e-30
+            store(
+                sums,
+                row - start,
+                load(sums, row - start) + load(weights, group) * square * rsqrt(square),
+            )
+    for row in range(start, stop):
+        for lane in range(LANES):
+            values[row] += sums[row - start, lane]
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The objective in terms of E at the points of the target and of the regions to avoid."""
+
+    kind: Kind
+    points: Floats  # (n, 3), m
+    weights: Floats  # (n,): of the target's mean; zero outside it
+    directions: Floats  # (n, 3): the component that counts, for "direction" and "normal"
+    penalties: Floats  # (n,): what ‖E‖ costs
+
+    def on(self, fields: Floats) -> Objective:
+        """The objective for sums of these fields, (k, n, 3), in terms of their k weights."""
+        mean = np.einsum("p,kpx->kx", self.weights, fields)
+        linear = np.einsum("p,px,kpx->k", self.weights, self.directions, fields, optimize=True)
+        probes, weights = [fields[:, self.penalties > 0]], [-self.penalties[self.penalties > 0]]
+        if self.kind == "magnitude":
+            probes, weights = [*probes, mean[:, None]], [*weights, np.ones(1)]
+        elif self.kind == "mean-magnitude":
+            probes.append(fields[:, self.weights > 0])
+            weights.append(self.weights[self.weights > 0])
+        return Objective(mean, linear, np.concatenate(probes, axis=1), np.concatenate(weights))
+
+    @property
+    def needs_fields(self) -> bool:
+        """Whether the field at every point matters, which only a basis can give for all poses."""
+        return self.kind == "mean-magnitude" or bool(self.penalties.any())
+
+    def functionals(self) -> tuple[Floats, Objective]:
+        """The mean field's components, and the normal one if needed, as (k, n, 3) for `adjoint`."""
+        k = 3 + (self.kind == "normal")
+        directions = np.concatenate([np.eye(3)[:, None] + 0 * self.points, self.directions[None]])
+        mean = np.eye(k, 3)
+        linear = np.eye(k)[3] if self.kind == "normal" else self.weights @ self.directions
+        count = int(self.kind == "magnitude")
+        objective = Objective(mean, linear, mean[:, None][:, :count], np.ones(count))
+        return directions[:k] * self.weights[:, None], objective

@@ -1,0 +1,109 @@
+import json
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import xarray
+
+import hpcfield
+from hpcfield.formats.poses import MATRIX
+
+
+@pytest.fixture
+def simulate(cli, small_files, tmp_path):
+    def run(*more, **changed):
+        flags = {
+            "coil": "figure8",
+            "poses": small_files / "poses.csv",
+            "points": small_files / "points.csv",
+            "out": tmp_path / "out.zarr",
+        } | changed
+        given = [f"--{name}={value}" for name, value in flags.items()]
+        return cli("simulate", small_files / "head.msh", *given, *more)
+
+    return run
+
+
+def test_json_is_alone_on_standard_output_and_the_store_opens_plainly(simulate, tmp_path):
+    (tmp_path / "p.csv").write_text("x_mm,y_mm,z_mm\n0,0,60\n0,0,160\n")
+    code, out, err = simulate("--json", points=tmp_path / "p.csv")
+    assert (code, json.loads(out)["poses"]) == (0, 40)
+    assert "Warning" in err
+    assert "1 of 2 points are outside the head" in err
+    with warnings.catch_warnings(action="error"):
+        data = xarray.open_zarr(tmp_path / "out.zarr").load()
+    assert data["E"].dims == ("pose", "point", "xyz")
+    assert np.isfinite(data["E"][:, 0]).all()
+    assert np.isnan(data["E"][:, 1]).all()
+    assert data.attrs["format_version"] == 1
+
+
+def test_conductivities_change_the_field_unless_all_scale_alike(simulate, tmp_path):
+    doubled = ["1=0.252", "grey_matter=0.55", "csf=3.308", "4=0.02", "5=0.93"]
+    fields = []
+    for index, pairs in enumerate([[], doubled, doubled[2:3]]):
+        simulate(*(f"--conductivity={pair}" for pair in pairs), out=tmp_path / str(index))
+        fields.append(xarray.open_zarr(tmp_path / str(index))["E"].to_numpy())
+    np.testing.assert_allclose(fields[1], fields[0], atol=1e-4)
+    assert np.abs(fields[2] - fields[0]).max() > 0.05
+
+
+def test_windings_inside_the_head_name_their_row(simulate, tmp_path):
+    rows = "ok,1,0,0,0,0,-1,0,0,0,0,-1,100\ndeep,1,0,0,0,0,-1,0,0,0,0,-1,70\n"
+    (tmp_path / "p.csv").write_text(f"name,{','.join(MATRIX)}\n{rows}")
+    code, _, err = simulate(poses=tmp_path / "p.csv")
+    assert code == 2
+    assert "p.csv, line 3 ('deep'): the windings of figure8 reach" in err
+    assert "Traceback" not in err
+    assert [path.name for path in tmp_path.iterdir()] == ["p.csv"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--solver=pardiso", "no solver 'pardiso'"),
+        ("--coil=missing.ccd", "missing.ccd: there is no such file"),
+        ("--conductivity=csf", "as in csf=1.79"),
+        ("--workers=0", "workers is 0"),
+        ("--out=/dev/null/x", "not a folder"),
+    ],
+)
+def test_bad_arguments_exit_with_2(simulate, flag, message):
+    code, out, err = simulate(flag)
+    assert (code, out) == (2, "")
+    assert message in err
+
+
+def test_other_data_is_never_replaced(simulate, small_basis, tmp_path):
+    (tmp_path / "thesis.tex").write_text("precious")
+    for out, message in [(tmp_path, "is not a store"), (small_basis, "this is a basis store")]:
+        code, _, err = simulate(out=out)
+        assert code == 2
+        assert message in err
+    assert (tmp_path / "thesis.tex").read_text() == "precious"
+    assert hpcfield.verify(small_basis).complete
+
+
+def test_the_demo_runs_and_verifies(cli, tmp_path):
+    code, out, _ = cli("demo", "--out", tmp_path, "--json")
+    assert code == 0
+    bases = [store for store in json.loads(out)["stores"] if store["kind"] == "basis"]
+    assert len(bases) == 3
+    assert max(store["findings"]["mean_error"] for store in bases) < 0.03
+    assert cli("verify", tmp_path)[0] == 0
+    assert "0 tasks on" in cli("plan", tmp_path / "study.toml")[1]
+    (tmp_path / "results/phantom-2/sweep.zarr/E/c.0.0.0").unlink()
+    assert cli("verify", tmp_path)[0] == 1
+    assert "E/c.0.0.0 is missing" in cli("status", tmp_path)[1]
+
+
+def test_help_needs_no_numerical_library():
+    code = "import sys, hpcfield.cli.main; print({'numpy', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_every_public_name_is_documented():
+    for name in set(hpcfield.__all__) - {"__version__"}:
+        assert getattr(hpcfield, name).__doc__

@@ -1,0 +1,51 @@
+"""The manual's examples and the workflows work as they are written."""
+
+import re
+from pathlib import Path
+
+import pytest
+from studies import write_study
+
+import hpcfield
+from hpcfield.formats.points import read_points
+from hpcfield.formats.poses import read_poses
+
+ROOT = Path(__file__).parents[1]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for code in examples("studies.md", "python") + examples("stores.md", "python"):
+        exec(code, {"__name__": "__main__"})
+    first, second = capsys.readouterr().out.splitlines()
+    assert first.endswith("(1, 200000, 3)")
+    assert abs(float(second)) < 1
+
+
+def test_the_example_tables_are_read(small_head, tmp_path):
+    paths = []
+    for index, text in enumerate(examples("inputs.md", "csv")):
+        paths.append(tmp_path / f"{index}.csv")
+        paths[-1].write_text(text)
+    assert [read_poses(path).on(small_head.scalp).names for path in paths[:2]] == [
+        ["vertex"],
+        ["left M1"],
+    ]
+    assert read_points(paths[2]).shape == (1, 3)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.toml")), ids=lambda path: path.stem)
+def test_every_workflow_makes_a_plan(small_files, tmp_path, path):
+    plan = hpcfield.plan(write_study(tmp_path, small_files, text=path.read_text()))
+    assert len(plan.stores) >= 2
+    assert all(store.tasks_left for store in plan.stores)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

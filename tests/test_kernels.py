@@ -1,0 +1,113 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from analytic import relative_error
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import laplacian
+from scipy.spatial import Delaunay, KDTree
+
+from hpcfield.errors import ComputeError
+from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.multigrid import Multigrid
+from hpcfield.kernels.ordering import spatial_order, thin_out
+from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.threads import in_parallel, limit_threads
+
+seeds = st.integers(0, 2**32)
+
+
+@given(seeds, st.integers(1, 40), st.integers(1, 70), st.booleans())
+def test_direct_sums_match_their_definition(seed, n_sources, n_targets, curl):
+    rng = np.random.default_rng(seed)
+    sources, moments = rng.uniform(-0.1, 0, (n_sources, 3)), rng.normal(size=(n_sources, 3))
+    targets = rng.uniform(0.01, 0.1, (n_targets, 3))
+    d = targets[:, None] - sources
+    r = np.linalg.norm(d, axis=2, keepdims=True)
+    exact = (np.cross(moments, d) / r**3 if curl else moments / r).sum(axis=1)
+    assert relative_error(vector_sum(sources, moments, targets, curl=curl), exact) < 1e-5
+
+
+def random_laplacian(n, rng, contrast=1e3):
+    points = rng.random((n, 2))
+    points = points[spatial_order(points[:, [0, 1, 1]])]
+    bounds, columns = Delaunay(points).vertex_neighbor_vertices
+    conductance = np.where(abs(points[:, 0] - 0.5) < 0.1, 1 / contrast, 1)
+    weights = np.minimum(np.repeat(conductance, np.diff(bounds)), conductance[columns])
+    return csr_array(laplacian(csr_array((weights, columns, bounds))))
+
+
+def lanes_of(values):
+    lanes = lane_zeros(len(values))
+    lanes[:] = values
+    return lanes
+
+
+@pytest.mark.parametrize("n", [5, 200, 40_000])
+def test_multigrid_recovers_a_known_solution(n):
+    rng = np.random.default_rng(n)
+    matrix, exact = random_laplacian(n, rng), rng.normal(size=(n, LANES))
+    exact[:, 3] = 0
+    found = Multigrid(matrix).solve(lanes_of(matrix @ exact), 1e-5, max_iterations=40)
+    error = found - exact
+    assert np.sum(error * (matrix @ error)) < 1e-9 * np.sum(exact * (matrix @ exact))
+    assert not found[:, 3].any()
+
+
+def test_solutions_depend_on_neither_threads_nor_other_lanes():
+    rng = np.random.default_rng(0)
+    matrix = random_laplacian(40_000, rng)
+    sides = matrix @ rng.normal(size=(40_000, LANES))
+    with limit_threads(3):
+        together = Multigrid(matrix).solve(lanes_of(sides), 1e-4)
+    sides[:, 1:] = 0
+    with limit_threads(1):
+        alone = Multigrid(matrix).solve(lanes_of(sides), 1e-4)
+    np.testing.assert_array_equal(together[:, 0], alone[:, 0])
+
+
+@pytest.mark.parametrize(("poison", "iterations"), [(0, 2), (np.nan, 300)])
+def test_not_converging_is_an_error(poison, iterations):
+    rng = np.random.default_rng(0)
+    matrix = random_laplacian(3000, rng)
+    sides = lanes_of(matrix @ rng.normal(size=(3000, LANES)) + poison)
+    with pytest.raises(ComputeError, match="did not converge"):
+        Multigrid(matrix).solve(sides, 1e-5, max_iterations=iterations)
+
+
+def test_kernels_run_on_a_cpu_without_avx(tmp_path):
+    environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    chosen = "known_solution and 200 or direct_sums"
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        chosen,
+    ]
+    run = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert "2 passed" in run.stdout, run.stdout
+
+
+@given(st.integers(0, 500), st.integers(1, 60), st.integers(1, 5))
+def test_parallel_pieces_cover_the_range_once(count, size, threads):
+    seen = []
+    with limit_threads(threads):
+        in_parallel(lambda start, stop: seen.extend(range(start, stop)), count, size)
+    assert sorted(seen) == list(range(count))
+
+
+@given(seeds, st.floats(0.05, 0.5))
+def test_thinning_separates_and_covers(seed, spacing):
+    points = np.random.default_rng(seed).random((400, 3))
+    kept = KDTree(points[thin_out(points, spacing)])
+    assert not kept.query_pairs(spacing)
+    assert kept.query(points)[0].max() <= spacing
