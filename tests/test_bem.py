@@ -24,7 +24,6 @@ from hpcfield.solvers.bem.gmres import gmres
 from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.solvers.registry import solver_method
 
 DIPOLES = Coil(
     "three dipoles",
@@ -76,7 +75,7 @@ def test_four_layer_sphere():
     for divisions in (5, 10):
         mesh = layered_sphere((0.078, 0.080, 0.086, 0.092), divisions)
         head = make_head(mesh, {1: 0.33, 2: 1.79, 3: 0.01, 4: 0.43})
-        errors.append(relative_error(field(solver_method("bem").prepare(head), points), exact))
+        errors.append(relative_error(field(BemSolver(head), points), exact))
     assert errors[1] < 0.005
     assert np.log2(errors[0] / errors[1]) > 1.5
 

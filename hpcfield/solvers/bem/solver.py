@@ -97,17 +97,20 @@ class BemResponse:
     def forward(self, sources: Sequence[Source]) -> Floats:
         solver = self.solver
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
-        if not len(self.rows):
-            return fields
-
-        def subtract_primary(index: int, _: int, secondary: Floats, first: int) -> None:
-            primary = sources[first + index].dadt(self.points)
-            fields[first + index, self.rows] = secondary[..., index] - primary
-
-        for block in blocks(len(sources), solver.block):
+        for block in blocks(len(sources) if len(self.rows) else 0, solver.block):
             x = solver.solve(solver.right_hand_sides(sources[block])).values
-            secondary = self.field.apply(x * solver.operator.roots[:, None])
-            in_parallel(subtract_primary, block.stop - block.start, 1, secondary, block.start)
+            fields[block, self.rows] = self.fields_of(x, sources[block])
+        return fields
+
+    def fields_of(self, x: Floats, sources: Sequence[Source]) -> Floats:
+        """The total fields at `self.points`, (source, point, 3), given the block of solutions."""
+        secondary = self.field.apply(x * self.solver.operator.roots[:, None])
+        fields = np.empty((len(sources), len(self.points), 3), np.float32)
+
+        def subtract_primary(index: int, _: int) -> None:
+            fields[index] = secondary[..., index] - sources[index].dadt(self.points)
+
+        in_parallel(subtract_primary, len(sources), 1)
         return fields
 
     def adjoint(self, functionals: Floats) -> Currents:
