@@ -2,13 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-cluster petsc lint bench
 
 demo: .venv/installed
 	$(BIN)/hpcfield demo
 
 test: .venv/installed
 	$(BIN)/pytest
+
+test-cluster: .venv/installed
+	slurm/one_machine.sh $(BIN)/pytest -m cluster
+
+# Built in this order and without isolation, PETSc is compiled once instead of twice.
+petsc: .venv/installed
+	$(INSTALL) setuptools wheel cython
+	PETSC_CONFIGURE_OPTIONS="--with-mpi=0 --with-fc=0 --with-cxx=0 --with-x=0 COPTFLAGS=-O2" \
+		$(BIN)/python -m pip install --quiet --no-build-isolation petsc
+	$(BIN)/python -m pip install --quiet --no-build-isolation petsc4py
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -18,8 +28,9 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(INSTALL) --editable '.[bench]'
-	$(BIN)/python benchmarks/fem.py
-	$(BIN)/python benchmarks/basis.py
+	for name in fem sphere basis targeting scaling fmm bem msp; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; \
+	done
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hpcfield needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,7 +1,8 @@
-"""`hpcfield simulate` beside a factorise-once PARDISO: python benchmarks/fem.py [MESH]"""
+"""`hpcfield simulate` beside PARDISO and PETSc: python benchmarks/fem.py [MESH]"""
 
 import sys
 import time
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -65,6 +66,24 @@ def main(name: str, folder: Path) -> None:
     print(
         f"{len(matrices)} poses in all: {many.seconds:.1f} s, {many.gigabytes:.2f} GB", flush=True
     )
+
+    if find_spec("petsc4py"):
+        random_poses(head, coil, 4, folder / "few.csv")
+        for count, name in ((1, "one"), (4, "few")):
+            out = folder / f"petsc{count}.zarr"
+            hpcfield(
+                *command,
+                "--poses",
+                folder / f"{name}.csv",
+                "--out",
+                out,
+                "--solver=petsc",
+                environment=cache,
+            )
+        first, four = (task_seconds(folder / f"petsc{count}.zarr")["solve-0"] for count in (1, 4))
+        print(
+            f"PETSc, one core: {(four - first) / 3:.2f} s a pose ({(four - first) / 3 / each:.0f}×)"
+        )
 
     sources = [PlacedCoil(coil, matrix) for matrix in matrices[:BATCH]]
     factor, solve, field = pardiso(head, sources, points)

@@ -11,8 +11,9 @@ from hpcfield.version import __version__
 
 if TYPE_CHECKING:
     from hpcfield.api.fields import basis, simulate, sweep
-    from hpcfield.api.starters import demo
+    from hpcfield.api.starters import demo, init
     from hpcfield.api.studies import plan, run, status, verify
+    from hpcfield.api.submission import submit
     from hpcfield.api.targeting import optimize, uncertainty
 
 __all__ = [
@@ -22,11 +23,13 @@ __all__ = [
     "__version__",
     "basis",
     "demo",
+    "init",
     "optimize",
     "plan",
     "run",
     "simulate",
     "status",
+    "submit",
     "sweep",
     "uncertainty",
     "verify",
@@ -36,7 +39,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use: NumPy, Numba and Dask take seconds, and `--help` needs none of them."""
     if name in __all__:
-        for module in ("fields", "targeting", "studies", "starters"):
+        for module in ("fields", "targeting", "studies", "submission", "starters"):
             function = getattr(import_module(f"hpcfield.api.{module}"), name, None)
             if callable(function):
                 return function

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from studies import write_study
 
 import hpcfield
 from hpcfield.anatomy.head import make_head
@@ -67,6 +68,15 @@ def small_basis(small_files):
     out = small_files / "basis.zarr"
     hpcfield.basis(small_files / "head.msh", points=small_files / "points.csv", out=out)
     return out
+
+
+@pytest.fixture(scope="session")
+def undisturbed(small_files, tmp_path_factory):
+    """The results of `studies.STUDY`. Tests must not change them."""
+    study = write_study(tmp_path_factory.mktemp("undisturbed"), small_files)
+    with warnings.catch_warnings(action="ignore", category=hpcfield.ResultWarning):
+        hpcfield.run(study)
+    return study.parent / "results"
 
 
 @pytest.fixture(autouse=True, scope="session")

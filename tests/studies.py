@@ -39,7 +39,10 @@ def finish_times(folder):
     """When each recorded task ended, by (store, task)."""
     times = {}
     for path in folder.glob("**/[!.]*.zarr/records/*.json"):
-        record, store = json.loads(path.read_text()), str(path.parents[1].relative_to(folder))
+        try:
+            record, store = json.loads(path.read_text()), str(path.parents[1].relative_to(folder))
+        except FileNotFoundError:  # a run under way has tidied it
+            continue
         for name, facts in {path.stem: record, **record.get("scratch_tasks", {})}.items():
             times[store, name] = facts["finished"]
     return times
@@ -72,3 +75,9 @@ def assert_same_results(folder, expected, tolerance=0.0):
                 )
             else:
                 np.testing.assert_array_equal(found[name], values)
+
+
+def listening(processes):
+    """The (address, port) of every socket on which these processes listen."""
+    sockets = [each for process in processes for each in process.net_connections()]
+    return {tuple(each.laddr) for each in sockets if each.status == "LISTEN"}

@@ -52,7 +52,7 @@ def test_multigrid_recovers_a_known_solution(n):
     rng = np.random.default_rng(n)
     matrix, exact = random_laplacian(n, rng), rng.normal(size=(n, LANES))
     exact[:, 3] = 0
-    found = Multigrid(matrix).solve(lanes_of(matrix @ exact), 1e-5, max_iterations=40)
+    found = Multigrid(matrix).solve(lanes_of(matrix @ exact), max_iterations=40)
     error = found - exact
     assert np.sum(error * (matrix @ error)) < 1e-9 * np.sum(exact * (matrix @ exact))
     assert not found[:, 3].any()
@@ -63,10 +63,10 @@ def test_solutions_depend_on_neither_threads_nor_other_lanes():
     matrix = random_laplacian(40_000, rng)
     sides = matrix @ rng.normal(size=(40_000, LANES))
     with limit_threads(3):
-        together = Multigrid(matrix).solve(lanes_of(sides), 1e-4)
+        together = Multigrid(matrix).solve(lanes_of(sides))
     sides[:, 1:] = 0
     with limit_threads(1):
-        alone = Multigrid(matrix).solve(lanes_of(sides), 1e-4)
+        alone = Multigrid(matrix).solve(lanes_of(sides))
     np.testing.assert_array_equal(together[:, 0], alone[:, 0])
 
 
@@ -76,7 +76,7 @@ def test_not_converging_is_an_error(poison, iterations):
     matrix = random_laplacian(3000, rng)
     sides = lanes_of(matrix @ rng.normal(size=(3000, LANES)) + poison)
     with pytest.raises(ComputeError, match="did not converge"):
-        Multigrid(matrix).solve(sides, 1e-5, max_iterations=iterations)
+        Multigrid(matrix).solve(sides, max_iterations=iterations)
 
 
 def test_kernels_run_on_a_cpu_without_avx(tmp_path):

@@ -20,13 +20,6 @@ from hpcfield.store.store import Store
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 
 
-@pytest.fixture(scope="module")
-def undisturbed(small_files, tmp_path_factory):
-    study = write_study(tmp_path_factory.mktemp("undisturbed"), small_files)
-    hpcfield.run(study)
-    return study.parent / "results"
-
-
 @pytest.fixture
 def finished(undisturbed, small_files, tmp_path):
     """A study of one's own, already run."""

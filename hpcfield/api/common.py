@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcfield.anatomy.tissues import conductivities_by_tag
-from hpcfield.batch.clusters import Cluster
+from hpcfield.batch.clusters.config import Cluster
 from hpcfield.batch.driver import run_cohort
-from hpcfield.batch.inputs import HeadInput, StoreInput
+from hpcfield.batch.inputs import HeadInput, StoreInput, existing_file
 from hpcfield.batch.job import Job
 from hpcfield.errors import InputError
 from hpcfield.store.store import Store
@@ -23,8 +23,11 @@ Conductivities = Mapping[int, float] | Mapping[str, float] | Mapping[int | str, 
 
 def cluster_of(cluster: ClusterLike) -> Cluster:
     if cluster is None or isinstance(cluster, Mapping):
-        return Cluster.checked(**(cluster or {}))
-    return Cluster.read(Path(cluster))
+        found, base = Cluster.checked(**(cluster or {})), Path()
+    else:
+        found, base = Cluster.read(Path(cluster)), Path(cluster).parent
+    files = found.model_dump(include={"tls_ca_file", "tls_cert", "tls_key"}, exclude_none=True)
+    return found.model_copy(update={k: str(existing_file(v, base)) for k, v in files.items()})
 
 
 def output(path: PathLike) -> Path:
@@ -47,7 +50,7 @@ def finished_store(path: PathLike, *kinds: str) -> StoreInput:
 
 def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset":
     """Run one job, and open its store with the headline results among its attributes."""
-    run_cohort({"": [job]}, cluster_of(cluster), progress=progress)
+    run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
     import xarray  # slow to import, and not needed to refuse bad input
 
     (findings, cautions), data = job.findings(Store(job.out)), xarray.open_zarr(job.out)

@@ -1,17 +1,17 @@
 """Studies: planning and running them, and looking at their stores."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcfield.api.common import ClusterLike, PathLike, cluster_of, output
-from hpcfield.batch.clusters import size_cluster
-from hpcfield.batch.driver import run_cohort
+from hpcfield.batch.clusters.sizing import size_cluster, speed_up
+from hpcfield.batch.driver import plan_cohort, run_cohort
 from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
-from hpcfield.batch.plan import StorePlan, check_disk, peak_disk, plan_subject
+from hpcfield.batch.plan import StorePlan, check_disk, peak_disk
 from hpcfield.batch.repair import jobs_to_repair
 from hpcfield.batch.study import Study
-
-_EFFICIENCY = 0.85  # of each further core
+from hpcfield.errors import InputError, ResultWarning
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,12 @@ class Status:
 def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
     """Estimate a study's tasks, memory, disk and time. Nothing is computed or written."""
     where, cohort = cluster_of(cluster), Study(Path(study)).cohort
-    stores = [store for name, jobs in cohort.items() for store in plan_subject(name, jobs)]
+    stores = plan_cohort(cohort)
     size = size_cluster(where, stores)
-    check_disk(stores, size.workers)
+    try:
+        check_disk(stores, size.workers)
+    except InputError as error:
+        warnings.warn(str(error), ResultWarning, stacklevel=2)
     busy = min(size.workers, sum(store.widest_stage for store in stores)) * size.threads
     return Plan(
         stores,
@@ -49,15 +52,27 @@ def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
         size.threads,
         size.memory_bytes,
         peak_disk(stores, size.workers),
-        sum(store.seconds for store in stores) / (1 + _EFFICIENCY * (busy - 1)),
+        sum(store.seconds for store in stores) / speed_up(busy),
     )
 
 
-def run(study: PathLike, *, cluster: ClusterLike = None, progress: bool = True) -> Status:
-    """Compute what a study still lacks. If a subject fails, the rest finish before the error."""
-    loaded = Study(Path(study))
-    run_cohort(loaded.cohort, cluster_of(cluster), progress=progress)
-    return _status([job.out for jobs in loaded.cohort.values() for job in jobs], thorough=False)
+def run(
+    study: PathLike,
+    *,
+    cluster: ClusterLike = None,
+    shard: tuple[int, int] | None = None,
+    progress: bool = True,
+) -> Status:
+    """Compute what a study still lacks. If a subject fails, the rest finish before the error.
+
+    A `shard` (i, n) takes only every n-th subject from the i-th on, as one job of an array does.
+    """
+    loaded, (first, stride) = Study(Path(study)), shard or (1, 1)
+    if not 1 <= first <= stride:
+        raise InputError(f"there is no shard {first} of {stride}. They count from 1.")
+    cohort = dict(list(loaded.cohort.items())[first - 1 :: stride])
+    run_cohort(cohort, loaded.out, cluster_of(cluster), progress=progress)
+    return _status([job.out for jobs in cohort.values() for job in jobs], thorough=False)
 
 
 def status(folder: PathLike) -> Status:
@@ -75,7 +90,12 @@ def verify(
     if not (repair and damaged):
         return found
     where = cluster_of(cluster)
-    run_cohort(jobs_to_repair(damaged), where, progress=progress)
+    run_cohort(
+        jobs_to_repair(damaged),
+        output(folder).parent if output(folder) in damaged else output(folder),
+        where,
+        progress=progress,
+    )
     return _status(paths, thorough=True)
 
 

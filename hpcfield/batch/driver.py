@@ -1,38 +1,65 @@
 """Running a cohort: check every subject first, then compute. One failure stops no one else."""
 
+import errno
 import traceback
 import uuid
 import warnings
+from asyncio import CancelledError
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from distributed import Client, KilledWorker, as_completed
+from distributed import KilledWorker
 
-from hpcfield.batch.clusters import Cluster, connect, size_cluster
+from hpcfield.batch.clusters.config import Cluster
+from hpcfield.batch.clusters.connection import Connection, connect
+from hpcfield.batch.clusters.sizing import size_cluster
 from hpcfield.batch.graph import Step, opening_steps, working_steps
 from hpcfield.batch.job import Job
 from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject
 from hpcfield.batch.progress import Meter, meter
 from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.store.failures import failure_log, note_failure
+from hpcfield.store.leases import lease
 from hpcfield.store.store import Store
 
+LOGS = "logs"
 
-def run_cohort(cohort: Cohort, cluster: Cluster, *, progress: bool) -> None:
-    """Bring every job's store to completion, and then raise what went wrong, if anything."""
-    run = _Run(cohort, progress)
+
+def run_cohort(cohort: Cohort, folder: Path, cluster: Cluster, *, progress: bool) -> None:
+    """Bring every job's store, all below `folder`, to completion; then raise what went wrong."""
+    run = Run(cohort, progress)
     plans = run.plan()
     if plans:
         size = size_cluster(cluster, plans)
         check_disk(plans, size.workers)
-        with connect(cluster, size) as client:
-            run.work(client, size.workers)
+        with (
+            lease(folder, [plan.path for plan in plans]) as own,
+            connect(cluster, size, own, folder / LOGS) as connection,
+        ):
+            run.work(connection)
     run.raise_failures()
 
 
-class _Run:
+def plan_cohort(cohort: Cohort) -> list[StorePlan]:
+    """The plans of all subjects, with a warning for each one that cannot be planned."""
+    plans, failures = [], []
+    for subject, jobs in cohort.items():
+        try:
+            plans += plan_subject(subject, jobs)
+        except InputError as error:
+            failures.append((subject, error))
+    if not plans:
+        raise failures[0][1]
+    _warn([f"{subject} will fail. {error}" for subject, error in failures])
+    return plans
+
+
+class Run:
+    """One attempt at a cohort, which collects each subject's first failure."""
+
     def __init__(self, cohort: Cohort, progress: bool) -> None:
         self.cohort, self.progress = cohort, progress
         self.failures: dict[str, Exception] = {}
@@ -50,12 +77,12 @@ class _Run:
                 self.fail(subject, jobs[0], error)
         return plans
 
-    def work(self, client: Client, workers: int) -> None:
+    def work(self, connection: Connection) -> None:
         checks = {
             name: list(opening_steps(self.token, jobs)) for name, jobs in self.sound().items()
         }
         opened = {}
-        for step, receipt in self.compute(client, "checking", checks, workers):
+        for step, receipt in self.compute(connection, "checking", checks):
             opened[step.job.out] = receipt
             failure_log(step.job.out).unlink(missing_ok=True)
             _warn(receipt.notes)
@@ -63,43 +90,53 @@ class _Run:
             name: list(working_steps(self.token, jobs, opened))
             for name, jobs in self.sound().items()
         }
-        for _ in self.compute(client, "computing", steps, workers):
+        for _ in self.compute(connection, "computing", steps):
             pass
         for jobs in self.sound().values():
             for job in jobs:
                 _warn(job.findings(Store(job.out))[1])
 
     def compute(
-        self, client: Client, label: str, steps: Mapping[str, list[Step]], at_once: int
+        self, connection: Connection, label: str, steps: Mapping[str, list[Step]]
     ) -> Iterator[tuple[Step, Any]]:
         """Run each subject's steps, and yield those that succeed with their receipts.
 
-        Only `at_once` subjects are under way, so that workers keep their prepared heads and
-        scratch space stays bounded.
+        Only as many subjects are under way as there are workers, so that those keep their
+        prepared heads and scratch space stays bounded.
         """
         waiting = (subject for subject in steps if steps[subject])
         left = {subject: len(each) for subject, each in steps.items()}
-        running: dict[Any, tuple[str, Step]] = {}
-        finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        running: dict[Any, tuple[str, Step, Any]] = {}
+        finished: SimpleQueue[Any] = SimpleQueue()
 
         def start(count: int) -> None:
             for subject in islice(waiting, count):
                 graph = {step.node.key: step.node for step in steps[subject]}
-                running.update({step.node.key: (subject, step) for step in steps[subject]})
-                finished.update(client.get(graph, list(graph), sync=False))
+                by_key = {step.node.key: step for step in steps[subject]}
+                for future in connection.client.get(graph, list(graph), sync=False):
+                    running[future.key] = subject, by_key[future.key], future
+                    future.add_done_callback(finished.put)
 
         seconds = sum(step.seconds for each in steps.values() for step in each)
         with meter(label, sum(left.values()), seconds, shown=self.progress) as bar:
-            start(at_once)
-            for future, result in finished:
-                subject, step = running.pop(future.key)
-                if future.status == "finished":
-                    yield step, result
-                elif subject not in self.failures:
-                    error = (
-                        result[1].with_traceback(result[2]) if future.status == "error" else result
+            start(connection.workers)
+            while running:
+                connection.upkeep()
+                try:
+                    subject, step, future = running.pop(finished.get(timeout=1).key)
+                except Empty:
+                    continue
+                try:
+                    receipt = (
+                        future.result() if step.has_receipt or future.status == "error" else None
                     )
-                    self.fail(subject, step.job, error, bar)
+                    if future.cancelled():
+                        raise ComputeError("The scheduler was lost. Run again to resume.")
+                except (Exception, CancelledError) as error:
+                    if subject not in self.failures:
+                        self.fail(subject, step.job, error, bar)
+                else:
+                    yield step, receipt
                 bar.advance(f"{subject} {step.stage}".strip(), step.seconds)
                 left[subject] -= 1
                 start(left[subject] == 0)
@@ -130,6 +167,11 @@ class _Run:
 def _explained(store: Path, error: BaseException) -> Exception:
     if isinstance(error, InputError | ComputeError):
         return error
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return ComputeError(
+            f"{store}: the disk or your quota is full. Free some space and run again; finished "
+            "tasks are kept."
+        )
     if isinstance(error, KilledWorker | MemoryError):
         return ComputeError(
             f"{store}: workers ran out of memory or were killed on one task, again and again. Run "

@@ -21,6 +21,7 @@ class Step:
     job: Job
     stage: str
     seconds: float
+    has_receipt: bool = False
 
 
 def _key(run: str, job: Job, name: str) -> str:
@@ -37,7 +38,7 @@ def opening_steps(run: str, jobs: Sequence[Job]) -> Iterator[Step]:
     after: list[TaskRef] = []
     for job in jobs:
         key = _key(run, job, "check")
-        yield Step(DaskTask(key, open_store, job, *after), job, "check", 1)
+        yield Step(DaskTask(key, open_store, job, *after), job, "check", 1, has_receipt=True)
         after = [TaskRef(key)]
 
 

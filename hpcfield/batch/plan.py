@@ -24,6 +24,7 @@ class StorePlan:
     tasks_left: int
     widest_stage: int  # the most tasks that can run at once
     seconds: float
+    longest_task_seconds: float  # with a worker's set-up
     memory_bytes: int  # of one worker
     disk_bytes: int  # still to be written and kept
     scratch_bytes: int  # written and removed again
@@ -54,6 +55,9 @@ def plan_subject(subject: str, jobs: Sequence[Job]) -> list[StorePlan]:
                 tasks_left=len(left),
                 widest_stage=1 + max((task.index for task in left), default=0),
                 seconds=seconds + needs.setup_seconds * bool(left),
+                longest_task_seconds=max(
+                    (task.seconds + needs.setup_seconds for task in left), default=0
+                ),
                 memory_bytes=int(needs.memory) * bool(left),
                 disk_bytes=int(needs.disk * share),
                 scratch_bytes=int(needs.scratch * share),

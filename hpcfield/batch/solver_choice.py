@@ -1,19 +1,22 @@
 """The solvers by name: their options in users' units, and what they cost."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM
 from hpcfield.batch.inputs import AnyHead
 from hpcfield.batch.settings import Count, Number, Settings, Triple
 from hpcfield.errors import InputError, suggest
+from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
 from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
-from hpcfield.solvers.fem.solver import TOLERANCE, FemSolver
+from hpcfield.solvers.fem.petsc import PetscSystem, check_options
+from hpcfield.solvers.fem.solver import FemSolver
 
 _BEM = BemOptions()
 
@@ -29,6 +32,9 @@ class Method(Settings):
     @abstractmethod
     def prepare(self, head: AnyHead) -> Solver: ...
 
+    def check(self) -> None:
+        """Refuse what only a trial can reveal."""
+
     def unknowns(self, nodes: int) -> int:
         """The count that the costs go with."""
         return nodes
@@ -39,9 +45,29 @@ class Fem(Method):
     tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = TOLERANCE
 
     def prepare(self, head: AnyHead) -> Solver:
-        if not isinstance(head, Head):
-            raise InputError("finite elements need a tetrahedral mesh. Use the solver bem.")
-        return FemSolver(head, self.tolerance)
+        return FemSolver(_meshed(head), partial(Multigrid, tolerance=self.tolerance))
+
+
+class Petsc(Method):
+    """The same elements. Every option is PETSc's own, without its leading dash."""
+
+    model_config = ConfigDict(extra="allow")
+    prepare_seconds, solve_seconds, memory = 3e-5, 6e-6, 3500
+
+    def _options(self) -> dict[str, str]:
+        return {key.lstrip("-"): str(value) for key, value in (self.model_extra or {}).items()}
+
+    def check(self) -> None:
+        check_options(self._options())
+
+    def prepare(self, head: AnyHead) -> Solver:
+        return FemSolver(_meshed(head), partial(PetscSystem, options=self._options()))
+
+
+def _meshed(head: AnyHead) -> Head:
+    if not isinstance(head, Head):
+        raise InputError("finite elements need a tetrahedral mesh. Use the solver bem.")
+    return head
 
 
 class Bem(Method):
@@ -72,7 +98,7 @@ class Bem(Method):
         return nodes * 4**self.refine
 
 
-METHODS: dict[str, type[Method]] = {"fem": Fem, "bem": Bem}
+METHODS: dict[str, type[Method]] = {"fem": Fem, "petsc": Petsc, "bem": Bem}
 
 
 class SolverChoice(Settings):

@@ -1,16 +1,12 @@
 """What runs on a worker: opening a job's store, and one task of it."""
 
-import errno
 import platform
-import resource
-import sys
-import time
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
 from hpcfield.batch.job import Job, Sizes, Task
+from hpcfield.batch.metering import Stopwatch
 from hpcfield.errors import ComputeError
 from hpcfield.store import lifecycle
 from hpcfield.store.store import CREATE, FINISH, Store
@@ -44,13 +40,14 @@ def pending_tasks(tasks: list[Task], store: Store | None) -> frozenset[str]:
 
 def open_store(job: Job, *_after: object) -> Opened:
     """Check the job's inputs, and make its store unless that exists."""
-    start, identity = time.perf_counter(), job.identity()
+    identity = job.identity()
     store = lifecycle.resume(job.out, job.kind, identity["key"])
     changes = []
     if store is None or not store.records.is_done(CREATE):
         if store is None and (old := lifecycle.existing(job.out, job.kind)):
             changes = [_what_changed(job, old, identity)]
-        layout = job.layout()
+        with Stopwatch() as watch:
+            layout = job.layout()
         if job.identity() != identity:
             raise ComputeError(f"{job.out}: an input changed while it was read. Run again.")
         tasks = {
@@ -67,7 +64,7 @@ def open_store(job: Job, *_after: object) -> Opened:
             "versions": {"hpcfield": __version__, "python": platform.python_version()}
             | {name: version(name) for name in _LIBRARIES},
         }
-        store = lifecycle.create(job.out, attributes, layout.variables, _facts(start))
+        store = lifecycle.create(job.out, attributes, layout.variables, watch.facts())
     pending = pending_tasks(job.tasks(store.sizes), store)
     for name in pending:
         store.records.drop(name)
@@ -85,7 +82,7 @@ def _what_changed(job: Job, old: Store, identity: dict[str, Any]) -> str:
 
 def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
     """Do a task and record it, unless that has happened. None is the store's last task."""
-    start, store = time.perf_counter(), Store(job.out)
+    store = Store(job.out)
     name = task.name if task else FINISH
     if store.key != key:
         raise ComputeError(
@@ -96,28 +93,14 @@ def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
         return
     try:
         facts = {}
-        if task:
-            task.action(job, store, task.index)
-        else:
-            facts["scratch_tasks"] = store.tidy()
-            lifecycle.forget_predecessors(job.out)
-        store.records.add(name, store.written, _facts(start) | facts)
-    except (OSError, ComputeError) as error:
+        with Stopwatch() as watch:
+            if task:
+                task.action(job, store, task.index)
+            else:
+                facts["scratch_tasks"] = store.tidy()
+                lifecycle.forget_predecessors(job.out)
+        store.records.add(name, store.written, watch.facts() | facts)
+    except (OSError, ComputeError):
         if store.records.is_done(name) or store.records.is_done(FINISH):
             return  # a twin of this task got there first, and its scratch files are gone
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise ComputeError(
-                f"{job.out}: the disk or your quota is full. Free some space and run again; "
-                "finished tasks are kept."
-            ) from error
         raise
-
-
-def _facts(start: float) -> dict[str, Any]:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "seconds": round(time.perf_counter() - start, 3),
-        "peak_memory_bytes": peak if sys.platform == "darwin" else 1024 * peak,
-        "host": platform.node(),
-    }

@@ -1,5 +1,6 @@
 """The `hpcfield` program, and its exit status: 0 done, 2 bad input, 1 any other failure."""
 
+import signal
 import sys
 import warnings
 from typing import Annotated, Any
@@ -41,6 +42,8 @@ def main() -> None:
             usual(message, category, *args, **named)
 
     warnings.showwarning = show
+    # SLURM ends jobs with SIGTERM. Unwinding cancels the workers and removes their keys.
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="hpcfield")
     except (InputError, ComputeError, OSError) as error:
@@ -48,3 +51,5 @@ def main() -> None:
         if "--json" in sys.argv:
             print_json({"error": str(error)})
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -20,7 +20,7 @@ Points = Annotated[
     Path | None, Option(help="CSV with x_mm,y_mm,z_mm. Default: 200,000 points in grey matter.")
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
-Solver = Annotated[str, Option(help="How the head is solved: fem or bem.")]
+Solver = Annotated[str, Option(help="How the head is solved: fem, petsc or bem.")]
 SolverOption = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="As in tolerance=1e-4. Repeatable.")
 ]

@@ -1,13 +1,14 @@
 """Commands for whole studies."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
-from hpcfield.cli.printing import print_plan, print_status
+from hpcfield.cli.printing import print_json, print_plan, print_status
 
 app = Typer()
 _PANEL = "Studies"
@@ -40,13 +41,50 @@ def plan(
 @app.command(rich_help_panel=_PANEL)
 def run(
     study: o.Study,
+    shard: Annotated[
+        str | None, Option(metavar="I/N", help="Only every N-th subject from the I-th on.")
+    ] = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
     """Run a study, or resume it."""
-    print_status(hpcfield.run(study, cluster=o.where(cluster, workers, threads)), as_json)
+    first, _, stride = (shard or "1/1").partition("/")
+    if not (first.isdecimal() and stride.isdecimal()):
+        raise hpcfield.InputError(f"--shard {shard}: write two whole numbers, as in 3/20.")
+    where = o.where(cluster, workers, threads)
+    print_status(hpcfield.run(study, cluster=where, shard=(int(first), int(stride))), as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def submit(
+    study: o.Study,
+    cluster: Annotated[Path, Option(help='A cluster file with kind = "slurm".')],
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the job scripts only.")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Queue a study on SLURM, and return at once."""
+    done = hpcfield.submit(study, cluster=cluster, dry_run=dry_run)
+    if as_json:
+        print_json(asdict(done))
+    elif dry_run:
+        print("\n".join(done.scripts), end="")
+    else:
+        print(f"Submitted job {' and then '.join(done.jobs)}. The logs will be in {done.logs}.")
+        print("You can log out. `hpcfield status` on the output folder shows how far it has come.")
+
+
+@app.command(rich_help_panel=_PANEL)
+def init(
+    folder: Annotated[Path, Argument(help="Where to put them.")], as_json: o.Json = False
+) -> None:
+    """Write example studies, cluster files and job scripts. No file is overwritten."""
+    written = hpcfield.init(folder)
+    if as_json:
+        print_json({"written": written})
+    else:
+        print("\n".join(map(str, written)) or f"{folder} has them all already.")
 
 
 @app.command(rich_help_panel=_PANEL)

@@ -14,6 +14,7 @@ from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.sparse import PART, Rows, Smoother
 from hpcfield.kernels.threads import in_parallel
 
+TOLERANCE = 1e-5
 _STRENGTH = 0.02  # weaker couplings, such as those across the skull, do not join an aggregate
 _COARSEST = 300  # rows that are inverted densely
 
@@ -31,7 +32,8 @@ class Multigrid:
     No node is grounded. Each b must sum to zero, and x is found up to a constant.
     """
 
-    def __init__(self, matrix: csr_array) -> None:
+    def __init__(self, matrix: csr_array, tolerance: float = TOLERANCE) -> None:
+        self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]
         self._matrix = sparse.rows_of(matrix)
         self._levels: list[_Level] = []
@@ -47,11 +49,11 @@ class Multigrid:
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
-    def solve(self, b: Floats, tolerance: float, max_iterations: int = 300) -> Floats:
+    def solve(self, b: Floats, max_iterations: int = 300) -> Floats:
         """The solution, (n, LANES), for right-hand sides b, which are overwritten.
 
         A lane stops when its error in the energy norm, as the V-cycle estimates it, has fallen
-        by `tolerance`. So its result does not depend on the other lanes.
+        by the tolerance. So its result does not depend on the other lanes.
         """
         n = self._sizes[0]
         work = [(lane_zeros(size), lane_zeros(size)) for size in self._sizes]
@@ -67,7 +69,7 @@ class Multigrid:
                 break
             if iteration == 0:
                 initial = energy
-            active &= np.abs(energy) > tolerance**2 * initial
+            active &= np.abs(energy) > self._tolerance**2 * initial
             beta = _ratio(energy, previous, active)
             in_parallel(sparse.step_and_turn, n, PART, alpha, beta, z, p, x)
             if not active.any():
@@ -77,7 +79,7 @@ class Multigrid:
             in_parallel(sparse.add_scaled, n, PART, -alpha, q, r)
             previous = energy
         raise ComputeError(
-            f"The solver did not converge to {tolerance:g} in {iteration} iterations. Look for "
+            f"The solver did not converge in {iteration} iterations. Look for "
             "nearly flat elements, extreme conductivities, or a source that touches the head."
         )
 

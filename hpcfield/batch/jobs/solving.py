@@ -31,6 +31,7 @@ def scalp_of(store: Store) -> Scalp:
 
 def head_notes(head: HeadInput, choice: SolverChoice) -> list[str]:
     """Check a head, and that the solver takes it."""
+    choice.chosen.check()
     if head.is_surfaces and not choice.chosen.takes_surfaces:
         raise InputError(
             f"{head.source}: the solver {choice.solver} needs a tetrahedral mesh. For a head of "

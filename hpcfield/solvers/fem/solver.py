@@ -1,10 +1,12 @@
 """The finite-element solver: K v = -C a, then E = -D v - M a, as `assembly` defines them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
@@ -17,17 +19,20 @@ from hpcfield.solvers.contract import Currents, Source
 from hpcfield.solvers.fem import operators
 from hpcfield.solvers.fem.assembly import assemble, transpose_entries
 
-TOLERANCE = 1e-5  # of the potential in the energy norm
+
+class LinearSystem(Protocol):
+    def solve(self, b: Floats, /) -> Floats:
+        """K⁻¹b, up to constants, for b in lanes, which may be overwritten."""
+        ...
 
 
 class FemSolver:
     """First-order elements on a head with scalar or tensor conductivities."""
 
-    def __init__(self, head: Head, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, head: Head, system: Callable[[csr_array], LinearSystem] = Multigrid) -> None:
         stiffness, self._coupling = assemble(head)
         self._pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
-        self._multigrid = Multigrid(stiffness)
-        self._tolerance = tolerance
+        self._system = system(stiffness)
         self._positions = head.nodes.astype(np.float32)
         self.head = head
 
@@ -47,11 +52,11 @@ class FemSolver:
         in_parallel(evaluate, len(sources), 1)
         a, b = _in_lanes(stacked), lane_zeros(n)
         in_parallel(operators.charges, n, PART, *self._pattern, self._coupling, a, b)
-        return self._multigrid.solve(b, self._tolerance), a
+        return self._system.solve(b), a
 
     def add_return_currents(self, charges: Floats, currents: Floats) -> None:
         """Solve K u = charges and add Cᵀu to the currents."""
-        u = self._multigrid.solve(charges, self._tolerance)
+        u = self._system.solve(charges)
         in_parallel(
             operators.add_return_currents, len(u), PART, *self._pattern, self._transposed, u,
             currents,

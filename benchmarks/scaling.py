@@ -1,0 +1,104 @@
+"""Workers, plans and the scheduler on a cohort: python benchmarks/scaling.py"""
+
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from dask.task_spec import Task, TaskRef
+from harness import hpcfield, unpack
+
+from hpcfield.anatomy.head import make_head
+from hpcfield.anatomy.points import grey_matter_points
+from hpcfield.batch.clusters.config import Cluster
+from hpcfield.batch.clusters.connection import connect
+from hpcfield.batch.clusters.sizing import ClusterSize
+from hpcfield.batch.driver import Run
+from hpcfield.batch.graph import working_steps
+from hpcfield.batch.study import Study
+from hpcfield.batch.worker import Opened, pending_tasks
+from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.formats.points import write_points
+
+SUBJECTS = 1000
+STUDY = """out = "{out}"
+[cohort]
+participants = "{out}.tsv"
+[coil]
+file = "figure8"
+[basis]
+{basis}
+[sweep]
+poses = "poses.csv"
+[[targets]]
+name = "M1"
+centre_mm = [-35, -16, 44]
+radius_mm = 10
+[uncertainty]
+"""
+
+
+def write_study(folder: Path, out: str, mesh: Path, subjects: int, basis: str = "") -> Path:
+    rows = []
+    for number in range(subjects):
+        os.link(mesh, folder / f"{out}{number}.msh")
+        rows.append(f"s{number}\t{out}{number}.msh\n")
+    (folder / f"{out}.tsv").write_text("participant_id\thead\n" + "".join(rows))
+    (folder / f"{out}.toml").write_text(STUDY.format(out=out, basis=basis))
+    return folder / f"{out}.toml"
+
+
+def nothing(*_: object) -> None:
+    """A task that costs only the scheduler's time."""
+
+
+def empty_graph(study: Path, folder: Path) -> None:
+    cohort, steps = Study(study).cohort, {}
+    for subject, jobs in cohort.items():
+        opened, sizes = {}, {}
+        for job in jobs:
+            sizes[job.out] = job.estimate_sizes(sizes)
+            opened[job.out] = Opened(
+                "", sizes[job.out], pending_tasks(job.tasks(sizes[job.out]), None), []
+            )
+        steps[subject] = [
+            replace(
+                step,
+                node=Task(step.node.key, nothing, step.job, *map(TaskRef, step.node.dependencies)),
+            )
+            for step in working_steps("empty", jobs, opened)
+        ]
+    with connect(Cluster(), ClusterSize(2, 1, 0), folder, folder) as connection:
+        start = time.perf_counter()
+        count = sum(
+            1 for _ in Run(cohort, False).compute(replace(connection, workers=20), "", steps)
+        )
+        print(
+            f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s"
+        )
+
+
+def main(folder: Path) -> None:
+    (folder / "poses.csv").write_text("x_mm,y_mm,z_mm,angle_deg\n-45,-15,60,-45\n")
+    coarse = unpack("coarse", folder)
+    write_points(folder / "points.csv", grey_matter_points(make_head(read_gmsh(coarse)), 20_000))
+    seconds = []
+    for workers in (1, 2):
+        study = write_study(folder, f"w{workers}-", coarse, 4, 'points = "points.csv"\nrank = 128')
+        seconds.append(hpcfield("run", study, f"--workers={workers}", "--threads=1").seconds)
+    files = sum(path.is_file() for path in (folder / "w1-/s0").rglob("*"))
+    print(f"four subjects: {seconds[0]:.0f} s on one worker, {seconds[1]:.0f} s on two")
+    print(f"  {seconds[0] / seconds[1]:.2f}× as fast; {files} files per subject", flush=True)
+
+    study = write_study(folder, "large", unpack("full", folder), SUBJECTS)
+    plan = hpcfield("plan", study)
+    hours = sum(store["seconds"] for store in plan.output["stores"]) / 3600
+    print(f"plan for {SUBJECTS} subjects: {plan.seconds:.1f} s, {plan.gigabytes:.2f} GB")
+    print(f"  {plan.output['tasks']:,} tasks, {hours:.0f} core hours", flush=True)
+    empty_graph(study, folder)
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        main(Path(scratch))

@@ -1,0 +1,1 @@
+"""Where tasks run. Each worker does one task at a time, with all its threads."""

@@ -1,0 +1,105 @@
+"""Noticing another run on the same stores, without file locks.
+
+Each run keeps a folder beside its results that lists them, with a file that it rewrites every few
+seconds. Whether that file still changes tells if the run lives, whatever the nodes' clocks say.
+"""
+
+import json
+import os
+import platform
+import shutil
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from hpcfield.errors import InputError
+from hpcfield.store.atomic import write_atomically
+
+PREFIX = ".hpcfield-run-"
+_CLAIM, _BEAT = "claim.json", "beat"
+_PERIOD = 3  # s between beats
+_SILENCE = 75  # s without one, after which a run is dead: NFS may cache for a minute
+
+
+@contextmanager
+def lease(folder: Path, stores: Sequence[Path]) -> Iterator[Path]:
+    """Claim stores below a folder, and give the run's own folder. It is removed afterwards."""
+    own, stop = folder / f"{PREFIX}{uuid.uuid4().hex[:12]}", threading.Event()
+    claim = {
+        "order": [time.time(), own.name],
+        "host": platform.node(),
+        "pid": os.getpid(),
+        "born": psutil.Process().create_time(),
+        "job": os.environ.get("SLURM_JOB_ID"),
+        "restarts": int(os.environ.get("SLURM_RESTART_COUNT", "0")),
+        "stores": [os.path.relpath(store, folder) for store in stores],
+    }
+
+    def beat() -> None:
+        while not stop.wait(_PERIOD):
+            with suppress(OSError):  # a full disk is for the tasks to report
+                (own / _BEAT).write_text(str(time.time()))
+
+    heart = threading.Thread(target=beat, daemon=True, name="hpcfield-lease")
+    heart.start()
+    try:
+        write_atomically(own / _CLAIM, json.dumps(claim).encode())
+        _settle(own, claim)
+        yield own
+    finally:
+        stop.set()
+        heart.join()
+        shutil.rmtree(own, ignore_errors=True)
+
+
+def _settle(own: Path, claim: dict[str, Any]) -> None:
+    """Give way to a live run that came first, and clear away dead ones with their keys."""
+    deadline = time.monotonic() + _SILENCE
+    rivals = {}
+    for other in own.parent.glob(f"{PREFIX}*"):
+        with suppress(OSError, ValueError):
+            rival = json.loads((other / _CLAIM).read_bytes())
+            if other != own and set(rival["stores"]) & set(claim["stores"]):
+                rivals[other] = rival, _last_beat(other)
+    for other, (rival, beat) in rivals.items():
+        if _lives(other, rival, claim, beat, deadline):
+            job = f", SLURM job {rival['job']}" if rival["job"] else ""
+            raise InputError(
+                f"{own.parent}: another run is writing here (process {rival['pid']} on "
+                f"{rival['host']}{job}). Wait for it or stop it; nothing was changed."
+            )
+        shutil.rmtree(other, ignore_errors=True)
+
+
+def _last_beat(other: Path) -> str:
+    try:
+        return (other / _BEAT).read_text()
+    except OSError:
+        return ""
+
+
+def _lives(
+    other: Path, rival: dict[str, Any], claim: dict[str, Any], beat: str, deadline: float
+) -> bool:
+    if rival["job"] and rival["job"] == claim["job"] and rival["restarts"] < claim["restarts"]:
+        return False  # this very job, before it was requeued
+    if rival["order"] > claim["order"]:
+        time.sleep(1)  # it started at the same moment, and gives way
+    if rival["host"] == claim["host"]:
+        try:
+            process = psutil.Process(rival["pid"])
+            same = abs(process.create_time() - rival["born"]) < 2
+            return same and process.status() != psutil.STATUS_ZOMBIE and other.exists()
+        except psutil.Error:
+            return False
+    while other.exists() and time.monotonic() < deadline:
+        if _last_beat(other) not in (beat, ""):
+            return True
+        time.sleep(0.5)
+    return False

@@ -1,0 +1,18 @@
+#!/bin/bash
+# Dask inside one allocation: a worker for each task, on as many nodes as SLURM chooses.
+#   sbatch slurm/allocation.sbatch STUDY.toml CLUSTER.toml     (with route = "allocation")
+#SBATCH --job-name=hpcfield-allocation
+#SBATCH --output=allocation-%j.log
+#SBATCH --open-mode=append
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@120
+#SBATCH --ntasks=8
+#SBATCH --cpus-per-task=4
+#SBATCH --mem-per-cpu=1500M
+#SBATCH --time=04:00:00
+
+hpcfield=("${HPCFIELD_PYTHON:-python}" -m hpcfield)
+# Shortly before the wall time, go back into the queue. The next start resumes from the stores.
+trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
+"${hpcfield[@]}" run "$1" --cluster "$2" &
+wait $!

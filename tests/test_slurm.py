@@ -1,0 +1,240 @@
+"""Studies on a real SLURM, which `make test-cluster` starts on this machine."""
+
+import os
+import signal
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+from studies import (
+    STUDY,
+    assert_same_results,
+    finish_times,
+    listening,
+    start,
+    wait_for,
+    write_study,
+)
+
+import hpcfield
+from hpcfield.anatomy.phantoms import phantom
+from hpcfield.formats.gmsh import write_gmsh
+
+pytestmark = [pytest.mark.cluster, pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")]
+
+NAMES = ["s1", "007", "two words", "$(touch pwned) 'x'"]
+STAGES = """
+[[targets]]
+name = "M1"
+centre_mm = [-35, -15, 55]
+radius_mm = 15
+
+[search]
+step_mm = 5
+step_deg = 10
+
+[uncertainty]
+samples = 200
+"""
+CLUSTER = 'kind = "slurm"\nhost = "127.0.0.1"\nworkers = 2\nthreads = 1\n'
+
+
+def cohort(folder, files, cluster=""):
+    study = write_study(folder, files, text=STUDY + STAGES)
+    for seed in range(len(NAMES)):
+        write_gmsh(folder / f"{seed}.msh", phantom(seed, divisions=6))
+    rows = "".join(f"{name}\t{seed}.msh\n" for seed, name in enumerate(NAMES))
+    (folder / "participants.tsv").write_text("participant_id\thead\n" + rows)
+    (folder / "cluster.toml").write_text(CLUSTER + cluster)
+    return study, folder / "cluster.toml", folder / "results"
+
+
+def queue(name=None, state="PD,R,CF,CG"):
+    named = ["--name", f"hpcfield-{name}"] if name else []
+    return subprocess.check_output(
+        ["squeue", "-h", "-o", "%A", "-t", state, *named], text=True
+    ).split()
+
+
+def exit_code(job):
+    shown = subprocess.check_output(["scontrol", "show", "job", job], text=True)
+    return shown.split(" ExitCode=")[1].split()[0]
+
+
+@pytest.fixture(autouse=True)
+def own_slurm():
+    if "ClusterName=hpcfield" not in subprocess.getoutput('cat "$SLURM_CONF"'):
+        pytest.fail("these tests need the SLURM that `make test-cluster` starts")
+    yield
+    if jobs := queue():
+        subprocess.run(["scancel", *jobs], check=True)
+        wait_for(lambda: not queue())
+
+
+@pytest.fixture(scope="module")
+def local(small_files, tmp_path_factory):
+    study, _, results = cohort(tmp_path_factory.mktemp("local"), small_files)
+    hpcfield.run(study)
+    return results
+
+
+def assert_done(results, local):
+    logs = "\n".join(path.read_text()[-3000:] for path in results.glob("logs/*"))
+    assert hpcfield.verify(results).complete, logs
+    assert_same_results(results, local, 1e-5)
+    assert not list(results.glob(".*")), "the keys must be gone"
+    assert not list(results.parent.rglob("pwned"))
+
+
+@pytest.mark.parametrize("route", ["driver", "allocation", "array"])
+def test_each_route_equals_the_local_run(local, small_files, tmp_path, route):
+    more = 'directives = ["--nodes=2"]\n' * (route == "allocation")
+    study, cluster, results = cohort(
+        tmp_path / "a b $(touch pwned)", small_files, f'route = "{route}"\n{more}'
+    )
+    jobs = hpcfield.submit(study, cluster=cluster).jobs
+    wait_for(lambda: not queue(), seconds=600)
+    assert_done(results, local)
+    assert exit_code(jobs[-1]) == "0:0"
+
+
+def test_a_cancelled_worker_and_a_requeued_driver_lose_nothing(local, small_files, tmp_path):
+    study, cluster, results = cohort(tmp_path, small_files)
+    cluster.write_text(CLUSTER.replace("workers = 2", "workers = 1"))
+    (driver,) = hpcfield.submit(study, cluster=cluster).jobs
+    wait_for(lambda: list(results.glob("*/*/records/solve-0.json")))
+    (first,) = queue("worker")
+    subprocess.run(["scancel", first], check=True)
+    wait_for(lambda: set(queue("worker", "R")) - {first})
+    wait_for(lambda: len(list(results.glob("*/basis.zarr/records/finish.json"))) >= 2)
+    before = finish_times(results)
+    subprocess.run(["scontrol", "requeue", driver], check=True)
+    wait_for(lambda: driver in queue("driver", "PD"))
+    subprocess.run(["scontrol", "update", f"JobId={driver}", "StartTime=now"], check=True)
+    wait_for(lambda: not queue(), seconds=600)
+    assert_done(results, local)
+    assert before.items() < finish_times(results).items()
+
+
+def test_workers_that_reach_their_wall_time_are_replaced(small_files, tmp_path):
+    study = write_study(tmp_path, small_files, [f"s{i}" for i in range(60)])
+    (tmp_path / "c.toml").write_text(
+        CLUSTER.replace("workers = 2", 'workers = 1\nwalltime = "00:01:00"')
+    )
+    with start("run", study, "--cluster", tmp_path / "c.toml") as process:
+        try:
+            wait_for(lambda: queue("worker", "R"), process)
+            first = set(queue("worker"))
+            wait_for(lambda: set(queue("worker", "R")) - first, process)
+            done = len(finish_times(tmp_path))
+            wait_for(lambda: len(finish_times(tmp_path)) > done + 3, process)
+        finally:
+            process.terminate()
+    wait_for(lambda: not queue())
+    assert exit_code(first.pop()) == "0:0"
+    assert not list(tmp_path.glob("results/.*"))
+
+
+def test_twenty_kills_at_random_moments(local, small_files, tmp_path):
+    study, _, results = cohort(tmp_path, small_files)
+    rng, seen = np.random.default_rng(20), {}
+    for _ in range(20):
+        known = set(results.glob(".hpcfield-run-*"))
+        with start("run", study) as process:
+            wait_for(lambda known=known: set(results.glob(".hpcfield-run-*")) - known, process)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(rng.uniform(0.2, 2.5))
+            assert process.poll() is None
+            os.killpg(process.pid, signal.SIGKILL)
+        for task, when in finish_times(results).items():
+            assert seen.setdefault(task, when) == when, f"{task} was done twice"
+    assert len(seen) > 20
+    hpcfield.run(study)
+    assert_done(results, local)
+
+
+def test_no_one_without_the_certificate_gets_in(small_files, tmp_path):
+    study, cluster, results = cohort(tmp_path, small_files)
+    client = (
+        "import sys, pathlib, distributed\n"
+        "from hpcfield.batch.clusters import dask_settings as s\n"
+        "address, keys = sys.argv[1], pathlib.Path(sys.argv[2])\n"
+        "security = s.read_keys(keys) if keys.exists() else s.make_keys(keys)\n"
+        "if keys.name == 'trusting': security.tls_ca_file = sys.argv[3]\n"
+        "security = security if 'tls' in address else None\n"
+        "distributed.Client(address, security=security, timeout=3).close()"
+    )
+    with start("run", study, "--cluster", cluster) as process:
+        try:
+            wait_for(lambda: list(results.glob(".*/private/scheduler.json")), process)
+            (private,) = results.glob(".*/private")
+            assert (
+                private.stat().st_mode & 0o777,
+                (private / "key.pem").stat().st_mode & 0o777,
+            ) == (0o700, 0o600)
+            address = (private / "scheduler.json").read_text().split('"')[3]
+            for where, keys, admitted in [
+                (address, private, True),
+                (address, tmp_path / "trusting", False),
+                (address.replace("tls", "tcp"), private, False),
+            ]:
+                command = [sys.executable, "-c", client, where, keys, private / "certificate.pem"]
+                run = subprocess.run(command, capture_output=True, timeout=90)
+                assert (run.returncode == 0) == admitted, run.stderr
+            sockets = listening([psutil.Process(process.pid)])
+            assert {host for host, _ in sockets} == {"127.0.0.1"}
+            (port,) = {port for _, port in sockets} - {int(address.rpartition(":")[2])}
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            for page in ("info/main/logs.html", "json/identity.json"):
+                with pytest.raises(urllib.error.HTTPError, match="404"):
+                    direct.open(f"http://127.0.0.1:{port}/{page}", timeout=10)
+        finally:
+            process.terminate()
+    assert not private.exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("threads = 1", "threads = 64", "nodes of partition .* have 2"),
+        ("threads = 1", "memory_gb = 500", "the largest node"),
+        ("threads = 1", 'partition = "gpu"', "Choose from: debug"),
+        ("threads = 1", 'walltime = "3-00:00:00"', "over the limit"),
+        ("threads = 1", 'directives = ["--nodes=9"]', "SLURM would refuse"),
+    ],
+)
+def test_what_cannot_fit_is_never_submitted(small_files, tmp_path, old, new, message):
+    (tmp_path / "c.toml").write_text(CLUSTER.replace(old, new))
+    with pytest.raises(hpcfield.InputError, match=message):
+        hpcfield.submit(write_study(tmp_path, small_files), cluster=tmp_path / "c.toml")
+    assert not queue()
+
+
+def test_a_bad_subject_fails_the_last_job_but_not_the_others(small_files, tmp_path):
+    study = write_study(tmp_path, small_files)
+    (tmp_path / "junk.msh").write_text("junk")
+    with (tmp_path / "participants.tsv").open("a") as stream:
+        stream.write("bad\tjunk.msh\n")
+    (tmp_path / "c.toml").write_text(CLUSTER + 'route = "array"')
+    with pytest.warns(hpcfield.ResultWarning, match="bad will fail"):
+        jobs = hpcfield.submit(study, cluster=tmp_path / "c.toml").jobs
+    wait_for(lambda: not queue())
+    assert exit_code(jobs[-1]) == "2:0"
+    assert [s.state for s in hpcfield.status(tmp_path / "results").stores] == [
+        "failed",
+        "complete",
+        "complete",
+    ]
+
+
+def test_workers_that_cannot_start_end_the_run(small_files, tmp_path):
+    (tmp_path / "c.toml").write_text(
+        CLUSTER.replace("workers = 2", 'workers = 1\nprologue = ["exit 1"]')
+    )
+    with pytest.raises(hpcfield.ComputeError, match="ended without reaching the driver"):
+        hpcfield.run(write_study(tmp_path, small_files), cluster=tmp_path / "c.toml")
