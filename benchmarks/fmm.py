@@ -91,15 +91,19 @@ def one_off_sums(head: Head) -> None:
     moments, normals = coil.moments, np.tile([0.0, 0, 1], (len(wires), 1))
     normals *= np.cos(wires[:, :1] / (20 * MM))
 
+    def by_threes(targets: Floats) -> Floats:
+        threes = np.hsplit(currents, 32)
+        return np.hstack([direct.vector_sum(head.nodes, j, targets, curl=False) for j in threes])
+
     def curl(targets: Floats) -> Floats:
         slopes = Fmm(wires, targets).gradients(normals)
         return slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
 
     for label, targets, every, fast, plain in (
         (
-            f"{len(currents):,} currents × 96", outside, 4,
+            f"{len(currents):,} currents × 96", outside, 20,
             lambda at: Fmm(head.nodes, at).potentials(currents),
-            lambda at: direct.potentials(head.nodes, currents, at),
+            by_threes,
         ),
         (
             f"{len(wires):,} segments", inside, 50,

@@ -6,6 +6,7 @@ from analytic import in_ball, relative_error
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hpcfield.coils.builtin import figure8
 from hpcfield.errors import InputError
 from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.fmm.reference import Fmm3d
@@ -62,6 +63,14 @@ def test_every_sum_agrees_with_fmm3dpy():
     }.items():
         error = relative_error(getattr(ours, name)(*arguments), getattr(theirs, name)(*arguments))
         assert error < 1e-4, name
+
+
+def test_gradients_of_a_flat_coil_at_a_distance():
+    """No near source hides the far field's error here, and the charges nearly cancel."""
+    coil = figure8(np.linspace(0.026, 0.044, 9), step=2e-4)
+    targets, charges = in_ball(20_000, 0.09) + np.array([0, 0, 0.095]), coil.moments[:, :2]
+    found = Fmm(coil.positions, targets).gradients(charges)[:100]
+    assert relative_error(found, direct(coil.positions, charges, targets[:100])[1]) < 1e-3
 
 
 def test_every_target_of_an_uneven_cloud_is_accurate():

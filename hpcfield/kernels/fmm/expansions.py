@@ -36,7 +36,7 @@ class Expansions(NamedTuple):
 def expansions_for(tolerance: float) -> Expansions:
     """Expansions that keep potentials, and gradients among the sources, within the tolerance."""
     digits = -np.log10(tolerance)
-    return _expansions(int(np.ceil(2 * digits - 0.01)), tolerance / 20)
+    return _expansions(int(np.ceil(2 * digits - 0.01)), tolerance / 40)
 
 
 @cache

@@ -15,6 +15,7 @@ from hpcfield.kernels.threads import in_parallel
 TOLERANCES = (1e-5, 1e-1)  # float32 sets the lower end
 _MOST_COLUMNS = 96  # in one pass; more would fall out of the caches
 _OVERHEAD = 100  # of a translation, in multiplications
+_PAIR = 1.3  # multiplications that a direct pair is worth, as its kernel must be made too
 # Expansions are worst on a box's faces. These margins keep a flat cloud, such as a coil, a third of
 # a box away from them on every level.
 _MARGINS = 1 / (3 * 2.0 ** np.arange(6))
@@ -72,9 +73,9 @@ class Fmm:
         return self._sum(weights, DERIVATIVE, directions, transposed=True)
 
     def _expansions(self, kind: int) -> Expansions:
-        """Derivatives lose a digit, which shows where no near source outweighs the far field."""
+        """Derivatives lose accuracy, which shows where no near source outweighs the far field."""
         apart = kind != VALUE and self._targets is not self._sources
-        return expansions_for(self._tolerance / (10 if apart else 1))
+        return expansions_for(self._tolerance / (5 if apart else 1))
 
     def _plan(self, kind: int, transposed: bool) -> list[Level]:
         if (kind, transposed) not in self._plans:
@@ -82,7 +83,8 @@ class Fmm:
                 levels = [level.transposed() for level in self._plan(kind, False)]
             else:
                 sizes = ROWS * self._expansions(kind).widths.sum(axis=1)
-                costs = np.where(sizes > 0, (sizes + _OVERHEAD) / rows_per_point(kind), np.inf)
+                pairs = (sizes + _OVERHEAD) / (_PAIR * rows_per_point(kind))
+                costs = np.where(sizes > 0, pairs, np.inf)
                 levels = plan(self._targets, self._sources, costs)
             self._plans[kind, transposed] = levels
         return self._plans[kind, transposed]
