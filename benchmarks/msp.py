@@ -1,4 +1,4 @@
-"""The dipole basis on BEM, as a study, against direct BEM: python benchmarks/msp.py [MESH]"""
+"""The dipole basis, as a study, against direct solves: python benchmarks/msp.py [MESH [SOLVER]]"""
 
 import json
 import sys
@@ -18,7 +18,7 @@ from hpcfield.formats.poses import write_poses
 from hpcfield.kernels.ordering import farthest_points
 
 SITES, ANGLES = 64, np.radians([0, 45, 90, 135])
-STUDY = '[cohort]\nheads = {}\n[basis]\nmethod = "msp"\nsolver = "bem"\ndipoles = 3000\n'
+STUDY = '[cohort]\nheads = {}\n[basis]\nmethod = "msp"\nsolver = "{}"\ndipoles = 3000\n'
 
 
 def compare(found: xarray.DataArray, exact: xarray.DataArray) -> str:
@@ -32,9 +32,9 @@ def compare(found: xarray.DataArray, exact: xarray.DataArray) -> str:
     return "CC {:.4f}, RE {:.2%}, RME {:.2%}".format(*np.mean(rows, axis=0))
 
 
-def main(name: str, folder: Path) -> None:
+def main(folder: Path, name: str = "medium", solver: str = "bem") -> None:
     mesh = unpack(name, folder).absolute()
-    (folder / "study.toml").write_text(STUDY.format(json.dumps(str(mesh))))
+    (folder / "study.toml").write_text(STUDY.format(json.dumps(str(mesh)), solver))
     run, basis = hpcfield("run", folder / "study.toml"), folder / f"results/{mesh.stem}/basis.zarr"
     print(f"MSP: {run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB; {stage_seconds(basis)}")
     print(f"  {run.output['stores'][0]['findings']}", flush=True)
@@ -51,11 +51,11 @@ def main(name: str, folder: Path) -> None:
         write_poses(poses, list(map(str, range(len(flat)))), matrices, np.full(len(flat), A_PER_US))
         given = "--coil", path, "--poses", poses, "--out"
         fast = hpcfield("sweep", basis, *given, swept)
-        slow = hpcfield("simulate", mesh, "--solver=bem", *given, direct)
+        slow = hpcfield("simulate", mesh, "--solver", solver, *given, direct)
         measures = compare(xarray.open_zarr(swept)["E"], xarray.open_zarr(direct)["E"])
-        print(f"{path.name}: {measures}; {slow.seconds / fast.seconds:.0f}× direct BEM", flush=True)
+        print(f"{path.name}: {measures}; {slow.seconds / fast.seconds:.0f}× direct solves", flush=True)
 
 
 if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
-        main(sys.argv[1] if len(sys.argv) > 1 else "medium", Path(scratch))
+        main(Path(scratch), *sys.argv[1:])

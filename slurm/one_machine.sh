@@ -7,6 +7,12 @@ for program in munged slurmctld slurmd sbatch; do
     command -v $program > /dev/null || { echo "$program is missing: see the top of $0" >&2; exit 2; }
 done
 
+# The daemons listen on the host name's address.
+if getent ahostsv4 "$(hostname)" | grep -qv '^127\.'; then
+    echo "$(hostname) must resolve to loopback, or this SLURM would be open to the network" >&2
+    exit 2
+fi
+
 home=$(mktemp -d)
 chmod 711 "$home"
 mkdir "$home"/{state,n1,n2}

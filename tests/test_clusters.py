@@ -23,6 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 AWKWARD = "a b 'c' \"d\" $(touch pwned) `touch pwned`;"
 
 
+@pytest.fixture(autouse=True)
+def no_slurm(monkeypatch):
+    """Whatever SLURM this machine belongs to is not asked."""
+    monkeypatch.setattr("hpcfield.batch.clusters.slurm.node_types", lambda _: [])
+
+
 def test_init_writes_every_template_and_overwrites_none(cli, tmp_path):
     assert cli("init", tmp_path)[0] == 0
     kinds = {Cluster.read(path).kind for path in tmp_path.glob("cluster_configs/*.toml")}

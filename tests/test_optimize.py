@@ -182,7 +182,8 @@ def test_limits_on_the_handle_and_the_search_bind_and_are_reported(optimize):
 
 
 def test_touching_poses_can_be_rejected(optimize, tmp_path):
-    result = optimize(coil="double-cone", distance_mm=0, clearance="reject")
+    (tmp_path / "bent.ccd").write_text("#\n2\n#\n0.05 0 0.017 0 0 1\n-0.05 0 0.017 0 0 -1\n")
+    result = optimize(coil=tmp_path / "bent.ccd", clearance="reject")
     assert 0.02 < result["allowed"].mean() < 0.98
     assert result.attrs["findings"]["best"]["lift_mm"] <= 0.1
     (tmp_path / "deep.ccd").write_text("#\n1\n#\n0 0 0.01 0 0 1\n")

@@ -38,12 +38,12 @@ def _call(*command: str, script: str = "", folder: Path | None = None) -> str:
 
 
 def node_types(partition: str | None) -> list[NodeType]:
-    """The kinds of node in a partition, or in the default one; none if SLURM is not here."""
-    if not shutil.which("sinfo"):
-        return []
-    rows = [
-        line.split() for line in _call("sinfo", "-h", "-e", "-a", "-o", "%P %c %m %l").splitlines()
-    ]
+    """The kinds of node in a partition, or in the default one; none if SLURM does not answer."""
+    try:
+        listed = _call("sinfo", "-h", "-e", "-a", "-o", "%P %c %m %l")
+    except (InputError, ComputeError):
+        return []  # a plan or a dry run needs no SLURM, and sbatch will say what is wrong
+    rows = [line.split() for line in listed.splitlines()]
     names = (partition or "").split(",")
     chosen = [
         row for row in rows if row[0].rstrip("*") in names or (not partition and "*" in row[0])
