@@ -53,7 +53,9 @@ def main(folder: Path, name: str = "medium", solver: str = "bem") -> None:
         fast = hpcfield("sweep", basis, *given, swept)
         slow = hpcfield("simulate", mesh, "--solver", solver, *given, direct)
         measures = compare(xarray.open_zarr(swept)["E"], xarray.open_zarr(direct)["E"])
-        print(f"{path.name}: {measures}; {slow.seconds / fast.seconds:.0f}× direct solves", flush=True)
+        print(
+            f"{path.name}: {measures}; {slow.seconds / fast.seconds:.0f}× direct solves", flush=True
+        )
 
 
 if __name__ == "__main__":

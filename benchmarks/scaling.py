@@ -74,9 +74,7 @@ def empty_graph(study: Path, folder: Path) -> None:
         count = sum(
             1 for _ in Run(cohort, False).compute(replace(connection, workers=20), "", steps)
         )
-        print(
-            f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s"
-        )
+        print(f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s")
 
 
 def main(folder: Path) -> None:

@@ -107,3 +107,20 @@ def test_help_needs_no_numerical_library():
 def test_every_public_name_is_documented():
     for name in set(hpcfield.__all__) - {"__version__"}:
         assert getattr(hpcfield, name).__doc__
+
+
+def test_the_normal_current_is_continuous_across_a_named_surface(simulate, tmp_path):
+    results, poses = {}, tmp_path / "p.csv"
+    poses.write_text("x_mm,y_mm,z_mm,angle_deg\n-40,-20,70,-45\n")
+    for name in ("inside:white_matter+2", "outside:1+2", "between:1,1+2"):
+        out = tmp_path / name[:3]
+        assert simulate("--solver=bem", points=name, poses=poses, out=out)[0] == 0
+        results[name[:3]] = xarray.open_zarr(out).load()
+    across = (results["out"]["point_mm"] - results["ins"]["point_mm"]).to_numpy() / 0.002
+    grey, csf = (
+        np.sum(results[side]["E"][0].to_numpy() * across, axis=1) for side in ("ins", "out")
+    )
+    assert np.linalg.norm(0.275 * grey - 1.654 * csf) < 0.3 * np.linalg.norm(0.275 * grey)
+    depth = [np.linalg.norm(results[side]["point_mm"], axis=1).mean() for side in ("ins", "bet")]
+    assert 1 < depth[0] - depth[1] < 2.5  # the phantom's cortex is 3.5 mm thick
+    assert "name one surface" in simulate(points="between:2")[2]

@@ -4,9 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import urllib.error
 import urllib.request
-from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -54,11 +54,9 @@ def cohort(folder, files, cluster=""):
     return study, folder / "cluster.toml", folder / "results"
 
 
-def queue(name=None, state="PD,R,CF,CG"):
-    named = ["--name", f"hpcfield-{name}"] if name else []
-    return subprocess.check_output(
-        ["squeue", "-h", "-o", "%A", "-t", state, *named], text=True
-    ).split()
+def queue(name=None, state=None):
+    options = ["--name", f"hpcfield-{name}"] * bool(name) + ["--states", state] * bool(state)
+    return subprocess.check_output(["squeue", "-h", "-o", "%A", *options], text=True).split()
 
 
 def exit_code(job):
@@ -85,7 +83,8 @@ def local(small_files, tmp_path_factory):
 
 def assert_done(results, local):
     logs = "\n".join(path.read_text()[-3000:] for path in results.glob("logs/*"))
-    assert hpcfield.verify(results).complete, logs
+    complete = hpcfield.verify(results).complete
+    assert complete, logs
     assert_same_results(results, local, 1e-5)
     assert not list(results.glob(".*")), "the keys must be gone"
     assert not list(results.parent.rglob("pwned"))
@@ -114,7 +113,8 @@ def test_a_cancelled_worker_and_a_requeued_driver_lose_nothing(local, small_file
     wait_for(lambda: len(list(results.glob("*/basis.zarr/records/finish.json"))) >= 2)
     before = finish_times(results)
     subprocess.run(["scontrol", "requeue", driver], check=True)
-    wait_for(lambda: driver in queue("driver", "PD"))
+    wait_for(lambda: queue("driver", "PD") and not queue("driver", "CG"))
+    time.sleep(3)  # a node refuses a job that returns within the second of its ending
     subprocess.run(["scontrol", "update", f"JobId={driver}", "StartTime=now"], check=True)
     wait_for(lambda: not queue(), seconds=600)
     assert_done(results, local)
@@ -144,16 +144,16 @@ def test_twenty_kills_at_random_moments(local, small_files, tmp_path):
     study, _, results = cohort(tmp_path, small_files)
     rng, seen = np.random.default_rng(20), {}
     for _ in range(20):
-        known = set(results.glob(".hpcfield-run-*"))
+        goal = len(finish_times(results)) + rng.integers(1, 5)
         with start("run", study) as process:
-            wait_for(lambda known=known: set(results.glob(".hpcfield-run-*")) - known, process)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(rng.uniform(0.2, 2.5))
-            assert process.poll() is None
-            os.killpg(process.pid, signal.SIGKILL)
+            try:
+                wait_for(lambda goal=goal: len(finish_times(results)) >= goal, process)
+                time.sleep(rng.uniform(0, 0.1))
+                assert process.poll() is None
+            finally:
+                os.killpg(process.pid, signal.SIGKILL)
         for task, when in finish_times(results).items():
             assert seen.setdefault(task, when) == when, f"{task} was done twice"
-    assert len(seen) > 20
     hpcfield.run(study)
     assert_done(results, local)
 

@@ -21,6 +21,7 @@ from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.simulate import SimulateJob
 from hpcfield.batch.jobs.sweep import SweepJob
+from hpcfield.batch.surface_points import points_input
 
 if TYPE_CHECKING:
     import xarray
@@ -48,7 +49,7 @@ def simulate(
         head=head_input(head, conductivities),
         coil=CoilInput.of(os.fspath(coil)),
         poses=FileInput.of(poses),
-        points=FileInput.of(points),
+        points=points_input(points),
         solver=solver,
         solver_options=solver_options,
         out=output(out),
@@ -87,7 +88,7 @@ def basis(
         training=training,
         dipoles=dipoles,
         seed=seed,
-        points=FileInput.of(points),
+        points=points_input(points),
         solver=solver,
         solver_options=solver_options,
         out=output(out),

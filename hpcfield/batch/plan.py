@@ -1,5 +1,6 @@
 """What a run will take, from a quick look at its inputs and at the stores that exist."""
 
+import os
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -76,6 +77,8 @@ def check_disk(stores: Sequence[StorePlan], at_once: int) -> None:
     folder = next(parent for parent in stores[0].path.parents if parent.exists())
     if not folder.is_dir():
         raise InputError(f"{folder}: this is a file, not a folder. Choose another output path.")
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: you may not write here. Choose another output path.")
     needed, free = peak_disk(stores, at_once), shutil.disk_usage(folder).free
     if needed > free:
         raise InputError(

@@ -17,6 +17,7 @@ from hpcfield.batch.jobs.optimize import OptimizeJob, SearchOptions
 from hpcfield.batch.jobs.placement import PlacementJob, PlacementOptions
 from hpcfield.batch.jobs.sweep import SweepJob, SweepOptions
 from hpcfield.batch.settings import Number, Settings
+from hpcfield.batch.surface_points import points_input
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import (
     Participant,
@@ -144,7 +145,11 @@ class _Subject:
         jobs: list[Job] = []
         options, sweep = self.file.basis or BasisTable(), self.file.sweep
         if self.basis:
-            settings = dict(options) | {"points": self._file(options.points, "basis.points")}
+            with located(f"{self.study.path}, basis.points"):
+                points = points_input(
+                    options.points and self._filled(options.points), self.study.folder
+                )
+            settings = dict(options) | {"points": points}
             jobs.append(basis_job(out=self.basis.path, head=self.head, **settings))
         if sweep:
             settings = dict(sweep) | {

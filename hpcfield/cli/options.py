@@ -17,7 +17,7 @@ Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")
 Coil = Annotated[str, Option(help="A .ccd file, or figure8, circular or double-cone.")]
 Poses = Annotated[Path, Option(help="CSV of pose matrices, or of scalp positions and angles.")]
 Points = Annotated[
-    Path | None, Option(help="CSV with x_mm,y_mm,z_mm. Default: 200,000 points in grey matter.")
+    Path | None, Option(help="CSV with x_mm,y_mm,z_mm, or inside:1+2, outside:1+2, between:1,1+2.")
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
 Solver = Annotated[str, Option(help="How the head is solved: fem, petsc or bem.")]

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -40,6 +41,7 @@ async def _work(private: Path, name: str | None) -> None:
             name=name,
             nthreads=1,
             memory_limit=0,
+            silence_logs=logging.WARNING,
             security=read_keys(private),
             protocol="tls",
             interface=invitation.interface,

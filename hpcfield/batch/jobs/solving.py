@@ -13,6 +13,7 @@ from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import FileInput, HeadInput
 from hpcfield.batch.job import Footprint, Job, Sizes
 from hpcfield.batch.solver_choice import Method, SolverChoice
+from hpcfield.batch.surface_points import SurfacePoints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import read_points
 from hpcfield.formats.table import count_rows
@@ -65,10 +66,12 @@ class PointsJob(Job, SolverChoice):
     """A job that solves a head for the field at the user's points, or all over grey matter."""
 
     head: HeadInput
-    points: FileInput | None = None
+    points: FileInput | SurfacePoints | None = None
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
-        points = count_rows(self.points.path) if self.points else DEFAULT_POINTS
+        points = (
+            count_rows(self.points.path) if isinstance(self.points, FileInput) else DEFAULT_POINTS
+        )
         return {"nodes": self.head.count_nodes(), "points": points}
 
     def block_seconds(self, sizes: Sizes) -> float:
@@ -77,25 +80,28 @@ class PointsJob(Job, SolverChoice):
 
     def checked_points(self) -> tuple[Floats, list[str]]:
         """The points, and notes on them and on the head."""
-        given = read_points(self.points.path) if self.points else None
         notes, head = head_notes(self.head, self), self.head.load()
-        if self.points is None or given is None:
+        if isinstance(self.points, FileInput):
+            name, given = str(self.points.path), read_points(self.points.path)
+        else:
             with located(self.head.source):
-                if isinstance(head, Head):
-                    return grey_matter_points(head), notes
-                return head.default_points(DEFAULT_POINTS), notes
+                if self.points is None:
+                    if isinstance(head, Head):
+                        return grey_matter_points(head), notes
+                    return head.default_points(DEFAULT_POINTS), notes
+                name, given = self.points.text, self.points.in_head(head)
         outside = np.flatnonzero(~head.contains(given))
         if len(outside) == len(given):
             low, high = (
                 np.round(f(head.scalp.vertices, 0) / MM).tolist() for f in (np.min, np.max)
             )
             raise InputError(
-                f"{self.points.path}: every point is outside the head, which spans {low} to "
+                f"{name}: every point is outside the head, which spans {low} to "
                 f"{high} mm. Give millimetres in the frame of the mesh."
             )
         if len(outside):
             notes.append(
-                f"{self.points.path}: {len(outside)} of {len(given)} points are outside the head, "
+                f"{name}: {len(outside)} of {len(given)} points are outside the head, "
                 f"first point {outside[0] + 1}. Their field is NaN."
             )
         return given, notes
