@@ -95,7 +95,7 @@ def test_ellipsoid_in_a_uniform_field():
 @pytest.mark.parametrize("inner", [0.01, 1.5])
 def test_a_small_inclusion_scales_the_field_as_in_electrostatics(inner):
     centre = np.array([[0.04, 0.0, 0.01]])
-    shells = [Shell("body", ball(0.09), 0.3, 0), Shell("bead", ball(0.005, centre), inner, 0.3)]
+    shells = [Shell("body", ball(0.09), 0.3, 0), Shell("bead", ball(0.005, centre, 4), inner, 0.3)]
     found = field(BemSolver(make_surface_head(shells)), centre, RisingField())
     assert relative_error(found, -RisingField().dadt(centre) * 0.9 / (0.6 + inner)) < 0.005
 

@@ -9,6 +9,7 @@ from hpcfield.kernels.fmm.native import TOLERANCES
 
 BACKENDS = ("native", "fmm3dpy")
 MAX_LEVELS = 8
+FINEST_RESIDUAL = 1e-6  # in float32
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class BemOptions:
             )
         finest = TOLERANCES[0] if self.fmm_backend == "native" else 1e-12
         for name, value, low, high in (
-            ("the BEM's residual tolerance", self.tolerance, 1e-6, 1e-1),
+            ("the BEM's residual tolerance", self.tolerance, FINEST_RESIDUAL, 1e-1),
             (f"the {self.fmm_backend} FMM's tolerance", self.fmm_tolerance, finest, TOLERANCES[1]),
         ):
             if not low <= value <= high:

@@ -18,11 +18,12 @@ from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.fields import ChargeField
 from hpcfield.solvers.bem.gmres import Solution, gmres
 from hpcfield.solvers.bem.operator import charge_operator
-from hpcfield.solvers.bem.options import BemOptions
+from hpcfield.solvers.bem.options import FINEST_RESIDUAL, BemOptions
 from hpcfield.solvers.bem.preconditioner import Preconditioner
 from hpcfield.solvers.contract import Currents, Source
 
 _DEFAULTS = BemOptions()
+_ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spikes at its points
 _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
@@ -71,7 +72,10 @@ class BemSolver:
         """Solve A x = b, or Aᵀx = b, for a block of at most `self.block` columns."""
         apply = self.operator.apply_transposed if transposed else self.operator.apply
         precondition = self.preconditioner(transposed=transposed).apply
-        return gmres(apply, b, self.options.tolerance, self._restart, precondition)
+        tolerance = self.options.tolerance
+        if transposed:
+            tolerance = max(_ADJOINT * tolerance, FINEST_RESIDUAL)
+        return gmres(apply, b, tolerance, self._restart, precondition)
 
     def preconditioner(self, *, transposed: bool = False) -> Preconditioner:
         """Built on first use, and always on the native FMM, as it takes hundreds of products."""
