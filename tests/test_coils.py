@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -103,3 +104,16 @@ def test_angle_zero_puts_the_handle_backwards_and_angles_turn_counter_clockwise(
     normals = np.array([[0, 0, 1.0], [-1, 0, 0], [0, 1, 0], [0, 0, 1]])
     y_axes = oriented(normals, normals, np.radians([0, 0, 0, 90]))[:, :3, 1]
     np.testing.assert_allclose(y_axes, [[0, 1, 0], [0, 1, 0], [0, 0, -1], [-1, 0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["dipoles", "segments"])
+def test_a_coil_of_very_many_elements_matches_its_direct_sum(kind):
+    wire = circular(np.linspace(0.02, 0.05, 10), step=0.1 * MM)
+    moments = wire.moments if kind == "segments" else np.cross(wire.positions, wire.moments)
+    coil = replace(wire, kind=kind, moments=moments)
+    points = np.random.default_rng(0).uniform([-0.1, -0.1, 0], 0.1, (25_000, 3))
+    assert len(moments) > 20_000
+    assert (
+        relative_error(coil.summed_potential(points)[:500], coil.summed_potential(points[:500]))
+        < 3e-5
+    )

@@ -65,6 +65,7 @@ def test_unclear_points_are_refused(saved, text, message):
     [
         (HEADER + GOOD + GOOD.replace("top,1,0,", "bad,1,0.1,"), r"line 3 \('bad'\).*sheared"),
         (HEADER + GOOD + GOOD.replace("top,1,", "bad,-1,"), r"line 3 \('bad'\).*mirrored"),
+        (HEADER + GOOD + GOOD.replace("top", "Total"), "row of sums"),
         (HEADER + GOOD.replace(",100,", ",0.1,"), "metres"),
         (HEADER + GOOD.replace(",1\n", ",1e6\n"), "A/s"),
         (HEADER.replace("didt_a_per_us", "dIdt") + GOOD, "mean didt_a_per_us"),
@@ -105,3 +106,12 @@ def test_identifiers_stay_text(saved):
 def test_names_that_would_escape_or_collide_are_refused(saved, name):
     with pytest.raises(InputError, match="line 3: the participant"):
         read_participants(saved(f"participant_id,head\ns1,a.msh\n{name},b.msh\n"))
+
+
+@pytest.mark.parametrize(
+    "name", ["é".encode() + b"\xe9", "钢铁".encode("gbk"), "Иван".encode("cp1251")]
+)
+def test_names_in_other_encodings_are_refused_rather_than_garbled(tmp_path, name):
+    (tmp_path / "t.csv").write_bytes(b"participant_id,head\n" + name + b",a.msh\n")
+    with pytest.raises(InputError, match=r"line 2: .*Save it as UTF-8"):
+        read_participants(tmp_path / "t.csv")

@@ -6,6 +6,7 @@ import uuid
 import warnings
 from asyncio import CancelledError
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -127,11 +128,7 @@ class Run:
                 except Empty:
                     continue
                 try:
-                    receipt = (
-                        future.result() if step.has_receipt or future.status == "error" else None
-                    )
-                    if future.cancelled():
-                        raise ComputeError("The scheduler was lost. Run again to resume.")
+                    receipt = _outcome(future, connection, fetch=step.has_receipt)
                 except (Exception, CancelledError) as error:
                     if subject not in self.failures:
                         self.fail(subject, step.job, error, bar)
@@ -162,6 +159,17 @@ class Run:
             raise kind(
                 "\n".join([f"{len(failures)} of {len(self.cohort)} subjects failed.", *lines])
             )
+
+
+def _outcome(future: Any, connection: Connection, *, fetch: bool) -> Any:
+    """A finished task's result if wanted, or its error raised."""
+    while not future.cancelled():
+        if future.status == "error":
+            return future.result()
+        with suppress(TimeoutError):
+            return future.result(timeout=5) if fetch else None
+        connection.upkeep()  # the result went with its worker, which may need replacing
+    raise ComputeError("The scheduler was lost. Run again to resume.")
 
 
 def _explained(store: Path, error: BaseException) -> Exception:

@@ -1,5 +1,6 @@
 """The `hpcfield` program, and its exit status: 0 done, 2 bad input, 1 any other failure."""
 
+import io
 import signal
 import sys
 import warnings
@@ -33,6 +34,8 @@ def _program(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **named: Any) -> None:

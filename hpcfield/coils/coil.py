@@ -8,12 +8,15 @@ import numpy as np
 
 from hpcfield.arrays import A_PER_US, Floats
 from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.table import FieldTable
 from hpcfield.kernels.threads import in_parallel
 
 MU0_OVER_4PI = 1e-7  # T·m/A
 _TABLE_REACH = 0.384  # m, which makes the table's smallest cubes 6 mm
+_FMM_FROM = 20_000  # elements and points; below that, direct sums are faster
+_FMM_TOLERANCE = 1e-5
 _PIECE = 65536
 
 
@@ -30,9 +33,17 @@ class Coil:
     tabulate: bool = True  # False for a coil that is used once, where a table would not pay
 
     def summed_potential(self, points: Floats) -> Floats:
-        """The vector potential in T·m per ampere at points, (n, 3), by a direct sum."""
-        moments = MU0_OVER_4PI * self.moments
-        return vector_sum(self.positions, moments, points, curl=self.kind == "dipoles")
+        """The vector potential in T·m per ampere at points, (n, 3), from every element."""
+        moments, curl = MU0_OVER_4PI * self.moments, self.kind == "dipoles"
+        if min(len(moments), len(points)) < _FMM_FROM:
+            return vector_sum(self.positions, moments, points, curl=curl)
+        sums, charges = Fmm(self.positions, points, _FMM_TOLERANCE), moments.astype(np.float32)
+        if not curl:
+            return np.ascontiguousarray(sums.potentials(charges))
+        slopes = sums.gradients(charges)
+        return np.ascontiguousarray(
+            slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
+        )
 
     def potential(self, points: Floats) -> Floats:
         """The same, from a table that is built on first use."""

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What UTF-8 or another script looks like when it is read as Windows-1252.
+_GARBLED = re.compile("[ÂÃ][\xa0-\xbf]|[^\x00-\x7f]{4}")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -56,6 +59,11 @@ def read_text(path: Path) -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and (garbled := _GARBLED.search(text)):
+            raise InputError(
+                f"{path}, line {text.count(chr(10), 0, garbled.start()) + 1}: the text is neither "
+                "plain UTF-8 nor Windows-1252, so names would be garbled. Save it as UTF-8."
+            )
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")

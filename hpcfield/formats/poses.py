@@ -55,6 +55,8 @@ def read_poses(path: Path) -> PoseTable:
     given = table.columns.get("name", [""] * len(table.lines))
     names = [name or f"pose{row}" for row, name in enumerate(given, start=1)]
     places = [f"{table.place(row)} ('{name}')" for row, name in enumerate(names)]
+    if len(names) > 1 and names[-1].lower() in ("total", "sum"):
+        raise InputError(f"{places[-1]}: this seems to be a row of sums. Remove or rename it.")
     didt = table.numbers([DIDT], default=1.0)[:, 0]
     _refuse(places, np.abs(didt) > _MAX_DIDT, f"{DIDT} seems to be in A/s. Divide it by 1e6.")
     if table.columns.keys() & set(MATRIX):
