@@ -1,5 +1,6 @@
 """Helpers for tests that run whole studies."""
 
+import glob
 import json
 import shutil
 import subprocess
@@ -35,10 +36,15 @@ def write_study(folder, files, names=("s1",), text=STUDY):
     return folder / "study.toml"
 
 
+def matching(folder, pattern):
+    """Like Path.glob, but at ease with folders that a run removes meanwhile."""
+    return [folder / name for name in glob.glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
+
+
 def finish_times(folder):
     """When each recorded task ended, by (store, task)."""
     times = {}
-    for path in folder.glob("**/[!.]*.zarr/records/*.json"):
+    for path in matching(folder, "**/*.zarr/records/*.json"):
         try:
             record, store = json.loads(path.read_text()), str(path.parents[1].relative_to(folder))
         except FileNotFoundError:  # a run under way has tidied it

@@ -11,7 +11,7 @@ import time
 import psutil
 import pytest
 from distributed import LocalCluster
-from studies import assert_same_results, listening, start, wait_for, write_study
+from studies import assert_same_results, listening, matching, start, wait_for, write_study
 
 import hpcfield
 from hpcfield.batch.clusters.config import Cluster
@@ -104,7 +104,7 @@ def test_a_local_run_listens_on_loopback_only_and_keeps_a_second_one_out(small_f
     study = write_study(tmp_path, small_files, ["s1", "s2", "s3"])
     with start("run", study, "--workers=2") as process:
         try:
-            wait_for(lambda: list(tmp_path.glob("results/*/*/records/create.json")), process)
+            wait_for(lambda: matching(tmp_path, "results/*/*/records/create.json"), process)
             family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]
             sockets = listening(family)
             with pytest.raises(hpcfield.InputError, match=f"another run .*process {process.pid}"):

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray
-from studies import STUDY, assert_same_results, finish_times, start, wait_for, write_study
+from studies import STUDY, assert_same_results, finish_times, matching, start, wait_for, write_study
 
 import hpcfield
 from hpcfield.batch.study import Study
@@ -45,7 +45,7 @@ def test_a_killed_study_of_real_heads_resumes(shared, real_mesh, tmp_path):
 
     with start("run", tmp_path / "killed.toml") as process:
         try:
-            wait_for(lambda: list(tmp_path.glob("killed/medium/*/records/solve-2.json")), process)
+            wait_for(lambda: matching(tmp_path, "killed/medium/*/records/solve-2.json"), process)
         finally:
             os.killpg(process.pid, signal.SIGKILL)
     before = finish_times(tmp_path / "killed")

@@ -16,6 +16,7 @@ from studies import (
     assert_same_results,
     finish_times,
     listening,
+    matching,
     start,
     wait_for,
     write_study,
@@ -106,11 +107,11 @@ def test_a_cancelled_worker_and_a_requeued_driver_lose_nothing(local, small_file
     study, cluster, results = cohort(tmp_path, small_files)
     cluster.write_text(CLUSTER.replace("workers = 2", "workers = 1"))
     (driver,) = hpcfield.submit(study, cluster=cluster).jobs
-    wait_for(lambda: list(results.glob("*/*/records/solve-0.json")))
+    wait_for(lambda: matching(results, "*/*/records/solve-0.json"))
     (first,) = queue("worker")
     subprocess.run(["scancel", first], check=True)
     wait_for(lambda: set(queue("worker", "R")) - {first})
-    wait_for(lambda: len(list(results.glob("*/basis.zarr/records/finish.json"))) >= 2)
+    wait_for(lambda: len(matching(results, "*/basis.zarr/records/finish.json")) >= 2)
     before = finish_times(results)
     subprocess.run(["scontrol", "requeue", driver], check=True)
     wait_for(lambda: queue("driver", "PD") and not queue("driver", "CG"))
@@ -171,7 +172,7 @@ def test_no_one_without_the_certificate_gets_in(small_files, tmp_path):
     )
     with start("run", study, "--cluster", cluster) as process:
         try:
-            wait_for(lambda: list(results.glob(".*/private/scheduler.json")), process)
+            wait_for(lambda: matching(results, ".*/private/scheduler.json"), process)
             (private,) = results.glob(".*/private")
             assert (
                 private.stat().st_mode & 0o777,
