@@ -1,6 +1,7 @@
 """The batched FMM beside fmm3dpy and direct sums: python benchmarks/fmm.py [PART ...]
 
-The parts are `facets` (the default), `facets8` (fmm3dpy on eight densities at once) and `sums`.
+The parts are `facets` (the default), `facets8` (fmm3dpy given eight densities at once, on `medium`)
+and `sums`.
 """
 
 import sys
@@ -129,14 +130,16 @@ def one_off_sums(head: Head) -> None:
 def main(parts: list[str], folder: Path) -> None:
     if not set(parts) <= {"facets", "facets8", "sums"}:
         sys.exit(__doc__)
-    names = ["coarse", "medium", "full"] if "facets" in parts else ["full"]
-    heads = {name: make_head(read_gmsh(unpack(name, folder))) for name in names}
+
+    def heads(*names: str) -> dict[str, Head]:
+        return {name: make_head(read_gmsh(unpack(name, folder))) for name in names}
+
     if "facets" in parts:
-        on_facets(heads, 1)
+        on_facets(heads("coarse", "medium", "full"), 1)
     if "facets8" in parts:
-        on_facets({"full": heads["full"]}, 8)
+        on_facets(heads("medium"), 8)
     if "sums" in parts:
-        one_off_sums(heads["full"])
+        one_off_sums(heads("full")["full"])
 
 
 if __name__ == "__main__":
