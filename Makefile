@@ -1,39 +1,45 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
+PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2
 
 .PHONY: demo test test-cluster petsc lint bench
 
 demo: .venv/installed
 	$(BIN)/hpcfield demo
 
-test: .venv/installed
+test: .venv/tools
 	$(BIN)/pytest
 
-test-cluster: .venv/installed
+test-cluster: .venv/tools
 	slurm/one_machine.sh $(BIN)/pytest -m cluster
 
 # Built in this order and without isolation, PETSc is compiled once instead of twice.
 petsc: .venv/installed
-	$(INSTALL) setuptools wheel cython
-	PETSC_CONFIGURE_OPTIONS="--with-mpi=0 --with-fc=0 --with-cxx=0 --with-x=0 COPTFLAGS=-O2" \
+	$(INSTALL) setuptools wheel cython patchelf
+	PATH="$(CURDIR)/$(BIN):$$PATH" PETSC_CONFIGURE_OPTIONS="$(PETSC_OPTIONS)" \
 		$(BIN)/python -m pip install --quiet --no-build-isolation petsc
-	$(BIN)/python -m pip install --quiet --no-build-isolation petsc4py
+	CFLAGS="-O0 -g0" $(BIN)/python -m pip install --quiet --no-build-isolation petsc4py
 
-lint: .venv/installed
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed
+bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
-	for name in fem sphere basis targeting scaling fmm bem msp; do \
+	for name in fem sphere basis targeting realtime scaling fmm bem msp; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hpcfield needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --editable .
+	touch $@
+
+# pyigtl needs crcmod, which has no wheel but needs no compiler.
+.venv/tools: .venv/installed
+	$(INSTALL) --no-binary crcmod --editable '.[dev]'
 	touch $@

@@ -10,7 +10,11 @@ from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.version import __version__
 
 if TYPE_CHECKING:
+    from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
+    from hpcfield.api.exporting import export
     from hpcfield.api.fields import basis, simulate, sweep
+    from hpcfield.api.realtime import Evaluator
+    from hpcfield.api.serving import serve
     from hpcfield.api.starters import demo, init
     from hpcfield.api.studies import plan, run, status, verify
     from hpcfield.api.submission import submit
@@ -18,15 +22,21 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ComputeError",
+    "Evaluator",
     "InputError",
     "ResultWarning",
     "__version__",
     "basis",
+    "check_coils",
+    "convert_poses",
     "demo",
+    "export",
+    "fit_coil",
     "init",
     "optimize",
     "plan",
     "run",
+    "serve",
     "simulate",
     "status",
     "submit",
@@ -36,13 +46,24 @@ __all__ = [
 ]
 
 
+_MODULES = {
+    "exchange": ("check_coils", "convert_poses", "fit_coil"),
+    "exporting": ("export",),
+    "fields": ("basis", "simulate", "sweep"),
+    "realtime": ("Evaluator",),
+    "serving": ("serve",),
+    "starters": ("demo", "init"),
+    "studies": ("plan", "run", "status", "verify"),
+    "submission": ("submit",),
+    "targeting": ("optimize", "uncertainty"),
+}
+
+
 def __getattr__(name: str) -> Any:
     """Import on first use: NumPy, Numba and Dask take seconds, and `--help` needs none of them."""
-    if name in __all__:
-        for module in ("fields", "targeting", "studies", "submission", "starters"):
-            function = getattr(import_module(f"hpcfield.api.{module}"), name, None)
-            if callable(function):
-                return function
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"hpcfield.api.{module}"), name)
     raise AttributeError(f"module 'hpcfield' has no attribute '{name}'")
 
 

@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import hpcfield
-from hpcfield.formats.poses import MATRIX
+from hpcfield.formats.pose_table import MATRIX
 
 
 @pytest.fixture

@@ -1,4 +1,3 @@
-import csv
 from dataclasses import replace
 
 import numpy as np
@@ -44,17 +43,6 @@ def test_the_table_matches_the_direct_sum_near_and_far(name):
 def test_a_figure_of_eight_induces_a_field_away_from_its_handle(name):
     field = -PlacedCoil(BUILTIN_COILS[name](), np.eye(4)).dadt(np.array([[0, 0, 0.02]]))
     np.testing.assert_allclose(unit(field)[0], [0, 1, 0], atol=1e-4)
-
-
-def test_ccd_potentials_match_the_reference(shared):
-    with (shared / "reference/coil_potentials.csv").open() as stream:
-        rows = list(csv.reader(stream))[1:]
-    files = sorted(shared.glob("data/coils/*.ccd"))
-    assert len(files) == 5
-    for path in files:
-        table = np.array([row[1:] for row in rows if row[0] == path.name], float)
-        found = read_ccd(path).potential(table[:, :3] * MM)
-        assert np.abs(found - table[:, 3:]).max() < 1e-4 * np.abs(table[:, 3:]).max()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -26,6 +26,12 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     assert abs(float(second)) < 1
 
 
+def test_the_real_time_example_runs(small_basis, monkeypatch, capsys):
+    monkeypatch.chdir(small_basis.parent)
+    exec(*examples("lab.md", "python"), {})
+    assert capsys.readouterr().out == "(3000, 3) True\n"
+
+
 def test_the_example_tables_are_read(small_head, tmp_path):
     paths = []
     for index, text in enumerate(examples("inputs.md", "csv")):

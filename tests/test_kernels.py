@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.spatial import Delaunay, KDTree
 
 from hpcfield.errors import ComputeError
-from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.simd import LANES, lane_zeros
@@ -29,7 +29,7 @@ def test_direct_sums_match_their_definition(seed, n_sources, n_targets, curl):
     d = targets[:, None] - sources
     r = np.linalg.norm(d, axis=2, keepdims=True)
     exact = (np.cross(moments, d) / r**3 if curl else moments / r).sum(axis=1)
-    assert relative_error(vector_sum(sources, moments, targets, curl=curl), exact) < 1e-5
+    assert relative_error(VectorSum(sources, moments, curl=curl)(targets), exact) < 1e-5
 
 
 def random_laplacian(n, rng, contrast=1e3):

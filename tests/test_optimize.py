@@ -19,6 +19,7 @@ from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.coils.poses import lifted, turned
 from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh, write_gmsh
 from hpcfield.formats.poses import read_poses
 from hpcfield.solvers.fem.solver import FemSolver
@@ -67,7 +68,7 @@ def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_pat
         out=tmp_path / "o.zarr",
     ).load()
     head = make_head(read_gmsh(real_mesh("coarse")))
-    source = read_ccd(path) if coil.endswith("ccd") else BUILTIN_COILS[coil]()
+    source = read_coil(str(path))
     rows, columns, poses = candidates(result, 100)
     poses = np.vstack([poses, from_mm(result["best_matrix_mm"].to_numpy())[None]])
     means = np.einsum("p,spx->sx", result["weight"], solved(head, source, result, poses))

@@ -33,7 +33,7 @@ def test_petsc_matches_the_reference(shared, real_mesh, tmp_path, name):
             out=tmp_path / path.stem,
         )
         worst = max(map(relative_error, result["E"].to_numpy(), np.load(path)["E"]))
-        print(name, path.stem, worst)
+        print(f"{name}, {path.stem}: {worst:.1e}")
         assert worst < 1e-3
 
 

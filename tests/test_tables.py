@@ -7,7 +7,8 @@ from scipy.spatial.transform import Rotation
 from hpcfield.errors import InputError
 from hpcfield.formats.participants import read_participants
 from hpcfield.formats.points import read_points
-from hpcfield.formats.poses import MATRIX, read_poses, write_poses
+from hpcfield.formats.pose_table import MATRIX
+from hpcfield.formats.poses import read_poses, write_poses
 
 HEADER = f"name,{','.join(MATRIX)},didt_a_per_us\n"
 GOOD = "top,1,0,0,0,0,-1,0,0,0,0,-1,100,1\n"

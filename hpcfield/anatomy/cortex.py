@@ -33,3 +33,12 @@ def cortical_normals(head: Head, points: Floats) -> Floats:
         distances, faces = tree.query(points[rows], min(_FACES, len(inward)))
         normals[rows] = np.einsum("pf,pfx->px", 1 / (distances + MM / 2) ** 2, inward[faces])
     return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
+
+
+def field_quantities(field: Floats, normals: Floats | None) -> dict[str, Floats]:
+    """The vector and its magnitude; with normals, the parts along them and across them."""
+    found = {"vector": field, "magnitude": np.linalg.norm(field, axis=1)}
+    if normals is not None:
+        found["normal"] = np.sum(field * normals, axis=1)
+        found["tangential"] = np.linalg.norm(field - found["normal"][:, None] * normals, axis=1)
+    return found

@@ -94,7 +94,8 @@ class Scalp:
 
     def clearances(self, coil: Coil, poses: Poses) -> Floats:
         """The gap between windings and scalp at each pose. Windings in the head are an error."""
-        gaps = self.distance.least(coil.positions, poses.matrices)
+        tracked, gaps = ~np.isnan(poses.matrices[:, 0, 0]), np.full(len(poses.names), np.nan)
+        gaps[tracked] = self.distance.least(coil.positions, poses.matrices[tracked])
         for row in np.flatnonzero(gaps < 0):
             raise InputError(
                 f"{poses.places[row]}: the windings of {coil.name} reach {-gaps[row] / MM:.1f} mm "
@@ -108,6 +109,12 @@ class Scalp:
         samples = self.sample(count, np.random.default_rng(0))
         points = samples + height * self.distance.gradient(samples, max(abs(height) / 3, 2 * MM))
         return points[self.distance(points) / height > 0.6]  # not in folds and thin parts
+
+    def covering(self) -> Floats:
+        """The vertices, and points about 2 mm apart all over the faces."""
+        count = int(np.linalg.norm(self.area_vectors, axis=1).sum() / (2 * MM) ** 2)
+        spread = [self.sample(min(count, 10**6), np.random.default_rng(0))] if count else []
+        return np.vstack([self.vertices, *spread])
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Random points, uniform by area."""

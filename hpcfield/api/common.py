@@ -34,6 +34,12 @@ def output(path: PathLike) -> Path:
     return Path(path).expanduser().resolve()
 
 
+def new_file(path: PathLike, overwrite: bool) -> Path:
+    if output(path).is_dir() or (output(path).exists() and not overwrite):
+        raise InputError(f"{path}: this exists. Choose another name, or ask to overwrite a file.")
+    return output(path)
+
+
 def head_input(head: PathLike, conductivities: Conductivities) -> HeadInput:
     return HeadInput.of(os.fspath(head), conductivities_by_tag(conductivities or {}))
 

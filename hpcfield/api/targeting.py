@@ -15,8 +15,8 @@ from hpcfield.api.common import (
     output,
 )
 from hpcfield.batch.goals import AvoidTable, GoalInput, RegionTable
-from hpcfield.batch.inputs import CoilInput
-from hpcfield.batch.jobs.conductivity import ConductivityJob, head_behind
+from hpcfield.batch.inputs import CoilInput, head_behind
+from hpcfield.batch.jobs.conductivity import ConductivityJob
 from hpcfield.batch.jobs.optimize import OptimizeJob
 from hpcfield.batch.jobs.placement import PlacementJob
 from hpcfield.errors import InputError, suggest
@@ -155,5 +155,5 @@ def uncertainty(
             raise InputError(f"{name} does not apply to the uncertainty of {of}. Leave it out.")
     if of == "placement":
         return computed(PlacementJob.checked(**common, **placement), cluster, progress)
-    job = ConductivityJob.checked(**common, **head_behind(given), ranges=ranges)
+    job = ConductivityJob.checked(**common, **head_behind(given.open("optimize")), ranges=ranges)
     return computed(job, cluster, progress)

@@ -17,7 +17,7 @@ from hpcfield.batch.settings import Settings
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil
 from hpcfield.errors import ComputeError, InputError, located, suggest
-from hpcfield.formats.ccd import casing_file, read_ccd
+from hpcfield.formats.coils import coil_files, read_coil
 from hpcfield.formats.files import file_digest, opened
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
 from hpcfield.formats.surfaces import read_surface_head, surface_files
@@ -107,21 +107,11 @@ class CoilInput(Input):
         return cls(source=str(existing_file(name, base)))
 
     def fingerprint(self) -> str:
-        if self.source in BUILTIN_COILS:
-            return self.source
-        casing = casing_file(Path(self.source))
-        return hashed([_digest(Path(self.source)), casing and _digest(casing)])
+        files = coil_files(self.source)
+        return hashed([_digest(path) for path in files]) if files else self.source
 
     def load(self) -> Coil:
-        return kept("coil", (self.source, self.fingerprint()), self._read)
-
-    def _read(self) -> Coil:
-        if self.source in BUILTIN_COILS:
-            return BUILTIN_COILS[self.source]()
-        path = Path(self.source)
-        if path.suffix.lower() != ".ccd":
-            raise InputError(f"{path}: this kind of coil file cannot be read. Give a .ccd file.")
-        return read_ccd(path)
+        return kept("coil", (self.source, self.fingerprint()), lambda: read_coil(self.source))
 
 
 class HeadInput(Input):
@@ -176,3 +166,16 @@ class HeadInput(Input):
         mesh = self._mesh()
         with located(self.source):
             return make_head(mesh, self.conductivities)
+
+
+def head_behind(store: Store) -> dict[str, Any]:
+    """The head and solver that a store rests on, directly or through its basis."""
+    if basis := store.attributes["job"].get("basis"):
+        source = StoreInput.checked(**basis)
+        source.check_unchanged(store, "basis")
+        store = source.open("basis")
+    given = store.attributes["job"]
+    head = HeadInput.checked(**given["head"])
+    if head.fingerprint() != store.attributes["inputs"]["head"]:
+        raise InputError(f"{head.source}: it has changed since {store.path} was made. Redo that.")
+    return {"head": head, "solver": given["solver"], "solver_options": given["solver_options"]}

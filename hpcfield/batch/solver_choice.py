@@ -39,6 +39,9 @@ class Method(Settings):
         """The count that the costs go with."""
         return nodes
 
+    def memory_bytes(self, nodes: int) -> float:
+        return self.memory * self.unknowns(nodes)
+
 
 class Fem(Method):
     prepare_seconds, solve_seconds, memory = 2e-5, 3.5e-7, 2600
@@ -71,7 +74,7 @@ def _meshed(head: AnyHead) -> Head:
 
 
 class Bem(Method):
-    prepare_seconds, solve_seconds, memory, takes_surfaces = 1e-4, 1.6e-5, 14000, True
+    prepare_seconds, solve_seconds, memory, takes_surfaces = 2e-4, 8e-6, 3500, True
     tolerance: Number = _BEM.tolerance
     fmm_tolerance: Number = _BEM.fmm_tolerance
     fmm_backend: str = _BEM.fmm_backend
@@ -96,6 +99,10 @@ class Bem(Method):
 
     def unknowns(self, nodes: int) -> int:
         return nodes * 4**self.refine
+
+    def memory_bytes(self, nodes: int) -> float:
+        """GMRES narrows its blocks on large heads, to keep its vectors within 5 GB."""
+        return super().memory_bytes(nodes) + min(16_000 * self.unknowns(nodes), 5e9)
 
 
 METHODS: dict[str, type[Method]] = {"fem": Fem, "petsc": Petsc, "bem": Bem}

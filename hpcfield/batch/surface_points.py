@@ -1,4 +1,4 @@
-"""Points that are named by a surface of the head, as in "inside:grey_matter+white_matter"."""
+"""Points that are named by a part of the head: "elements", or as in "inside:grey_matter+white_matter"."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from hpcfield.arrays import Floats
 from hpcfield.batch.inputs import AnyHead, FileInput, Input
 from hpcfield.errors import InputError, located
 
-_NAMED = re.compile(r"(inside|outside|between):.*")
+_NAMED = re.compile(r"elements|(inside|outside|between):.*")
 
 
 class SurfacePoints(Input):
@@ -22,6 +22,10 @@ class SurfacePoints(Input):
         return self.text
 
     def in_head(self, head: AnyHead) -> Floats:
+        if self.text == "elements":
+            if not isinstance(head, Head):
+                raise InputError("a head of surfaces has no elements. Name other points.")
+            return sum(head.nodes[corner] for corner in head.tets.T) / 4  # type: ignore[return-value]
         side, _, names = self.text.partition(":")
         with located(f"points '{self.text}'"):
             surfaces = [_surface(head, name.strip()) for name in names.split(",")]

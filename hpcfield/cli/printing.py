@@ -27,7 +27,7 @@ def _size(count: float) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
 
 
-def _table(rows: list[list[str]]) -> None:
+def print_table(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
@@ -94,7 +94,7 @@ def print_plan(plan: "Plan", as_json: bool) -> None:
         ]
         for store in plan.stores[:_MOST_ROWS]
     ]
-    _table([["store", "tasks left", "memory", "disk", "core time"], *rows])
+    print_table([["store", "tasks left", "memory", "disk", "core time"], *rows])
     if len(plan.stores) > len(rows):
         print(f"and {len(plan.stores) - len(rows):,} more stores")
     print(
@@ -112,7 +112,7 @@ def print_status(status: "Status", as_json: bool) -> None:
         [_short(s.path), s.state, f"{s.tasks_done}/{s.tasks}", _headline(s.findings)]
         for s in status.stores
     ]
-    _table([["store", "state", "tasks", ""], *rows])
+    print_table([["store", "state", "tasks", ""], *rows])
     for store in status.stores:
         for problem in store.problems:
             print(f"{_short(store.path)}: {problem}")

@@ -56,3 +56,15 @@ BUILTIN_COILS: dict[str, Callable[[], Coil]] = {
         np.linspace(45, 60, 7) * MM, bend=np.radians(30), setback=12 * MM, name="double-cone"
     ),
 }
+
+
+def wire(name: str, paths: list[Floats], step: float = 1 * MM) -> Coil:
+    """A current along polygons, each closed by a straight line from its end to its start."""
+    starts = np.concatenate(paths)
+    edges = np.concatenate([np.roll(path, -1, axis=0) - path for path in paths])
+    counts = np.ceil(np.linalg.norm(edges, axis=1) / step).astype(int)
+    vectors = np.repeat(edges / counts.clip(1)[:, None], counts, axis=0)
+    along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5
+    return Coil(
+        name, "segments", np.repeat(starts, counts, axis=0) + along[:, None] * vectors, vectors
+    )

@@ -1,19 +1,23 @@
-"""A coil as dipoles or wire segments, and a coil put in place."""
+"""A coil as dipoles, wire segments and sampled grids, and a coil put in place."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
-from hpcfield.arrays import A_PER_US, Floats
-from hpcfield.kernels.direct import vector_sum
+from hpcfield.arrays import A_PER_US, Bools, Floats
+from hpcfield.coils.poses import applied
+from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.table import FieldTable
 from hpcfield.kernels.threads import in_parallel
 
 MU0_OVER_4PI = 1e-7  # T·m/A
+MAX_ELEMENTS = 1_000_000
 _TABLE_REACH = 0.384  # m, which makes the table's smallest cubes 6 mm
 _FMM_FROM = 20_000  # elements and points; below that, direct sums are faster
 _FMM_TOLERANCE = 1e-5
@@ -21,35 +25,113 @@ _PIECE = 65536
 
 
 @dataclass(frozen=True, eq=False)
+class Grid:
+    """A sampled potential, which holds inside its box in place of the elements fitted to it."""
+
+    values: Floats  # (x, y, z, 3), T·m per ampere
+    affine: Floats  # (4, 4), voxels to m
+    stand_in: "Coil"
+
+    def correct(self, points: Floats, potential: Floats) -> None:
+        voxels = applied(np.linalg.inv(self.affine), points)
+        rows = np.flatnonzero(
+            ((voxels >= 0) & (voxels <= np.array(self.values.shape[:3]) - 1)).all(axis=1)
+        )
+        sampled = [map_coordinates(self.values[..., a], voxels[rows].T, order=1) for a in range(3)]
+        potential[rows] += np.column_stack(sampled) - self.stand_in.potential(points[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Coil:
     """The sources of a coil at 1 A, in its frame: z into the head, y away from the handle."""
 
     name: str
-    kind: Literal["dipoles", "segments"]
+    kind: Literal["dipoles", "segments"] | Bools  # if it has both, which elements are dipoles
     positions: Floats  # (n, 3), m
     moments: Floats  # (n, 3): A·m² per ampere for dipoles, m for segments
     max_didt: float | None = None  # A/s at full stimulator output
     casing: Floats | None = None  # (m, 3): points a few millimetres apart on its surface
     tabulate: bool = True  # False for a coil that is used once, where a table would not pay
+    grids: tuple[Grid, ...] = ()
 
-    def summed_potential(self, points: Floats) -> Floats:
-        """The vector potential in T·m per ampere at points, (n, 3), from every element."""
-        moments, curl = MU0_OVER_4PI * self.moments, self.kind == "dipoles"
-        if min(len(moments), len(points)) < _FMM_FROM:
-            return vector_sum(self.positions, moments, points, curl=curl)
-        sums, charges = Fmm(self.positions, points, _FMM_TOLERANCE), moments.astype(np.float32)
-        if not curl:
-            return np.ascontiguousarray(sums.potentials(charges))
-        slopes = sums.gradients(charges)
-        return np.ascontiguousarray(
-            slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
+    @property
+    def dipoles(self) -> Bools:
+        given = self.kind == "dipoles" if isinstance(self.kind, str) else self.kind
+        return np.broadcast_to(given, len(self.positions))
+
+    def by_kind(self) -> list[tuple[bool, Floats, Floats]]:
+        """For each kind that it has: whether that is dipoles, the positions and the moments."""
+        chosen = ((curl, self.dipoles == curl) for curl in (True, False))
+        return [
+            (curl, self.positions[rows], self.moments[rows]) for curl, rows in chosen if rows.any()
+        ]
+
+    def without_grids(self) -> "Coil":
+        """The elements alone. Their field is smooth, which that of a grid is not."""
+        return replace(self, grids=()) if self.grids else self
+
+    def moved(self, matrix: Floats, scale: float = 1.0) -> "Coil":
+        """The coil after a rigid motion, with its current scaled."""
+        turn = scale * matrix[:3, :3].T
+        return replace(
+            self,
+            positions=applied(matrix, self.positions),
+            moments=self.moments @ turn,
+            max_didt=self.max_didt / abs(scale) if self.max_didt and scale else None,
+            casing=None if self.casing is None else applied(matrix, self.casing),
+            grids=tuple(
+                Grid(
+                    g.values @ turn.astype("f4"), matrix @ g.affine, g.stand_in.moved(matrix, scale)
+                )
+                for g in self.grids
+            ),
         )
 
+    def summed_potential(self, points: Floats) -> Floats:
+        """The elements' vector potential in T·m per ampere at points, (n, 3)."""
+        if min(len(self.positions), len(points)) < _FMM_FROM:
+            return reduce(np.add, (each(points) for each in self._sums))
+        total = np.zeros(points.shape, np.float32)
+        for curl, positions, moments in self.by_kind():
+            sums, charges = (
+                Fmm(positions, points, _FMM_TOLERANCE),
+                (MU0_OVER_4PI * moments).astype("f4"),
+            )
+            if curl:
+                slopes = sums.gradients(charges)
+                total += slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
+            else:
+                total += sums.potentials(charges)
+        return total
+
     def potential(self, points: Floats) -> Floats:
-        """The same, from a table that is built on first use."""
-        if not self.tabulate:
-            return self.summed_potential(points)
-        return self._table(np.ascontiguousarray(points, np.float32))
+        """The coil's vector potential, from a table that is built on first use."""
+        single = np.ascontiguousarray(points, np.float32)
+        potential = self._table(single) if self.tabulate else self.summed_potential(single)
+        for grid in self.grids:
+            grid.correct(points, potential)
+        return potential
+
+    def sampler(self, count: int) -> Callable[[Floats], Floats]:
+        """The elements' potential at `count` float32 points, always in the same array."""
+        values, near, sums = np.empty((3, count, 3), np.float32)
+        missed = np.empty(count, np.bool_)
+
+        def sample(points: Floats) -> Floats:
+            self._table.look_up(points, values, missed)
+            rows = np.flatnonzero(missed)
+            points.take(rows, axis=0, out=near[: len(rows)], mode="clip")
+            sums[: len(rows)] = 0
+            for each in self._sums:
+                each.add(near[: len(rows)], sums[: len(rows)])
+            values[rows] = sums[: len(rows)]
+            return values
+
+        return sample
+
+    @cached_property
+    def _sums(self) -> list[VectorSum]:
+        return [VectorSum(at, MU0_OVER_4PI * m, curl=curl) for curl, at, m in self.by_kind()]
 
     def dadt(self, matrices: Floats, didt: Floats, points: Floats) -> Floats:
         """dA/dt in V/m, (pose, point, 3) float32, at points of the head frame."""
@@ -66,6 +148,21 @@ class Coil:
     @cached_property
     def _table(self) -> FieldTable:
         return FieldTable(self.summed_potential, self.positions, _TABLE_REACH)
+
+
+def joined(name: str, coils: Sequence[Coil], casing: Floats | None = None) -> Coil:
+    """Coils in one frame as one. Its output ends where the first stimulator's does."""
+    casings = [each for each in (casing, *(coil.casing for coil in coils)) if each is not None]
+    limits = [coil.max_didt or 0 for coil in coils if coil.moments.any()]
+    return Coil(
+        name,
+        np.concatenate([coil.dipoles for coil in coils]),
+        np.concatenate([coil.positions for coil in coils]),
+        np.concatenate([coil.moments for coil in coils]),
+        min(limits, default=0) or None,
+        np.concatenate(casings) if casings else None,
+        grids=tuple(grid for coil in coils for grid in coil.grids),
+    )
 
 
 @dataclass(frozen=True, eq=False)

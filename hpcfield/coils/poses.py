@@ -17,13 +17,14 @@ class Poses:
 
     names: list[str]
     places: list[str]  # where each stands in its file, for messages
-    matrices: Floats  # (n, 4, 4), m
+    matrices: Floats  # (n, 4, 4), m; NaN where a navigator lost the coil
     didt: Floats  # (n,), A/s
 
 
 def made_rigid(matrices: Floats, places: list[str]) -> Floats:
     """Repair rounding in pose matrices, (n, 4, 4), and refuse shear, scale and mirroring."""
-    left, stretch, right = np.linalg.svd(matrices[:, :3, :3])
+    lost = np.isnan(matrices).any(axis=(1, 2), keepdims=True)
+    left, stretch, right = np.linalg.svd(np.where(lost, np.eye(3), matrices[:, :3, :3]))
     distortion = np.abs(stretch - 1).max(axis=1)
     for row in np.flatnonzero(distortion > _ROUNDING):
         raise InputError(
@@ -33,12 +34,12 @@ def made_rigid(matrices: Floats, places: list[str]) -> Floats:
         )
     rigid = matrices.copy()
     rigid[:, :3, :3] = left @ right
-    for row in np.flatnonzero(np.linalg.det(rigid) < 0):
+    for row in np.flatnonzero(np.linalg.det(rigid[:, :3, :3]) < 0):
         raise InputError(
             f"{places[row]}: the matrix is mirrored (its determinant is -1). Make the first "
             "column the cross product of the second and third, and check for a flipped image axis."
         )
-    return rigid
+    return np.where(lost, np.nan, rigid)
 
 
 def oriented(origins: Floats, normals: Floats, angles: Floats) -> Floats:
@@ -79,3 +80,8 @@ def turned(matrices: Floats, angles: Floats) -> Floats:
     result = matrices.copy()
     result[:, :3, 0], result[:, :3, 1] = cos * x - sin * y, cos * y + sin * x
     return result
+
+
+def applied(matrix: Floats, points: Floats) -> Floats:
+    """Points, (n, 3), under an affine map, (4, 4)."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]

@@ -7,12 +7,11 @@ import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.coils.coil import Coil
+from hpcfield.coils.coil import MAX_ELEMENTS, Coil
 from hpcfield.errors import InputError
 from hpcfield.formats.files import read_text
 from hpcfield.formats.surface_mesh import read_surface
 
-MAX_DIPOLES = 1_000_000
 _MAX_REACH = 1.0  # m
 
 
@@ -29,40 +28,32 @@ def read_ccd(path: Path) -> Coil:
             "after one comment line. Check that this is a .ccd file."
         )
     count = int(rows[0][1][0])
-    if not 0 < count <= MAX_DIPOLES or count != len(rows) - 1:
+    if not 0 < count <= MAX_ELEMENTS or count != len(rows) - 1:
         raise InputError(
             f"{path}, line {rows[0][0]}: it announces {count} dipoles and {len(rows) - 1} follow. "
-            f"The two must agree, from 1 to {MAX_DIPOLES:,}; copy the file again if it is cut off."
+            f"The two must agree, from 1 to {MAX_ELEMENTS:,}; copy the file again if it is cut off."
         )
     dipoles = np.array([_dipole(path, number, cells) for number, cells in rows[1:]])
     if not dipoles[:, 3:].any():
         raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
     limit = re.search(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)", lines[0])
     max_didt = float(limit[1]) * A_PER_US if limit else None
-    casing = casing_file(path)
-    return Coil(
-        path.stem,
-        "dipoles",
-        dipoles[:, :3],
-        dipoles[:, 3:],
-        max_didt or None,
-        _casing_points(casing) if casing else None,
-    )
+    return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt or None)
 
 
 def casing_file(path: Path) -> Path | None:
     """The STL file of the same name beside a coil, if there is one."""
-    return path.with_suffix(".stl") if path.with_suffix(".stl").is_file() else None
+    stem = path.with_suffix("") if path.suffix == ".gz" else path
+    return stem.with_suffix(".stl") if stem.with_suffix(".stl").is_file() else None
 
 
-def _casing_points(path: Path) -> Floats:
+def read_casing(coil: Path) -> Floats | None:
+    if (path := casing_file(coil)) is None:
+        return None
     surface = read_surface(path)
     if not 10 * MM < np.ptp(surface.vertices, axis=0).max() < 2 * _MAX_REACH:
-        raise InputError(
-            f"{path}: this is not the size of a coil's casing. Scale it to millimetres."
-        )
-    spread = Scalp(surface.vertices, surface.faces).sample(40_000, np.random.default_rng(0))
-    return np.vstack([surface.vertices, spread])
+        raise InputError(f"{path}: this is not the size of a casing. Scale it to millimetres.")
+    return Scalp(surface.vertices, surface.faces).covering()
 
 
 def _dipole(path: Path, number: int, cells: list[str]) -> list[float]:

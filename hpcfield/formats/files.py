@@ -3,10 +3,12 @@
 import codecs
 import hashlib
 import io
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from hpcfield.errors import InputError
 
@@ -67,6 +69,15 @@ def read_text(path: Path) -> str:
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is not whole JSON ({error}). Copy the file again."
+        ) from None
 
 
 def _encodings(data: bytes) -> list[str]:

@@ -279,17 +279,21 @@ def _tets_v4(cursor: _Cursor, physical: dict[int, list[int]]) -> Iterator[Block]
 
 
 def write_gmsh(path: Path, mesh: Mesh) -> None:
-    """Write version 2.2, binary, in millimetres."""
+    write_atomically(path, gmsh_file(mesh))
+
+
+def gmsh_file(mesh: Mesh) -> bytes:
+    """Version 2.2, binary, in millimetres; as in SimNIBS, no line end follows the data."""
     nodes = np.empty(len(mesh.nodes), _NODE)
     nodes["number"], nodes["position"] = np.arange(1, len(nodes) + 1), mesh.nodes / MM
     count = len(mesh.tets)
     elements = np.column_stack([np.arange(1, count + 1), mesh.tags, mesh.tags, mesh.tets + 1])
     parts = [
         b"$MeshFormat\n2.2 1 8\n\x01\0\0\0\n$EndMeshFormat\n",
-        b"$Nodes\n%d\n%b\n$EndNodes\n" % (len(nodes), nodes.tobytes()),
+        b"$Nodes\n%d\n%b$EndNodes\n" % (len(nodes), nodes.tobytes()),
         b"$Elements\n%d\n" % count,
         np.array([_TETRAHEDRON, count, 2], "<i4").tobytes(),
         elements.astype("<i4").tobytes(),
-        b"\n$EndElements\n",
+        b"$EndElements\n",
     ]
-    write_atomically(path, b"".join(parts))
+    return b"".join(parts)

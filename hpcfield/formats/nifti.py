@@ -1,7 +1,8 @@
 """NIfTI volumes: masks, weights and atlases."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +17,38 @@ from hpcfield.formats.files import opened
 MAX_VALUES = 2**29
 
 
+@contextmanager
+def _whole(path: Path) -> Iterator[None]:
+    from nibabel.filebasedimages import ImageFileError  # nibabel is slow to import
+
+    with opened(path):
+        try:
+            yield
+        except (ImageFileError, OSError, EOFError, ValueError, zlib.error):
+            raise InputError(
+                f"{path}: this is not a whole NIfTI file. Give a .nii or .nii.gz, or copy it again."
+            ) from None
+
+
+def open_image(path: Path) -> Any:
+    """A NIfTI whose values are not yet read."""
+    import nibabel
+
+    with _whole(path):
+        if not isinstance(image := nibabel.load(path), nibabel.Nifti1Pair):
+            raise ValueError("another kind of image")
+    return image
+
+
 def read_volume(path: Path) -> tuple[NDArray[Any], Floats]:
     """A NIfTI's values without trailing axes of length one, and its map from voxels to metres."""
-    import nibabel  # slow to import, and most runs have no use for it
-
-    try:
-        with opened(path):
-            image: Any = nibabel.load(path)
-        if not isinstance(image, nibabel.Nifti1Pair):
-            raise ValueError("another kind of image")
-        if np.prod(image.shape, dtype=np.float64) > MAX_VALUES:
-            raise InputError(
-                f"{path}: {image.shape} is over the limit of {MAX_VALUES:,} values. Crop it."
-            )
-        values = np.asarray(image.dataobj)
-    except InputError:
-        raise
-    except (nibabel.filebasedimages.ImageFileError, OSError, EOFError, ValueError, zlib.error):
+    image = open_image(path)
+    if np.prod(image.shape, dtype=np.float64) > MAX_VALUES:
         raise InputError(
-            f"{path}: this is not a whole NIfTI file. Give a .nii or .nii.gz, or copy it again."
-        ) from None
+            f"{path}: {image.shape} is over the limit of {MAX_VALUES:,} values. Crop it."
+        )
+    with _whole(path):
+        values = np.asarray(image.dataobj)
     (sform, has_sform), (qform, has_qform) = image.get_sform(True), image.get_qform(True)
     if not (has_sform or has_qform):
         raise InputError(f"{path}: neither sform nor qform is set, so it has no place. Set one.")

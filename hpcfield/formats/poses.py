@@ -1,113 +1,82 @@
-"""Poses tables: a matrix per row, or a scalp position with a handle angle."""
+"""Files of poses in every format, told apart by their endings."""
 
-import csv
-import io
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from hpcfield.anatomy.scalp import NORMAL_RADIUS, Scalp
-from hpcfield.arrays import A_PER_US, MM, Bools, Floats
-from hpcfield.coils.poses import Poses, made_rigid
-from hpcfield.errors import InputError
-from hpcfield.formats.points import POSITION
-from hpcfield.formats.table import Table, read_table
+from hpcfield.arrays import A_PER_US, Floats
+from hpcfield.coils.poses import made_rigid
+from hpcfield.errors import InputError, located
+from hpcfield.formats.files import read_text
+from hpcfield.formats.navigators import ant, brainsight, localite, softaxic
+from hpcfield.formats.navigators.recording import Recording
+from hpcfield.formats.pose_table import PoseTable, poses_csv, read_pose_table
+from hpcfield.formats.table import count_rows
 from hpcfield.store.atomic import write_atomically
 
-MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))
-DIDT = "didt_a_per_us"
-DEFAULT_DISTANCE = 4 * MM
-_PLACEMENT = (*POSITION, "angle_deg", "distance_mm", "normal_radius_mm")
-_MAX_DIDT = 10_000  # A/µs; stimulators reach about 200
-_MAX_OFFSET = 40 * MM  # from a given position to the scalp; a cortical target is within it
+
+def _recording(path: Path, image: Path | None = None) -> Recording | None:
+    suffix = path.suffix.lower()
+    if suffix == ".xml":
+        return localite.read_localite(path)
+    if suffix == ".stmpx":
+        return softaxic.read_softaxic(path)
+    if suffix == ".mrk":
+        return ant.read_ant(path, image)
+    if suffix == ".txt" and "\tLoc. X\t" in read_text(path):
+        return brainsight.read_brainsight(path)
+    return None
 
 
-@dataclass(frozen=True, eq=False)
-class PoseTable:
-    """Checked rows, which may still need a scalp to become matrices."""
-
-    names: list[str]
-    places: list[str]
-    didt: Floats  # (n,), A/s
-    # Matrices, (n, 4, 4); or rows of position, angle, distance and normal radius, (n, 6). SI.
-    values: Floats
-
-    def on(self, scalp: Scalp) -> Poses:
-        if self.values.ndim == 3:
-            return Poses(self.names, self.places, self.values, self.didt)
-        points, (angles, distances, radii) = self.values[:, :3], self.values[:, 3:].T
-        offsets = np.abs(scalp.distance(points))
-        for row in np.flatnonzero(offsets > _MAX_OFFSET):
-            raise InputError(
-                f"{self.places[row]}: the position is {offsets[row] / MM:.0f} mm from the scalp. "
-                f"Give one within {_MAX_OFFSET / MM:g} mm, in millimetres in this head's frame."
-            )
-        matrices = np.empty((len(points), 4, 4))
-        for radius in np.unique(radii):
-            rows = radii == radius
-            matrices[rows] = scalp.place(points[rows], angles[rows], distances[rows], radius)
-        return Poses(self.names, self.places, matrices, self.didt)
+def count_poses(path: Path) -> int:
+    recording = _recording(path)
+    return max(1, len(recording.names)) if recording else count_rows(path)
 
 
-def read_poses(path: Path) -> PoseTable:
-    table = read_table(path, ("name", *MATRIX, *_PLACEMENT, DIDT))
-    given = table.columns.get("name", [""] * len(table.lines))
-    names = [name or f"pose{row}" for row, name in enumerate(given, start=1)]
-    places = [f"{table.place(row)} ('{name}')" for row, name in enumerate(names)]
-    if len(names) > 1 and names[-1].lower() in ("total", "sum"):
-        raise InputError(f"{places[-1]}: this seems to be a row of sums. Remove or rename it.")
-    didt = table.numbers([DIDT], default=1.0)[:, 0]
-    _refuse(places, np.abs(didt) > _MAX_DIDT, f"{DIDT} seems to be in A/s. Divide it by 1e6.")
-    if table.columns.keys() & set(MATRIX):
-        values = _matrices(table, places)
-    elif table.columns.keys() & set(_PLACEMENT):
-        values = _placements(table, places)
+def read_poses(path: Path, image: Path | None = None) -> PoseTable:
+    """The poses of a table or a navigator's file. Untracked ones keep their row, as NaN."""
+    if recording := _recording(path, image):
+        matrices = made_rigid(np.array(recording.matrices).reshape(-1, 4, 4), recording.places)
+        table = PoseTable(
+            recording.names, recording.places, np.array(recording.didt), matrices, recording.notes
+        )
     else:
+        table = read_pose_table(path)
+    lost = np.flatnonzero(np.isnan(table.values).any(axis=tuple(range(1, table.values.ndim))))
+    if len(lost) == len(table.names):
         raise InputError(
-            f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "
-            f"{', '.join(_PLACEMENT[:4])} for positions on the scalp."
+            f"{path}: it holds no tracked pose. If the navigator wrote a file for each coil, give "
+            "the other one."
         )
-    return PoseTable(names, places, didt * A_PER_US, values)
-
-
-def _refuse(places: list[str], wrong: Bools, message: str) -> None:
-    if wrong.any():
-        raise InputError(f"{places[wrong.argmax()]}: {message}")
-
-
-def _matrices(table: Table, places: list[str]) -> Floats:
-    matrices = np.tile(np.eye(4), (len(places), 1, 1))
-    matrices[:, :3] = table.numbers(MATRIX).reshape(-1, 3, 4) * [1, 1, 1, MM]
-    if 0 < np.abs(matrices[:, :3, 3]).max() < 0.3 * MM:
-        raise InputError(
-            f"{places[0]}: m03, m13 and m23 are all below 0.3, so they seem to be metres. "
-            "Multiply them by 1000 to get millimetres."
+    if len(lost):
+        table.notes.append(
+            f"{table.places[lost[0]]}: this pose was not tracked (nor were {len(lost)} of "
+            f"{len(table.names)}). They keep their rows, marked as such and without a field."
         )
-    return made_rigid(matrices, places)
+    return table
 
 
-def _placements(table: Table, places: list[str]) -> Floats:
-    given = table.numbers(_PLACEMENT[:4]) * [MM, MM, MM, np.pi / 180]
-    distances = table.numbers(["distance_mm"], DEFAULT_DISTANCE / MM)[:, 0]
-    radii = table.numbers(["normal_radius_mm"], NORMAL_RADIUS / MM)[:, 0]
-    _refuse(places, distances < 0, "distance_mm is negative. Give the gap above the scalp.")
-    _refuse(places, (radii <= 0) | (radii > 50), "normal_radius_mm must be above 0 and at most 50.")
-    return np.column_stack([given, distances * MM, radii * MM])
-
-
-def poses_csv(names: list[str], matrices: Floats, didt: Floats) -> bytes:
-    """A table of matrices, (n, 4, 4) in m, and dI/dt in A/s."""
-    numbers = np.column_stack([(matrices[:, :3] / [1, 1, 1, MM]).reshape(-1, 12), didt / A_PER_US])
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", *MATRIX, DIDT])
-    for name, row in zip(names, numbers, strict=True):
-        # A spreadsheet would run a name that starts like a formula.
-        safe = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
-        writer.writerow([safe, *(f"{value:.10g}" for value in row)])
-    return text.getvalue().encode()
-
-
-def write_poses(path: Path, names: list[str], matrices: Floats, didt: Floats) -> None:
-    write_atomically(path, poses_csv(names, matrices, didt))
+def write_poses(
+    path: Path, names: list[str], matrices: Floats, didt: Floats, image: Path | None = None
+) -> list[str]:
+    """Write matrices, (n, 4, 4) in m, and dI/dt in A/s; return notes on what the format lacks."""
+    suffix, notes = path.suffix.lower(), []
+    with located(path):
+        if suffix == ".csv":
+            data = poses_csv(names, matrices, didt)
+        elif suffix == ".xml":
+            data = localite.localite_file(names, matrices)
+        elif suffix == ".txt":
+            data = brainsight.brainsight_file(names, matrices)
+        elif suffix == ".mrk":
+            data = ant.ant_file(names, matrices, image)
+        else:
+            raise InputError(
+                "end the name in .csv, .xml (Localite), .txt (Brainsight) or .mrk (ANT)."
+            )
+    if suffix != ".csv" and (didt != A_PER_US).any():
+        notes.append(f"{path}: this format holds no dI/dt, so that was left out.")
+    if suffix == ".mrk" and not image:
+        notes.append(f"{path}: without the T1 as its image, the navigator cannot check the frame.")
+    write_atomically(path, data)
+    return notes

@@ -11,16 +11,24 @@ _PAIRS_PER_PIECE = 1 << 22
 _SOFTENING = 1e-18  # m², so that a target on a source gives a number
 
 
-def vector_sum(sources: Floats, moments: Floats, targets: Floats, *, curl: bool) -> Floats:
+class VectorSum:
     """Σ m/|d|, or its curl Σ m × d/|d|³, with d = target - source; all arrays are (n, 3)."""
-    table = np.concatenate([sources, moments], axis=1, dtype=np.float32)
-    if curl:  # m × (t - s) = m × t - m × s, so the inner loop needs no cross product
-        table = np.concatenate([table, np.cross(moments, sources)], axis=1, dtype=np.float32)
-    points = np.ascontiguousarray(targets, np.float32)
-    sums = np.empty_like(points)
-    piece = LANES * max(1, _PAIRS_PER_PIECE // (LANES * len(table)))
-    in_parallel(_vector_sum, len(points), piece, table, points, sums, curl)
-    return sums
+
+    def __init__(self, sources: Floats, moments: Floats, *, curl: bool) -> None:
+        # m × (t - s) = m × t - m × s, so the inner loop needs no cross product.
+        columns = [sources, moments, *([np.cross(moments, sources)] if curl else [])]
+        self._table, self._curl = np.concatenate(columns, axis=1, dtype=np.float32), curl
+
+    def __call__(self, targets: Floats) -> Floats:
+        points = np.ascontiguousarray(targets, np.float32)
+        sums = np.zeros_like(points)
+        self.add(points, sums)
+        return sums
+
+    def add(self, targets: Floats, sums: Floats) -> None:
+        """Add to sums; both are C-contiguous float32."""
+        piece = LANES * max(1, _PAIRS_PER_PIECE // (LANES * len(self._table)))
+        in_parallel(_vector_sum, len(targets), piece, self._table, targets, sums, self._curl)
 
 
 @kernel
@@ -52,4 +60,4 @@ def _vector_sum(
         store(lanes, 2, az)
         for lane in range(min(LANES, stop - first)):
             for axis in range(3):
-                sums[first + lane, axis] = lanes[axis, lane]
+                sums[first + lane, axis] += lanes[axis, lane]

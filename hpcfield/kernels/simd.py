@@ -49,10 +49,10 @@ def _is_packed(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, run: Any = _VECTOR) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row], source_etype=_VECTOR)
+    return builder.gep(builder.bitcast(data, run.as_pointer()), [row], source_etype=run)
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
@@ -71,6 +71,18 @@ def load(_: Any, array: Any, row: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4, typ=_VECTOR)
 
     return (_lanes(array, row), emit) if _is_packed(array) else None
+
+
+@intrinsic
+def load_integers(_: Any, array: Any, row: Any) -> Any:
+    """The same from signed integers, converted."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        packed = ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES)
+        address = _address(context, builder, signature, args, packed)
+        return builder.sitofp(builder.load(address, align=1, typ=packed), _VECTOR)
+
+    return (_lanes(array, row), emit) if array.layout == "C" else None
 
 
 @intrinsic

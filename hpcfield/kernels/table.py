@@ -69,13 +69,18 @@ class FieldTable:
 
     def __call__(self, points: Floats) -> Floats:
         """The field, (n, 3) float32, at C-contiguous float32 points."""
-        values, missed = np.empty_like(points), np.zeros(len(points), np.bool_)
-        table = self._links, self._coefficients, 1 / self._reach
-        in_parallel(_look_up, len(points), 32768, *table, points, values, missed)
+        values, missed = np.empty_like(points), np.empty(len(points), np.bool_)
+        self.look_up(points, values, missed)
         rest = np.flatnonzero(missed)
         if len(rest):
             values[rest] = self._field(points[rest])
         return values
+
+    def look_up(self, points: Floats, values: Floats, missed: Bools) -> None:
+        """Fill in the values, and mark the points that the table lacks."""
+        missed[:] = False
+        table = self._links, self._coefficients, 1 / self._reach
+        in_parallel(_look_up, len(points), 32768, *table, points, values, missed)
 
 
 @kernel

@@ -34,6 +34,7 @@ def pose_variables(poses: Poses, gaps: Floats) -> dict[str, Variable]:
         "pose": known(poses.names, "pose", "the poses' names, in the order of the input rows"),
         "matrix_mm": known(in_mm(poses.matrices), "pose row column", "coil frame to head frame"),
         "didt_a_per_us": known(poses.didt / A_PER_US, "pose", "rate of change of the current"),
+        "tracked": known(~np.isnan(gaps), "pose", "false where a navigator lost the coil"),
         "gap_mm": known(gaps / MM, "pose", "least distance between windings and scalp"),
     }
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.coils.coil import MU0_OVER_4PI, Coil
+from hpcfield.coils.coil import MU0_OVER_4PI
 from hpcfield.kernels import chebyshev
-from hpcfield.kernels.direct import vector_sum
+from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.table import FieldTable
 from hpcfield.solvers.contract import Currents
 
@@ -26,15 +26,12 @@ _TABLE_REACH = 0.256  # m, which makes the tables' smallest cubes 4 mm
 class ReciprocalField:
     """F at 1 A/µs for each of k functionals. It is tabulated near the points `where`."""
 
-    def __init__(self, currents: Currents, coil: Coil, where: Floats) -> None:
+    def __init__(self, currents: Currents, curl: bool, where: Floats) -> None:
         self._centre = (where.min(axis=0) + where.max(axis=0)) / 2
-        sources, curl = currents.positions - self._centre, coil.kind == "dipoles"
+        sources = currents.positions - self._centre
         self._tables = [
             FieldTable(
-                lambda points, j=moments: vector_sum(sources, j, points, curl=curl),  # type: ignore[misc]
-                sources,
-                _TABLE_REACH,
-                where - self._centre,
+                VectorSum(sources, moments, curl=curl), sources, _TABLE_REACH, where - self._centre
             )
             for moments in A_PER_US * MU0_OVER_4PI * currents.moments.transpose(2, 0, 1)
         ]
@@ -51,8 +48,9 @@ class AuxiliaryDipoles:
     moments: Floats  # (n_angles, n, 3), for the coil at angles spread evenly round the circle
 
     @classmethod
-    def of(cls, coil: Coil, order: Order) -> "AuxiliaryDipoles":
-        x, y, z = coil.positions.T
+    def of(cls, elements: Floats, strengths: Floats, order: Order) -> "AuxiliaryDipoles":
+        """For the positions and moments of a coil's elements of one kind."""
+        x, y, z = elements.T
         radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
         degree = min(2, len(np.unique(radius.round(6))) - 1)
         profile = np.polynomial.Polynomial(np.polyfit(radius, z, degree)[::-1])
@@ -64,7 +62,7 @@ class AuxiliaryDipoles:
         positions = np.stack([r * np.cos(a), r * np.sin(a), profile(r) + h], axis=-1)
 
         rings = (by_radius[:, :, None] * by_height[:, None]).reshape(len(z), -1)
-        waves = np.exp(1j * np.outer(azimuth, harmonics))[:, :, None] * coil.moments[:, None]
+        waves = np.exp(1j * np.outer(azimuth, harmonics))[:, :, None] * strengths[:, None]
         series = np.tensordot(rings, waves, (0, 0))
         # Turning the moments adds one harmonic. The frame's z points into the head, hence minus.
         turns = -_circle(len(harmonics) + 2)

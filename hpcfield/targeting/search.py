@@ -49,9 +49,7 @@ class Search:
         at its lowest and highest pose, and evaluated exactly if it misses the tolerance.
         """
         lifts = self.candidates.lifts(frames, angles[None])
-        values = self._interpolated(
-            AuxiliaryDipoles.of(self.candidates.coil, order), frames, angles, lifts
-        )
+        values = self._interpolated(order, frames, angles, lifts)
         rows = np.arange(len(frames))
         quarter = np.roll(np.arange(len(angles)) == 0, len(angles) // 4) * _FLAT
         errors = np.zeros(len(frames))
@@ -67,10 +65,7 @@ class Search:
         frames, angles, lifts, exact = self._surveyed
 
         def error(order: Order) -> float:
-            dipoles = AuxiliaryDipoles.of(self.candidates.coil, order)
-            wrong = np.linalg.norm(
-                self._interpolated(dipoles, frames, angles, lifts) - exact, axis=2
-            )
+            wrong = np.linalg.norm(self._interpolated(order, frames, angles, lifts) - exact, axis=2)
             return float(np.quantile(wrong.max(axis=1), 0.9)) / self._scale
 
         order, reached = _LOWEST, error(_LOWEST)
@@ -95,14 +90,13 @@ class Search:
         values = self.exact(lifted(poses, lifts.ravel()))
         return values.reshape(*lifts.shape, self.currents.moments.shape[2])
 
-    def _interpolated(
-        self, dipoles: AuxiliaryDipoles, frames: Floats, angles: Floats, lifts: Floats
-    ) -> Floats:
+    def _interpolated(self, order: Order, frames: Floats, angles: Floats, lifts: Floats) -> Floats:
         """Where the lift varies with the angle, sample at several heights and interpolate."""
         low, span = lifts.min(axis=1), np.ptp(lifts, axis=1)
         levels = np.where(span < _FLAT, 1, 2 + np.rint(span / _LEVEL_SPACING + 0.3)).astype(int)
         values = np.zeros((*lifts.shape, self.currents.moments.shape[2]), np.float32)
-        field = self._field
+        kinds = self.candidates.coil.by_kind()
+        parts = [(AuxiliaryDipoles.of(at, m, order), self._fields[curl]) for curl, at, m in kinds]
 
         def evaluate(start: int, stop: int) -> None:
             for count in np.unique(levels[start:stop]):
@@ -113,7 +107,8 @@ class Search:
                 )
                 for node, weight in zip(chebyshev.nodes(count), weights, strict=True):
                     level = lifted(frames[rows], low[rows] + span[rows] * (node + 1) / 2)
-                    values[rows] += weight * dipoles.functionals(field, level, angles)
+                    for dipoles, field in parts:
+                        values[rows] += weight * dipoles.functionals(field, level, angles)
 
         with single_threaded_blas():
             in_parallel(evaluate, len(frames), 32)
@@ -130,13 +125,15 @@ class Search:
         return float(np.linalg.norm(self._surveyed[3], axis=2).max())
 
     @cached_property
-    def _field(self) -> ReciprocalField:
+    def _fields(self) -> dict[bool, ReciprocalField]:
         frames, _, lifts, _ = self._surveyed
-        rings = AuxiliaryDipoles.of(self.candidates.coil, (12, 2, 24))
-        heights = [lifted(frames, f(lifts, axis=1)) for f in (np.min, np.max)]
-        return ReciprocalField(
-            self.currents, self.candidates.coil, rings.placed(np.vstack(heights))
-        )
+        poses = np.vstack([lifted(frames, f(lifts, axis=1)) for f in (np.min, np.max)])
+        return {
+            curl: ReciprocalField(
+                self.currents, curl, AuxiliaryDipoles.of(at, m, (12, 2, 24)).placed(poses)
+            )
+            for curl, at, m in self.candidates.coil.by_kind()
+        }
 
 
 def survey_offsets(radius: float, count: int = 40) -> Floats:

@@ -122,7 +122,9 @@ def _solve(job: ConductivityJob, store: Store, index: int) -> None:
     search.coil.check_unchanged(source, "coil")
     cache.forget("response", "solver", "modes")
     head, goal, tags = job.tetrahedra(), targeting.read_goal(source), store.read("tag").tolist()
-    coil = PlacedCoil(search.coil.load(), variables.from_mm(source.read("best_matrix_mm")))
+    coil = PlacedCoil(
+        search.coil.load().without_grids(), variables.from_mm(source.read("best_matrix_mm"))
+    )
     rows, fields = blocks(job.samples, _PER_TASK)[index], []
     for drawn in store.read("conductivity", rows):
         table = job.head.conductivities | dict(zip(tags, drawn, strict=True))
@@ -155,16 +157,3 @@ def _split(job: ConductivityJob, store: Store, _: int) -> None:
     store.write("share", alone)
     store.write("total_share", total)
     store.write_findings(findings, cautions)
-
-
-def head_behind(optimum: StoreInput) -> dict[str, Any]:
-    """The head and solver that an optimisation rests on, directly or through its basis."""
-    search, store = search_behind(optimum)
-    if search.basis:
-        search.basis.check_unchanged(store, "basis")
-        store = search.basis.open("basis")
-    given = store.attributes["job"]
-    head = HeadInput.checked(**given["head"])
-    if head.fingerprint() != store.attributes["inputs"]["head"]:
-        raise InputError(f"{head.source}: it has changed since {store.path} was made. Redo that.")
-    return {"head": head, "solver": given["solver"], "solver_options": given["solver_options"]}

@@ -25,7 +25,7 @@ from hpcfield.batch.jobs.solving import (
 from hpcfield.batch.settings import Number
 from hpcfield.batch.solver_choice import SolverChoice
 from hpcfield.errors import ComputeError, located
-from hpcfield.formats.poses import poses_csv
+from hpcfield.formats.pose_table import poses_csv
 from hpcfield.store import basis, targeting, variables
 from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
@@ -178,7 +178,7 @@ class OptimizeJob(Job, SearchOptions):
             scalp, goal = scalp_of(store), targeting.read_goal(store)
             chart = Chart(scalp, goal.weights @ goal.points, radius)
             lengths = self.distance_mm * MM, self.hair_mm * MM, self.normal_radius_mm * MM
-            return Candidates(scalp, chart, self.coil.load(), *lengths)
+            return Candidates(scalp, chart, self.coil.load().without_grids(), *lengths)
 
         return kept("candidates", (store.key, radius), make, frees=("search",))
 

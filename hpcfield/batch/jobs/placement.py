@@ -25,7 +25,7 @@ from hpcfield.batch.jobs.optimize import (
 from hpcfield.batch.jobs.solving import WORKER_MEMORY
 from hpcfield.batch.settings import Count, Number, Seed, Settings
 from hpcfield.errors import ComputeError, InputError
-from hpcfield.formats.poses import poses_csv
+from hpcfield.formats.pose_table import poses_csv
 from hpcfield.store import targeting, variables
 from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store

@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from hpcfield.arrays import MM, blocks
+import numpy as np
+
+from hpcfield.arrays import blocks
 from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
+from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import BLOCK, PointsJob, solver_footprint
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.poses import read_poses
-from hpcfield.formats.table import count_rows
+from hpcfield.formats.poses import count_poses
 from hpcfield.store import variables
 from hpcfield.store.store import Store
-
-_FAR = 50 * MM
 
 
 class SimulateJob(PointsJob):
@@ -22,26 +22,17 @@ class SimulateJob(PointsJob):
     poses: FileInput
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
-        return {**super().estimate_sizes(upstream), "poses": count_rows(self.poses.path)}
+        return {**super().estimate_sizes(upstream), "poses": count_poses(self.poses.path)}
 
     def layout(self) -> Layout:
-        coil, table = self.coil.load(), read_poses(self.poses.path)
-        points, notes = self.checked_points()
-        scalp = self.head.load().scalp
-        poses = table.on(scalp)
-        gaps = scalp.clearances(coil, poses)
-        if (far := gaps > _FAR).any():
-            notes.append(
-                f"{poses.places[far.argmax()]}: the coil is {gaps[far.argmax()] / MM:.0f} mm from "
-                f"the scalp (over {_FAR / MM:g} mm at {far.sum()} of {len(far)} poses). Check "
-                "that the poses are in this head's frame."
-            )
+        coil, (points, notes) = self.coil.load(), self.checked_points()
+        poses, gaps, more = checked_poses(self.poses.path, coil, self.head.load().scalp)
         return Layout(
             {"nodes": self.head.count_nodes(), "points": len(points), "poses": len(gaps)},
             variables.point_variables(points)
             | variables.pose_variables(poses, gaps)
             | variables.field_variable(len(gaps), len(points), BLOCK),
-            notes=notes,
+            notes=notes + more,
         )
 
     def tasks(self, sizes: Sizes) -> list[Task]:
@@ -57,6 +48,10 @@ class SimulateJob(PointsJob):
 def _solve(job: SimulateJob, store: Store, index: int) -> None:
     job.coil.check_unchanged(store, "coil")
     rows, coil = blocks(store.sizes["poses"], BLOCK)[index], job.coil.load()
-    poses = zip(*variables.read_poses(store, rows), strict=True)
-    fields = job.response(store).forward([PlacedCoil(coil, *pose) for pose in poses])
+    matrices, didt = variables.read_poses(store, rows)
+    tracked = np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
+    fields = np.full((len(matrices), store.sizes["points"], 3), np.nan, np.float32)
+    fields[tracked] = job.response(store).forward(
+        [PlacedCoil(coil, matrices[i], didt[i]) for i in tracked]
+    )
     store.write("E", fields, rows)

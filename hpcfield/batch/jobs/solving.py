@@ -57,9 +57,8 @@ def solver_footprint(
     method: Method, nodes: int, *, memory: float, disk: float, scratch: float = 0
 ) -> Footprint:
     """A job's own needs, with those of its solver added."""
-    unknowns = method.unknowns(nodes)
-    total = WORKER_MEMORY + method.memory * unknowns + memory
-    return Footprint(total, disk, scratch, method.prepare_seconds * unknowns)
+    total = WORKER_MEMORY + method.memory_bytes(nodes) + memory
+    return Footprint(total, disk, scratch, method.prepare_seconds * method.unknowns(nodes))
 
 
 class PointsJob(Job, SolverChoice):

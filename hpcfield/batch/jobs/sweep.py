@@ -8,18 +8,19 @@ import numpy as np
 from pydantic import Field
 from scipy.spatial import KDTree
 
-from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.arrays import MM, Ints, blocks
 from hpcfield.bases.huygens import functional_values
 from hpcfield.bases.modes import combine
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import CoilInput, FileInput, StoreInput
 from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task
 from hpcfield.batch.jobs.basis import DEFAULT_RANK
+from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import WORKER_MEMORY, scalp_of
 from hpcfield.batch.settings import Number, Settings, Triple
 from hpcfield.errors import InputError
 from hpcfield.formats.points import read_points
-from hpcfield.formats.poses import read_poses
+from hpcfield.formats.poses import count_poses
 from hpcfield.formats.table import count_rows
 from hpcfield.store import basis, variables
 from hpcfield.store.layout import known
@@ -33,6 +34,29 @@ _SAME_POINT = 0.01 * MM
 class SweepOptions(Settings):
     centre_mm: Triple | None = None  # of a sphere that selects among the basis's points
     radius_mm: Annotated[Number, Field(gt=0, le=500)] = 5.0
+
+    def rows_of(self, source: Store, listed: FileInput | None) -> Ints:
+        """The chosen points of a basis."""
+        points = variables.read_points(source)
+        rows = np.arange(len(points))
+        if listed:
+            distances, rows = KDTree(points).query(read_points(listed.path))
+            for row in np.flatnonzero(distances > _SAME_POINT):
+                raise InputError(
+                    f"{listed.path}, point {row + 1}: it is {distances[row] / MM:.2f} mm from "
+                    f"the nearest point of {source.path}. A sweep can only select among those; "
+                    "compute the basis with these points."
+                )
+        if self.centre_mm:
+            distances = np.linalg.norm(points[rows] / MM - self.centre_mm, axis=1)
+            if distances.min() > self.radius_mm:
+                raise InputError(
+                    f"{source.path}: no point lies within {self.radius_mm:g} mm of "
+                    f"{self.centre_mm}; the nearest is {distances.min():.1f} mm away. Move the "
+                    "centre or widen the radius."
+                )
+            rows = rows[distances <= self.radius_mm]
+        return rows
 
 
 class SweepJob(Job, SweepOptions):
@@ -48,26 +72,21 @@ class SweepJob(Job, SweepOptions):
             points = count_rows(self.points.path)
         elif self.centre_mm:  # the sphere's share of a brain, generously
             points = int(np.ceil(points * min(1, (self.radius_mm / 55) ** 3)))
-        return {"points": points, "poses": count_rows(self.poses.path)}
+        return {"points": points, "poses": count_poses(self.poses.path)}
 
     def layout(self) -> Layout:
-        coil, table, source = (
-            self.coil.load(),
-            read_poses(self.poses.path),
-            self.basis.open("basis"),
-        )
-        points = variables.read_points(source)
-        rows = self._rows(points)
+        coil, source = self.coil.load(), self.basis.open("basis")
+        points, rows = variables.read_points(source), self.rows_of(source, self.points)
         scalp, region = scalp_of(source), basis.read_region(source)
-        poses = table.on(scalp)
-        gaps = scalp.clearances(coil, poses)
-        valid = region.holds(scalp, poses.matrices, gaps)
-        notes = []
-        if not valid.all():
+        poses, gaps, notes = checked_poses(self.poses.path, coil, scalp)
+        tracked = ~np.isnan(gaps)
+        valid = tracked.copy()
+        valid[tracked] = region.holds(scalp, poses.matrices[tracked], gaps[tracked])
+        if (outside := tracked & ~valid).any():
             notes.append(
-                f"{poses.places[valid.argmin()]}: this pose is outside the region where the basis "
-                f"is valid (as are {np.sum(~valid)} of {len(valid)}): too low, too tilted, too "
-                "near or too far. `valid` is false for them; use `simulate` for those."
+                f"{poses.places[outside.argmax()]}: this pose is outside the region where the "
+                f"basis is valid (as are {outside.sum()} of {len(valid)}): too low, tilted, near "
+                "or far. `valid` is false for them; use `simulate` for those."
             )
         return Layout(
             {"points": len(rows), "poses": len(gaps)},
@@ -80,27 +99,6 @@ class SweepJob(Job, SweepOptions):
             },
             notes=notes,
         )
-
-    def _rows(self, points: Floats) -> Ints:
-        rows = np.arange(len(points))
-        if self.points:
-            distances, rows = KDTree(points).query(read_points(self.points.path))
-            for row in np.flatnonzero(distances > _SAME_POINT):
-                raise InputError(
-                    f"{self.points.path}, point {row + 1}: it is {distances[row] / MM:.2f} mm from "
-                    f"the nearest point of {self.basis.path}. A sweep can only select among those; "
-                    "compute the basis with these points."
-                )
-        if self.centre_mm:
-            distances = np.linalg.norm(points[rows] / MM - self.centre_mm, axis=1)
-            if distances.min() > self.radius_mm:
-                raise InputError(
-                    f"{self.basis.path}: no point lies within {self.radius_mm:g} mm of "
-                    f"{self.centre_mm}; the nearest is {distances.min():.1f} mm away. Move the "
-                    "centre or widen the radius."
-                )
-            rows = rows[distances <= self.radius_mm]
-        return rows
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         each = 4e-4 + 6e-8 * sizes["points"]
@@ -131,5 +129,10 @@ def _sweep(job: SweepJob, store: Store, index: int) -> None:
         frees=("response", "solver"),
     )
     rows = blocks(store.sizes["poses"], _poses_per_task(store.sizes["points"]))[index]
-    weights = functional_values(currents, job.coil.load(), *variables.read_poses(store, rows))
+    matrices, didt = variables.read_poses(store, rows)
+    tracked = ~np.isnan(matrices[:, 0, 0])
+    weights = np.full((len(matrices), len(modes)), np.nan, np.float32)
+    weights[tracked] = functional_values(
+        currents, job.coil.load(), matrices[tracked], didt[tracked]
+    )
     store.write("E", combine(weights, modes), rows)

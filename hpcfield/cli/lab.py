@@ -1,0 +1,142 @@
+"""Commands that connect to navigators, viewers and coil files."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+import hpcfield
+from hpcfield.cli import options as o
+from hpcfield.cli.printing import print_json, print_table
+
+app = Typer()
+_PANEL = "Other tools"
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
+
+
+@app.command(rich_help_panel=_PANEL)
+def poses(
+    file: Annotated[Path, Argument(help="CSV, Localite, Brainsight, ANT or Softaxic.")],
+    out: Annotated[Path, Option(help=".csv, .xml (Localite), .txt (Brainsight) or .mrk (ANT).")],
+    head: Annotated[str | None, Option(help="Needed for positions on the scalp.")] = None,
+    image: Annotated[Path | None, Option(help="The T1, which ANT's files refer to.")] = None,
+    overwrite: Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Convert poses between CSV and navigators' files."""
+    count = hpcfield.convert_poses(file, out=out, head=head, image=image, overwrite=overwrite)
+    if as_json:
+        print_json({"out": out, "poses": count})
+    else:
+        print(f"{out}: {count} poses")
+
+
+@app.command(rich_help_panel=_PANEL)
+def coils(
+    sources: Annotated[list[str] | None, Argument(help="Default: the built-in coils.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """List and check coils, with their field 15 mm deep in a sphere of radius 85 mm."""
+    checks = hpcfield.check_coils(sources or ())
+    if as_json:
+        print_json({"coils": [asdict(check) for check in checks]})
+        return
+    rows = [["coil", "elements", "casing", "max A/µs", "V/m at 1 A/µs", "halves after"]]
+    for c in checks:
+        most = f"{c.max_didt_a_per_us:.0f}" if c.max_didt_a_per_us else "unknown"
+        casing = "yes" if c.has_casing else "no"
+        rows.append(
+            [
+                c.name,
+                str(c.elements),
+                casing,
+                most,
+                f"{c.peak_v_per_m:.3f}",
+                f"{c.half_depth_mm:.1f} mm",
+            ]
+        )
+    print_table(rows)
+
+
+@app.command(rich_help_panel=_PANEL)
+def fit_coil(
+    head: o.Head,
+    coil: o.Coil,
+    out: Annotated[Path, Option(help="A .toml for the shape; the pose goes to a .csv beside it.")],
+    poses: Annotated[
+        Path | None, Option(help="One pose to start from. Default: the vertex.")
+    ] = None,
+    hair_mm: Annotated[float, Option(help="The gap to keep.")] = 1.0,
+    overwrite: Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Fit a flexible coil to the scalp, within its ranges."""
+    fit = hpcfield.fit_coil(
+        head, coil=coil, out=out, poses=poses, hair_mm=hair_mm, overwrite=overwrite
+    )
+    if as_json:
+        print_json(asdict(fit) | {"matrix_mm": fit.matrix_mm.tolist()})
+    else:
+        print(f"It lies {fit.mean_distance_mm:.1f} mm from the scalp on average.")
+        print(f"Use it with --coil {fit.coil} --poses {fit.poses}")
+
+
+@app.command(rich_help_panel=_PANEL)
+def export(
+    stores: Annotated[list[Path], Argument(help="From simulate or sweep. Several are added.")],
+    out: Annotated[Path, Option(help=".nii.gz, .gii, .vtu, .csv, .npz or .msh.")],
+    pose: Annotated[str | None, Option(help="Its name, or its row from 0.")] = None,
+    quantity: Annotated[
+        list[str] | None,
+        Option(help="vector, magnitude, normal (positive inwards) or tangential. Repeatable."),
+    ] = None,
+    voxel_mm: Annotated[float, Option(help="Of a NIfTI.")] = 2.0,
+    like: Annotated[Path | None, Option(help="A NIfTI or a surface to give the field on.")] = None,
+    overwrite: Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Write one pose's field for other programs."""
+    path = hpcfield.export(
+        stores,
+        out=out,
+        pose=pose,
+        quantities=quantity or (),
+        voxel_mm=voxel_mm,
+        like=like,
+        overwrite=overwrite,
+    )
+    if as_json:
+        print_json({"out": path})
+    else:
+        print(path)
+
+
+@app.command(rich_help_panel=_PANEL)
+def serve(
+    basis: Annotated[Path, Argument(help="A store that `hpcfield basis` wrote.")],
+    coil: o.Coil,
+    host: Annotated[str, Option(help="Where to listen. The protocol has no login.")] = "127.0.0.1",
+    port: int = 18944,
+    device: Annotated[str | None, Option(help="Follow only the transform of this name.")] = None,
+    didt_a_per_us: float = 1.0,
+    voxel_mm: Annotated[float, Option(help="Of the image of magnitudes.")] = 2.0,
+    vectors: Annotated[bool, Option("--vectors", help="Send E at the points instead.")] = False,
+    target: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="Only the points round here.")
+    ] = None,
+    roi_radius_mm: Annotated[float, Option(help="The radius round --target.")] = 5.0,
+) -> None:
+    """Take poses and return fields over OpenIGTLink, as for 3D Slicer."""
+    hpcfield.serve(
+        basis,
+        coil=coil,
+        host=host,
+        port=port,
+        device=device,
+        didt_a_per_us=didt_a_per_us,
+        voxel_mm=voxel_mm,
+        vectors=vectors,
+        target_mm=o.numbers(target, "--target"),
+        roi_radius_mm=roi_radius_mm,
+    )

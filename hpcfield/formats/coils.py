@@ -1,0 +1,142 @@
+"""Coils from every kind of file, told apart by their endings."""
+
+import json
+import re
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcfield.arrays import A_PER_US, MM
+from hpcfield.coils.builtin import BUILTIN_COILS, wire
+from hpcfield.coils.coil import MAX_ELEMENTS, Coil, joined
+from hpcfield.coils.flexible import FlexibleCoil, rigid
+from hpcfield.coils.poses import made_rigid
+from hpcfield.coils.sampled import sampled_coil
+from hpcfield.errors import InputError, located, suggest
+from hpcfield.formats.ccd import casing_file, read_casing, read_ccd
+from hpcfield.formats.files import read_text
+from hpcfield.formats.nifti import open_image, read_volume
+from hpcfield.formats.points import POSITION
+from hpcfield.formats.table import read_table
+from hpcfield.formats.tcd import read_tcd
+
+_KEYS = ("file", "deformations", "currents", "matrix_mm")
+
+
+def coil_files(source: str) -> list[Path]:
+    """Every file that a coil is made from."""
+    path = Path(source)
+    if source in BUILTIN_COILS:
+        return []
+    if path.suffix.lower() == ".toml":
+        return [path, *(file for entry in _entries(path) for file in coil_files(entry["file"]))]
+    return [path, *filter(None, [casing_file(path)])]
+
+
+def read_coil(source: str) -> Coil:
+    """A built-in coil, or that of a file, at its initial shape."""
+    if not source.lower().endswith(".toml"):
+        return read_flexible(source).shaped()
+    coils = []
+    for number, entry in enumerate(_entries(Path(source)), start=1):
+        with located(place := f"{source}, coil {number}"):
+            coil = read_flexible(entry["file"]).shaped(
+                entry.get("deformations"), entry.get("currents")
+            )
+        matrix = np.eye(4)
+        matrix[:3] = np.array(entry.get("matrix_mm", matrix))[:3] * [1, 1, 1, MM]
+        coils.append(coil.moved(made_rigid(matrix[None], [place])[0]))
+    return joined(Path(source).stem, coils)
+
+
+def read_flexible(source: str) -> FlexibleCoil:
+    path = Path(source)
+    name = path.name.lower()
+    if source in BUILTIN_COILS:
+        return rigid(BUILTIN_COILS[source]())
+    if name.endswith(".tcd"):
+        return read_tcd(path)
+    if name.endswith(".ccd"):
+        coils = [read_ccd(path)]
+    elif name.endswith((".nii", ".nii.gz")):
+        coils = _read_sampled(path)
+    elif name.endswith((".csv", ".tsv")):
+        coils = [_read_wire(path)]
+    else:
+        raise InputError(
+            f"{path}: this is no single coil. Give a .ccd, .tcd, .nii.gz or .csv file."
+        )
+    return replace(rigid(*coils), casing=read_casing(path))
+
+
+def _read_sampled(path: Path) -> list[Coil]:
+    """One coil for each stimulator."""
+    values, affine = read_volume(path)
+    if values.ndim == 4:
+        values = values[:, :, :, None]
+    limit = re.search(rb"dIdtmax=([0-9]+\.?[0-9]*)", open_image(path).header["descrip"].tobytes())
+    name, most = path.name.partition(".")[0], float(limit[1]) * A_PER_US if limit else None
+    with located(path):
+        grids = np.moveaxis(values, 3, 0) if values.ndim == 5 else values[None]
+        return [replace(sampled_coil(name, grid, affine), max_didt=most) for grid in grids]
+
+
+def _read_wire(path: Path) -> Coil:
+    table = read_table(path, (*POSITION, "wire"))
+    corners = table.numbers(POSITION) * MM
+    if not 2 * MM < np.ptp(corners, axis=0).max() < 1:
+        raise InputError(f"{path}: the path does not span 2 to 1,000 mm. Give it in millimetres.")
+    labels = np.array(table.columns.get("wire", [""] * len(corners)))
+    paths = [corners[labels == label] for label in dict.fromkeys(labels)]
+    if min(map(len, paths)) < 3:
+        raise InputError(f"{path}: a wire has fewer than three points, so it encloses nothing.")
+    if np.linalg.norm(np.diff(corners, axis=0), axis=1).sum() > MAX_ELEMENTS * MM:
+        raise InputError(f"{path}: the wire is over {MAX_ELEMENTS * MM:g} m long. Check its order.")
+    return wire(path.stem, paths)
+
+
+def _entries(path: Path) -> list[dict[str, Any]]:
+    """The [[coils]] tables of an assembly, with their files made absolute."""
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}. Correct the TOML.") from None
+    entries = document.get("coils")
+    if document.keys() != {"coils"} or not isinstance(entries, list) or not entries:
+        raise InputError(f"{path}: a file of coils holds [[coils]] tables, and nothing else.")
+    for number, entry in enumerate(entries, start=1):
+        with located(f"{path}, coil {number}"):
+            _check_entry(entry)
+        if entry["file"] not in BUILTIN_COILS:
+            entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
+    return entries
+
+
+def _check_entry(entry: Any) -> None:
+    for key in set(entry if isinstance(entry, dict) else ()) - set(_KEYS):
+        raise InputError(f"the key '{key}' is unknown. {suggest(key, _KEYS)}")
+    if (
+        not isinstance(entry, dict)
+        or not isinstance(entry.get("file"), str)
+        or entry["file"].lower().endswith(".toml")
+    ):
+        raise InputError('give one coil\'s file or name, as in file = "coil.ccd".')
+    for key in entry.keys() - {"file"}:
+        try:
+            values = np.array(entry[key], float)
+        except (ValueError, TypeError):
+            values = np.array(np.nan)
+        fits = values.shape in ((3, 4), (4, 4)) if key == "matrix_mm" else values.ndim == 1
+        if not (fits and np.isfinite(values).all()):
+            wanted = (
+                "three or four rows of four numbers" if key == "matrix_mm" else "a list of numbers"
+            )
+            raise InputError(f"{key} must be {wanted}.")
+
+
+def assembly_toml(source: str, deformations: list[float]) -> bytes:
+    file = json.dumps(source, ensure_ascii=False)
+    return f"[[coils]]\nfile = {file}\ndeformations = {deformations}\n".encode()

@@ -1,0 +1,1 @@
+"""Neuronavigators' files of poses. They must share the mesh's T1, with qform equal to sform."""

@@ -1,0 +1,131 @@
+"""SimNIBS's .tcd coils: JSON with dipoles, wires or grids, casings and deformations, in mm."""
+
+import base64
+import binascii
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import MM, Floats
+from hpcfield.coils.coil import MAX_ELEMENTS, Coil
+from hpcfield.coils.flexible import Deformation, FlexibleCoil, Part
+from hpcfield.coils.sampled import sampled_coil
+from hpcfield.errors import InputError, located, suggest
+from hpcfield.formats.files import read_json
+
+_KEYS = (
+    *("coilElementList", "stimulatorList", "coilModels", "coilCasing", "deformRangeList"),
+    *("deformList", "selfIntersectionTest", "limits", "resolution", "name", "brand", "version"),
+)
+
+
+def read_tcd(path: Path) -> FlexibleCoil:
+    document, place = read_json(path), "the top level"
+    with located(path):
+        try:
+            for key in document.keys() - set(_KEYS):
+                raise InputError(f"the key '{key}' is unknown. {suggest(key, _KEYS)}")
+            place = "stimulatorList"
+            limits = tuple(
+                each.get("maxdIdt") and float(each["maxdIdt"]) for each in document[place]
+            )
+            place = "deformRangeList"
+            ranges = np.array(
+                [[each["initial"], *each["range"]] for each in document.get(place, [])], float
+            ).reshape(-1, 3)
+            place = "deformList"
+            steps = [_deformation(each, len(ranges)) for each in document.get(place, [])]
+            place = "coilModels"
+            models = [_model(each) for each in document.get(place, [])]
+            casing, contact = (
+                _pick(models, document["coilCasing"]) if "coilCasing" in document else (None, None)
+            )
+            parts = []
+            for number, each in enumerate(document["coilElementList"], start=1):
+                with located(place := f"element {number}"):
+                    shell, near = (
+                        _pick(models, each["elementCasing"])
+                        if "elementCasing" in each
+                        else (None, None)
+                    )
+                    moves = tuple(_pick(steps, index) for index in each.get("deformations", []))
+                    stimulator = _pick(list(range(len(limits))), each["stimulator"])
+                    parts.append(Part(_element(each, shell), stimulator, moves, near))
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"{place} is incomplete or damaged ({error!r}). Copy the file again."
+            ) from None
+        if not parts:
+            raise InputError("it has no element. Add one to coilElementList.")
+    return FlexibleCoil(path.stem, tuple(parts), ranges, limits, casing, contact)
+
+
+def _pick(items: list[Any], index: Any) -> Any:
+    if not 0 <= index < len(items):
+        raise InputError(
+            f"it refers to entry {index} of a list of {len(items)}. They count from 0."
+        )
+    return items[index]
+
+
+def _array(given: Any, kind: str = "<f8") -> NDArray[Any]:
+    """Rows of three, from nested lists or from base64 of raw bytes, deflated or not."""
+    if isinstance(given, str):
+        most = 24 * MAX_ELEMENTS
+        try:
+            data = base64.b64decode(given)
+        except binascii.Error as error:
+            raise ValueError("bad base64") from error
+        try:
+            data = zlib.decompressobj().decompress(data, most + 24)
+        except zlib.error:
+            data = data[: most + 24]
+        given = np.frombuffer(data, kind)
+    values = np.array(given, kind).reshape(-1, 3)
+    if len(values) > MAX_ELEMENTS or not np.isfinite(values).all():
+        raise InputError(f"an array has over {MAX_ELEMENTS:,} rows, or values that are no numbers.")
+    return values
+
+
+def _model(given: dict[str, Any]) -> tuple[Floats, Floats | None]:
+    """Points all over a casing, and those that should lie near the scalp."""
+    surface = Scalp(_array(given["points"]) * MM, _array(given["faces"], "<i8"))
+    if surface.faces.size and not 0 <= surface.faces.min() <= surface.faces.max() < len(
+        surface.vertices
+    ):
+        raise ValueError("a face without a point")
+    contact = _array(given["minDistancePoints"]) * MM if given.get("minDistancePoints") else None
+    return surface.covering(), contact
+
+
+def _deformation(given: dict[str, Any], n_ranges: int) -> Deformation:
+    parameter, kind = _pick(list(range(n_ranges)), given["deformRange"]), given["type"]
+    if kind in ("x", "y", "z"):
+        return Deformation(parameter, np.eye(3)["xyz".index(kind)], None)
+    first, second = (np.array(given[key], float).reshape(3) * MM for key in ("point1", "point2"))
+    if kind != "rot2p" or not (second - first).any():
+        raise ValueError(f"a deformation of type {kind}")
+    return Deformation(parameter, (second - first) / np.linalg.norm(second - first), first)
+
+
+def _element(given: dict[str, Any], casing: Floats | None) -> Coil:
+    if given["type"] == 3:
+        if isinstance(given["data"], str):
+            raise InputError(
+                "its grid is a Python pickle, which could run any code and is never opened. Save "
+                "the coil with its data as lists, or as NIfTI."
+            )
+        affine = np.diag([MM, MM, MM, 1]) @ np.array(given["affine"], float).reshape(4, 4)
+        return sampled_coil("grid", np.array(given["data"], np.float32), affine, casing=casing)
+    positions, values = _array(given["points"]) * MM, _array(given["values"])
+    if given["type"] not in (1, 2) or positions.shape != values.shape or not len(values):
+        raise ValueError("its type, or its counts of points and values")
+    if given["type"] == 1:
+        return Coil("dipoles", "dipoles", positions, values, casing=casing)
+    return Coil("wire", "segments", positions, values * MM, casing=casing)
