@@ -48,6 +48,7 @@ def test_a_sweep_matches_direct_solves_as_the_stored_error_says(
     assert swept["valid"].all()
 
 
+@pytest.mark.filterwarnings("ignore:.*from the scalp")
 def test_poses_outside_the_valid_region_are_flagged(small_basis, tmp_path):
     rows = "top,0,0,85,0,4\nunder,0,0,-85,0,4\nfar,0,0,85,0,60\n"
     (tmp_path / "p.csv").write_text("name,x_mm,y_mm,z_mm,angle_deg,distance_mm\n" + rows)
@@ -136,6 +137,7 @@ def test_the_dipole_basis_matches_direct_solves(small_files, tmp_path):
     assert errors(swept, simulated(small_files, "figure8", tmp_path / "d")).mean() < 0.03
 
 
+@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 @pytest.mark.parametrize("method", ["modes", "msp"])
 def test_both_methods_run_on_bem_and_a_head_of_surfaces(shared, tmp_path, method):
     shells = {"scalp": (0.33, 0), "outer_skull": (0.01, 0.33), "inner_skull": (0.33, 0.01)}

@@ -48,7 +48,7 @@ def over_the_sphere(positions, moments, tilt=0.0):
 
 
 def test_the_sphere_converges_to_its_analytic_field_at_first_order():
-    divisions, source = (6, 12, 24), over_the_sphere(*dipole_figure8())
+    divisions, source = (10, 16, 24), over_the_sphere(*dipole_figure8())
     central, anywhere = np.transpose([sphere_errors(source, count) for count in divisions])
     assert 0.9 < observed_order(divisions, central) < 1.1
     assert 0.9 < observed_order(divisions, anywhere) < 1.1

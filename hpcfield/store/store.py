@@ -127,7 +127,8 @@ class Store:
                 self.records.drop(name)
         shutil.rmtree(self.path / SCRATCH, ignore_errors=True)
         for path in self.path.rglob(f"*{PARTIAL}"):
-            path.unlink(missing_ok=True)
+            if not path.name.startswith(f".{FINISH}."):  # which may be a twin's record
+                path.unlink(missing_ok=True)
         return removed
 
 

@@ -27,7 +27,7 @@ from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 
 DEFAULT_RANK = 256
-SKELETON = 3500  # points, for estimates
+_SKELETON = 2200  # points, for estimates
 _RANK_FOR_TOLERANCE = 384
 _OVERSAMPLING = 3  # sources solved per mode
 _HELD_OUT = 64
@@ -135,7 +135,7 @@ class BasisJob(PointsJob, BasisOptions):
             self.chosen,
             sizes["nodes"],
             memory=max(panel, 4e8, 3 * BLOCK * field),
-            disk=(field + 12 * SKELETON) * self.rank + 3 * field + 2e6,
+            disk=(field + 12 * _SKELETON) * self.rank + 3 * field + 3 * sizes["nodes"],
             scratch=field * self.n_sources,
         )
 
