@@ -59,7 +59,7 @@ def main(name: str, folder: Path) -> None:
 
     optimum, out = folder / "default.zarr", folder / "uncertainty.zarr"
     hpcfield("optimize", mesh, "--coil", FLAT, TARGET, "--out", optimum)
-    for steps in (["--step-mm=1", "--step-deg=180"], []):
+    for steps in (["--step-deg=90"], []):
         run = hpcfield("uncertainty", optimum, *steps, "--out", out)
         result = xarray.open_zarr(out).load()
         print(f"uncertainty: 10,000 samples at {result['mean'].size} poses in {run.seconds:.1f} s")

@@ -244,6 +244,7 @@ def test_masks_weights_and_atlases_select_their_voxels(small_head, tmp_path):
             {"target_mm": (0, 0, 0)},
             r"no grey matter lies within 12 mm .* the nearest is \d\d\.\d mm",
         ),
+        ({"target_mm": (-0.035, -0.015, 0.055)}, "in metres"),
         ({"target_mm": None}, "either a centre or a mask"),
         ({"objective": "mean-magnitude"}, "Compute a basis"),
         ({"objective": "direction"}, "takes a direction"),

@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import hpcfield
 from hpcfield.errors import InputError
+from hpcfield.formats.caps import read_cap
 from hpcfield.formats.participants import read_participants
 from hpcfield.formats.points import read_points
 from hpcfield.formats.pose_table import MATRIX
@@ -116,3 +118,40 @@ def test_names_in_other_encodings_are_refused_rather_than_garbled(tmp_path, name
     (tmp_path / "t.csv").write_bytes(b"participant_id,head\n" + name + b",a.msh\n")
     with pytest.raises(InputError, match=r"line 2: .*Save it as UTF-8"):
         read_participants(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Electrode,1.5,2,80,007\nReferenceElectrode,0,0,90,0,1,0,Cz,more\nCoilPos,1,2,3\n",
+        "My cap\r\ntype;x;y;z;name\r\n electrode ;1,5;2;80;007\r\n\r\nFiducial;0;0;90;CZ\r\n",
+        "Z (mm)\tName\tx_mm\ty_mm\n80\t007\t1.5\t2\n90\tCz\t0\t0\n",
+    ],
+)
+def test_caps_as_people_save_them(saved, text):
+    cap = read_cap(saved(text, "utf-16"))
+    assert list(cap) == ["007", "cz"]
+    np.testing.assert_allclose(list(cap.values()), [[0.0015, 0.002, 0.08], [0, 0, 0.09]])
+
+
+def test_a_real_cap_has_its_reference_electrode_and_landmarks(shared):
+    cap = read_cap(shared / "data/caps/EEG10-10_UI_Jurak_2007.csv")
+    assert cap["c3"][0] < 0 < cap["c4"][0]
+    assert cap["cz"][2] > cap["c3"][2] > cap["nz"][2]
+
+
+def test_poses_name_the_electrodes_of_the_subjects_cap(small_files, tmp_path):
+    (tmp_path / "m2m_a/eeg_positions").mkdir(parents=True)
+    (tmp_path / "m2m_a/a.msh").symlink_to(small_files / "head.msh")
+    (tmp_path / "m2m_a/eeg_positions/EEG10-10_UI_Jurak_2007.csv").write_text(
+        "Electrode,-45,0,70,C3"
+    )
+    (tmp_path / "p.csv").write_text(
+        "electrode,x_mm,y_mm,z_mm,angle_deg\nc3,,,,-45\n,-45,0,70,-45\n"
+    )
+    given = {"coil": "figure8", "poses": tmp_path / "p.csv", "points": small_files / "points.csv"}
+    result = hpcfield.simulate(tmp_path / "m2m_a", out=tmp_path / "e", **given)
+    assert result["pose"].to_numpy().tolist() == ["c3", "pose2"]
+    np.testing.assert_allclose(*result["matrix_mm"].to_numpy())
+    with pytest.raises(hpcfield.InputError, match=r"no electrode 'c3'\. Give this head's cap"):
+        hpcfield.simulate(small_files / "head.msh", out=tmp_path / "f", **given)

@@ -20,6 +20,8 @@ class Sphere:
         return (np.linalg.norm(points - self.centre, axis=1) <= self.radius).astype(np.float64)
 
     def miss(self, points: Floats) -> str:
+        if 0 < np.abs(self.centre).max() < 0.3 * MM:
+            return "the centre seems to be in metres. Give it in millimetres"
         distance = np.linalg.norm(points - self.centre, axis=1).min()
         return (
             f"no grey matter lies within {self.radius / MM:g} mm of "

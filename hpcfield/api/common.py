@@ -59,5 +59,8 @@ def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset"
     run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
     import xarray  # slow to import, and not needed to refuse bad input
 
-    (findings, cautions), data = job.findings(Store(job.out)), xarray.open_zarr(job.out)
+    (findings, cautions), data = (
+        job.findings(Store(job.out)),
+        xarray.open_zarr(job.out, chunks=None),
+    )
     return data.assign_attrs(findings=findings, warnings=data.attrs["notes"] + cautions)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcfield.api.common import PathLike, head_input, new_file
 from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.batch.inputs import CoilInput
+from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.reference_sphere import sphere_field
 from hpcfield.errors import InputError, ResultWarning
@@ -49,6 +49,7 @@ def convert_poses(
     *,
     out: PathLike,
     head: PathLike | None = None,
+    cap: PathLike | None = None,
     image: PathLike | None = None,
     overwrite: bool = False,
 ) -> int:
@@ -57,10 +58,12 @@ def convert_poses(
     Positions on the scalp need the `head`. With the T1 as `image`, ANT's files are tied to it.
     """
     path, t1 = new_file(out, overwrite), Path(image) if image else None
-    table = read_poses(Path(file), t1)
+    given = head_input(head, None) if head else None
+    electrodes = given.cap(cap) if given else FileInput.of(cap)
+    table = read_poses(Path(file), cap=electrodes.path if electrodes else None, image=t1)
     if table.values.ndim == 2 and head is None:
         raise InputError(f"{file}: it gives positions on a scalp. Name the head too.")
-    matrices = table.on(head_input(head, None).load().scalp).matrices if head else table.values
+    matrices = table.on(given.load().scalp).matrices if given else table.values
     for note in table.notes + write_poses(path, table.names, matrices, table.didt, t1):
         warnings.warn(note, ResultWarning, stacklevel=2)
     return len(matrices)
@@ -101,8 +104,10 @@ def fit_coil(
         raise InputError(f"{out}: end the name in .toml, and give 0 to 30 mm of hair.")
     shape, placed = new_file(out, overwrite), new_file(Path(out).with_suffix(".csv"), overwrite)
     source = CoilInput.of(os.fspath(coil)).source
-    flexible, scalp = read_flexible(source), head_input(head, None).load().scalp
-    starts = read_poses(Path(poses)).on(scalp).matrices if poses else [None]
+    given = head_input(head, None)
+    flexible, scalp, cap = read_flexible(source), given.load().scalp, given.cap()
+    table = read_poses(Path(poses), cap=cap.path if cap else None) if poses else None
+    starts = table.on(scalp).matrices if table else [None]
     if len(starts) != 1:
         raise InputError(f"{poses}: it holds {len(starts)} poses. Give the one to start from.")
     matrix, parameters, distance = fit_to_scalp(flexible, scalp, starts[0], hair_mm * MM)

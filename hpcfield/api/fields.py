@@ -17,7 +17,7 @@ from hpcfield.api.common import (
     head_input,
     output,
 )
-from hpcfield.batch.inputs import CoilInput, FileInput
+from hpcfield.batch.inputs import CoilInput, FileInput, HeadInput
 from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.simulate import SimulateJob
 from hpcfield.batch.jobs.sweep import SweepJob
@@ -33,6 +33,7 @@ def simulate(
     coil: PathLike,
     poses: PathLike,
     out: PathLike,
+    cap: PathLike | None = None,
     points: PathLike | None = None,
     solver: str = "fem",
     solver_options: Mapping[str, Any] | None = None,
@@ -43,10 +44,13 @@ def simulate(
     """Solve for the field `E`, (pose, point, xyz) in V/m, of a coil at each pose of a table.
 
     `conductivities` maps tags or tissue names to S/m, where they are not the defaults. Without
-    `points`, the field is given at 200,000 points spread through grey matter.
+    `points`, the field is given at 200,000 points spread through grey matter. Electrodes that
+    poses name are those of `cap`, by default the 10-10 cap in the head's SimNIBS folder.
     """
+    given = head_input(head, conductivities)
     job = SimulateJob.checked(
-        head=head_input(head, conductivities),
+        head=given,
+        cap=given.cap(cap),
         coil=CoilInput.of(os.fspath(coil)),
         poses=FileInput.of(poses),
         points=points_input(points),
@@ -102,6 +106,7 @@ def sweep(
     coil: PathLike,
     poses: PathLike,
     out: PathLike,
+    cap: PathLike | None = None,
     points: PathLike | None = None,
     target_mm: Sequence[float] | None = None,
     roi_radius_mm: float = 5.0,
@@ -113,8 +118,10 @@ def sweep(
     `points`, or a sphere round `target_mm`, selects among the basis's points. `valid` is false
     for poses outside the region that the basis was trained for.
     """
+    source = finished_store(basis, "basis")
     job = SweepJob.checked(
-        basis=finished_store(basis, "basis"),
+        basis=source,
+        cap=HeadInput.checked(**source.open("basis").attributes["job"]["head"]).cap(cap),
         coil=CoilInput.of(os.fspath(coil)),
         poses=FileInput.of(poses),
         points=FileInput.of(points),

@@ -17,6 +17,7 @@ from hpcfield.batch.settings import Settings
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil
 from hpcfield.errors import ComputeError, InputError, located, suggest
+from hpcfield.formats.caps import cap_beside
 from hpcfield.formats.coils import coil_files, read_coil
 from hpcfield.formats.files import file_digest, opened
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
@@ -140,6 +141,10 @@ class HeadInput(Input):
             return hashed([self.source, self.conductivities])
         files = [Path(self.source), *(surface_files(Path(self.source)) if self.is_surfaces else ())]
         return hashed([[_digest(path) for path in files], self.conductivities])
+
+    def cap(self, given: str | os.PathLike[str] | None = None) -> FileInput | None:
+        """The given cap, or else that of the head's SimNIBS folder."""
+        return FileInput.of(given or cap_beside(Path(self.source)))
 
     def count_nodes(self) -> int:
         """For surfaces, the nodes of a mesh that would have as many facets."""

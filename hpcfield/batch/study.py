@@ -48,6 +48,7 @@ class BasisTable(BasisOptions):
 
 class SweepTable(SweepOptions):
     poses: str
+    cap: str | None = None
     points: str | None = None
 
 
@@ -154,6 +155,7 @@ class _Subject:
         if sweep:
             settings = dict(sweep) | {
                 "poses": self._file(sweep.poses, "sweep.poses"),
+                "cap": self._file(sweep.cap, "sweep.cap") or self.head.cap(),
                 "points": self._file(sweep.points, "sweep.points"),
             }
             out = self.out / "sweep.zarr"

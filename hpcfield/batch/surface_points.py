@@ -1,4 +1,4 @@
-"""Points that are named by a part of the head: "elements", or as in "inside:grey_matter+white_matter"."""
+"""Points that are named by a part of the head, as in "elements" or "inside:1+2"."""
 
 import os
 import re

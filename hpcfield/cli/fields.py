@@ -19,6 +19,7 @@ def simulate(
     coil: o.Coil,
     poses: o.Poses,
     out: o.Out,
+    cap: o.Cap = None,
     points: o.Points = None,
     solver: o.Solver = "fem",
     solver_option: o.SolverOption = None,
@@ -33,6 +34,7 @@ def simulate(
         head,
         coil=coil,
         poses=poses,
+        cap=cap,
         out=out,
         points=points,
         solver=solver,
@@ -91,6 +93,7 @@ def sweep(
     coil: o.Coil,
     poses: o.Poses,
     out: o.Out,
+    cap: o.Cap = None,
     points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
     target: Annotated[
         str | None, Option(metavar="X,Y,Z", help="Keep only the points round here, in mm.")
@@ -106,6 +109,7 @@ def sweep(
         basis,
         coil=coil,
         poses=poses,
+        cap=cap,
         out=out,
         points=points,
         target_mm=o.numbers(target, "--target"),

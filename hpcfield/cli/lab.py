@@ -20,12 +20,15 @@ def poses(
     file: Annotated[Path, Argument(help="CSV, Localite, Brainsight, ANT or Softaxic.")],
     out: Annotated[Path, Option(help=".csv, .xml (Localite), .txt (Brainsight) or .mrk (ANT).")],
     head: Annotated[str | None, Option(help="Needed for positions on the scalp.")] = None,
+    cap: o.Cap = None,
     image: Annotated[Path | None, Option(help="The T1, which ANT's files refer to.")] = None,
     overwrite: Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Convert poses between CSV and navigators' files."""
-    count = hpcfield.convert_poses(file, out=out, head=head, image=image, overwrite=overwrite)
+    count = hpcfield.convert_poses(
+        file, out=out, head=head, cap=cap, image=image, overwrite=overwrite
+    )
     if as_json:
         print_json({"out": out, "poses": count})
     else:

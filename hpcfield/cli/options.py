@@ -16,6 +16,7 @@ Study = Annotated[Path, Argument(help="The study file (TOML).")]
 Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")]
 Coil = Annotated[str, Option(help="A coil file, or figure8, circular or double-cone.")]
 Poses = Annotated[Path, Option(help="A CSV of poses, or a navigator's file.")]
+Cap = Annotated[Path | None, Option(help="EEG positions, if the m2m folder has none.")]
 Points = Annotated[
     Path | None, Option(help="CSV with x_mm,y_mm,z_mm, or inside:1+2, outside:1+2, between:1,1+2.")
 ]

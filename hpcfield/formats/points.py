@@ -15,12 +15,16 @@ POSITION = ("x_mm", "y_mm", "z_mm")
 def read_points(path: Path) -> Floats:
     """Points, (n, 3) in m."""
     points = read_table(path, POSITION).numbers(POSITION)
-    if len(points) > 1 and 0 < np.abs(points).max() < 0.3:
+    refuse_metres(path, points)
+    return points * MM
+
+
+def refuse_metres(path: Path, points_mm: Floats) -> None:
+    if len(points_mm) > 1 and 0 < np.abs(points_mm).max() < 0.3:
         raise InputError(
             f"{path}: every coordinate is below 0.3, so they seem to be metres. Multiply them by "
             "1000 to get millimetres."
         )
-    return points * MM
 
 
 def write_points(path: Path, points: Floats) -> None:

@@ -10,12 +10,14 @@ import numpy as np
 from hpcfield.anatomy.scalp import NORMAL_RADIUS, Scalp
 from hpcfield.arrays import A_PER_US, MM, Bools, Floats
 from hpcfield.coils.poses import Poses, made_rigid
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, suggest
+from hpcfield.formats.caps import read_cap
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.table import Table, read_table
 
 MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))
 DIDT = "didt_a_per_us"
+_ELECTRODE = "electrode"
 _TRACKED = "tracked"  # 0 marks a row whose matrix is to be ignored
 DEFAULT_DISTANCE = 4 * MM
 _PLACEMENT = (*POSITION, "angle_deg", "distance_mm", "normal_radius_mm")
@@ -52,9 +54,9 @@ class PoseTable:
         return Poses(self.names, self.places, matrices, self.didt)
 
 
-def read_pose_table(path: Path) -> PoseTable:
-    table = read_table(path, ("name", *MATRIX, *_PLACEMENT, DIDT, _TRACKED))
-    given = table.columns.get("name", [""] * len(table.lines))
+def read_pose_table(path: Path, cap: Path | None) -> PoseTable:
+    table = read_table(path, ("name", *MATRIX, *_PLACEMENT, DIDT, _TRACKED, _ELECTRODE))
+    given = table.columns.get("name") or table.columns.get(_ELECTRODE, [""] * len(table.lines))
     given = [
         name[1:] if name[:1] == "'" and name[1:].startswith(_FORMULAS) else name for name in given
     ]
@@ -66,8 +68,8 @@ def read_pose_table(path: Path) -> PoseTable:
     _refuse(places, np.abs(didt) > _MAX_DIDT, f"{DIDT} seems to be in A/s. Divide it by 1e6.")
     if table.columns.keys() & set(MATRIX):
         values = _matrices(table, places)
-    elif table.columns.keys() & set(_PLACEMENT):
-        values = _placements(table, places)
+    elif table.columns.keys() & {*_PLACEMENT, _ELECTRODE}:
+        values = _placements(table, places, cap)
     else:
         raise InputError(
             f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "
@@ -93,8 +95,25 @@ def _matrices(table: Table, places: list[str]) -> Floats:
     return made_rigid(matrices, places)
 
 
-def _placements(table: Table, places: list[str]) -> Floats:
-    given = table.numbers(_PLACEMENT[:4]) * [MM, MM, MM, np.pi / 180]
+def _positions(table: Table, places: list[str], cap: Path | None) -> Floats:
+    """Each row's electrode, or else its coordinates."""
+    names = table.columns.get(_ELECTRODE, [""] * len(places))
+    named, points = np.array([bool(name) for name in names]), np.empty((len(places), 3))
+    if not named.all():
+        points[~named] = table.only(np.flatnonzero(~named).tolist()).numbers(POSITION) * MM
+    known = read_cap(cap) if cap and named.any() else {}
+    for row in np.flatnonzero(named):
+        if names[row].casefold() not in known:
+            remedy = (
+                f" in {cap}. {suggest(names[row], known)}" if cap else ". Give this head's cap."
+            )
+            raise InputError(f"{places[row]}: there is no electrode '{names[row]}'{remedy}")
+        points[row] = known[names[row].casefold()]
+    return points
+
+
+def _placements(table: Table, places: list[str], cap: Path | None) -> Floats:
+    given = np.hstack([_positions(table, places, cap), np.radians(table.numbers(["angle_deg"]))])
     distances = table.numbers(["distance_mm"], DEFAULT_DISTANCE / MM)[:, 0]
     radii = table.numbers(["normal_radius_mm"], NORMAL_RADIUS / MM)[:, 0]
     _refuse(places, distances < 0, "distance_mm is negative. Give the gap above the scalp.")

@@ -37,6 +37,10 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
+    def only(self, rows: list[int]) -> "Table":
+        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        return Table(self.path, [self.lines[row] for row in rows], columns, self.delimiter)
+
     def require(self, names: Sequence[str]) -> None:
         missing = [name for name in names if name not in self.columns]
         if missing:
@@ -129,6 +133,23 @@ def read_table(path: Path, known: Sequence[str]) -> Table:
     if not table.lines:
         raise InputError(f"{path}: no row follows the header. Add at least one.")
     return table
+
+
+def read_marked_rows(path: Path, marks: Sequence[str]) -> tuple[str, dict[int, list[str]]]:
+    """For a table without a header: its delimiter, and by line the rows that start with a mark."""
+    lines = read_text(path).split("\n")
+    found: dict[str, dict[int, list[str]]] = {delimiter: {} for delimiter in _DELIMITERS}
+    for delimiter, rows in found.items():
+        with suppress(csv.Error):
+            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            for cells in reader:
+                if len(cells) > 2 and _key(cells[0]) in marks and any(map(is_number, cells[1:4])):
+                    rows[reader.line_num] = [cell.strip() for cell in cells]
+    return max(found.items(), key=lambda item: len(item[1]))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip()))
 
 
 def _is_comment(cells: list[str], n_columns: int) -> bool:

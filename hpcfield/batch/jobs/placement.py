@@ -88,7 +88,7 @@ class PlacementJob(Job, PlacementOptions):
         search, _ = search_behind(self.optimum)
         radius, step, reach = search.search_radius_mm * MM, search.step_mm * MM, self.errors.reach
         stretch = 0.1 + 1 / np.sinc(min(radius + reach, MAX_RADIUS) / _SHARPEST / np.pi)
-        wide = radius + stretch * reach + 3 * step
+        wide = radius + stretch * reach + 1.5 * step
         if wide > MAX_RADIUS:
             raise InputError(
                 f"{self.optimum.path}: the errors reach {wide / MM:.0f} mm from the target, "
@@ -96,14 +96,9 @@ class PlacementJob(Job, PlacementOptions):
                 "smaller errors."
             )
         stride = max(1, round(self.step_mm * MM / step))
-        coarse = disc(wide + 1.5 * _ATTITUDE_STEP, _ATTITUDE_STEP)
-        attitudes = coarse[: len(coarse) * bool(self.lift_mm or self.tilt_deg)]
-        return (
-            wide + 1.5 * _ATTITUDE_STEP,
-            disc(wide, step),
-            attitudes,
-            stride * disc(radius, stride * step),
-        )
+        margin = 1.5 * _ATTITUDE_STEP * bool(self.lift_mm or self.tilt_deg)
+        attitudes = disc(wide + margin, _ATTITUDE_STEP)[: None if margin else 0]
+        return wide + margin, disc(wide, step), attitudes, stride * disc(radius, stride * step)
 
     def layout(self) -> Layout:
         search, source = search_behind(self.optimum)

@@ -1,9 +1,8 @@
 """A file of poses on one head, checked."""
 
-from pathlib import Path
-
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
+from hpcfield.batch.inputs import FileInput
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import Poses
 from hpcfield.formats.poses import read_poses
@@ -11,9 +10,11 @@ from hpcfield.formats.poses import read_poses
 _FAR = 25 * MM
 
 
-def checked_poses(path: Path, coil: Coil, scalp: Scalp) -> tuple[Poses, Floats, list[str]]:
+def checked_poses(
+    file: FileInput, cap: FileInput | None, coil: Coil, scalp: Scalp
+) -> tuple[Poses, Floats, list[str]]:
     """The poses, their gaps between windings and scalp, and warnings."""
-    table = read_poses(path)
+    table = read_poses(file.path, cap=cap.path if cap else None)
     poses = table.on(scalp)
     gaps, notes = scalp.clearances(coil, poses), list(table.notes)
     if (far := gaps > _FAR).any():

@@ -20,13 +20,14 @@ class SimulateJob(PointsJob):
     kind = "simulate"
     coil: CoilInput
     poses: FileInput
+    cap: FileInput | None = None
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         return {**super().estimate_sizes(upstream), "poses": count_poses(self.poses.path)}
 
     def layout(self) -> Layout:
         coil, (points, notes) = self.coil.load(), self.checked_points()
-        poses, gaps, more = checked_poses(self.poses.path, coil, self.head.load().scalp)
+        poses, gaps, more = checked_poses(self.poses, self.cap, coil, self.head.load().scalp)
         return Layout(
             {"nodes": self.head.count_nodes(), "points": len(points), "poses": len(gaps)},
             variables.point_variables(points)

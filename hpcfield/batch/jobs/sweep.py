@@ -64,6 +64,7 @@ class SweepJob(Job, SweepOptions):
     basis: StoreInput
     coil: CoilInput
     poses: FileInput
+    cap: FileInput | None = None
     points: FileInput | None = None
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
@@ -78,7 +79,7 @@ class SweepJob(Job, SweepOptions):
         coil, source = self.coil.load(), self.basis.open("basis")
         points, rows = variables.read_points(source), self.rows_of(source, self.points)
         scalp, region = scalp_of(source), basis.read_region(source)
-        poses, gaps, notes = checked_poses(self.poses.path, coil, scalp)
+        poses, gaps, notes = checked_poses(self.poses, self.cap, coil, scalp)
         tracked = ~np.isnan(gaps)
         valid = tracked.copy()
         valid[tracked] = region.holds(scalp, poses.matrices[tracked], gaps[tracked])

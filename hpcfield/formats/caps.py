@@ -1,0 +1,46 @@
+"""EEG caps: SimNIBS's lists of positions, or a table of name, x_mm, y_mm and z_mm."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.arrays import MM, Floats
+from hpcfield.errors import InputError
+from hpcfield.formats.points import POSITION, refuse_metres
+from hpcfield.formats.table import Table, is_number, read_marked_rows, read_table
+
+_KINDS = ("electrode", "referenceelectrode", "fiducial", "generic")
+_DEFAULT = Path("eeg_positions/EEG10-10_UI_Jurak_2007.csv")
+
+
+def cap_beside(mesh: Path) -> Path | None:
+    """The default cap in a mesh's SimNIBS folder, if there is one."""
+    folders = mesh.parent, mesh.parent / f"m2m_{mesh.stem}"
+    return next((each / _DEFAULT for each in folders if (each / _DEFAULT).is_file()), None)
+
+
+def read_cap(path: Path) -> dict[str, Floats]:
+    """Positions in m, by name in lower case."""
+    delimiter, rows = read_marked_rows(path, _KINDS)
+    if rows:
+        columns = {
+            name: [cells[1 + axis] for cells in _padded(rows)] for axis, name in enumerate(POSITION)
+        }
+        # Three numbers of orientation may stand between the position and the name.
+        columns["name"] = [c[7] if all(map(is_number, c[4:7])) else c[4] for c in _padded(rows)]
+        table = Table(path, list(rows), columns, delimiter)
+    else:
+        table = read_table(path, ("name", *POSITION))
+        table.require(["name"])
+    positions, cap = table.numbers(POSITION), dict[str, Floats]()
+    refuse_metres(path, positions)
+    for row, name in enumerate(table.columns["name"]):
+        if name and not np.array_equal(
+            cap.setdefault(name.casefold(), positions[row] * MM), positions[row] * MM
+        ):
+            raise InputError(f"{table.place(row)}: '{name}' stands twice. Remove one of them.")
+    return cap
+
+
+def _padded(rows: dict[int, list[str]]) -> list[list[str]]:
+    return [cells + [""] * 8 for cells in rows.values()]
