@@ -60,8 +60,8 @@ def main(name: str, folder: Path) -> None:
         print(f"first result, {label}: {run.seconds:.1f} s", flush=True)
     store = folder / "many.zarr"
     many = hpcfield(*command, "--poses", folder / "many.csv", "--out", store, environment=cache)
-    seconds = task_seconds(store)
-    each = (seconds["solve-1"] + seconds["solve-2"]) / BATCH  # the first task holds the set-up
+    seconds = [value for task, value in task_seconds(store).items() if task.startswith("solve")]
+    each = (sum(seconds) - max(seconds)) / BATCH  # whichever task ran first holds the set-up
     print(f"then {each:.3f} s a pose in a batch of {BATCH}, from pose to stored field")
     print(
         f"{len(matrices)} poses in all: {many.seconds:.1f} s, {many.gigabytes:.2f} GB", flush=True
