@@ -1,5 +1,7 @@
 """The `hpcfield` program, and its exit status: 0 done, 2 bad input, 1 any other failure."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -36,6 +38,9 @@ def _program(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Collecting garbage among the libraries' objects, on import and at exit, costs a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **named: Any) -> None:

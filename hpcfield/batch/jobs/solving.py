@@ -1,5 +1,6 @@
 """What the jobs that solve a head have in common."""
 
+import gc
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -46,6 +47,7 @@ def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
     head.check_unchanged(store, "head")
 
     def prepare() -> Solver:
+        gc.collect()  # whatever the last head's solver left in cycles
         loaded = head.load()
         with located(head.source):
             return method.prepare(loaded)
