@@ -215,7 +215,7 @@ def test_anisotropy_is_refused_with_the_reason(junctions):
     tensors = head.conductivity[:, None, None] * np.eye(3)
     assert len(BemSolver(replace(head, conductivity=tensors)).facets) == len(junctions.facets)
     tensors[head.tags == 1, 0, 0] *= 2
-    with pytest.raises(InputError, match=r"tissue 1 is anisotropic.*surfaces only"):
+    with pytest.raises(InputError, match=r"tissue\s1 is anisotropic.*surfaces only"):
         BemSolver(replace(head, conductivity=tensors))
 
 
