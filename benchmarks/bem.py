@@ -37,7 +37,7 @@ def speed(name: str, folder: Path) -> None:
         return marks[-1] - marks[-2]
 
     solver = BemSolver(head)
-    print(f"{len(solver.facets):,} facets: near integrals {lap():.1f} s", end=", ")
+    print(f"{len(solver.operator.roots):,} facets: near integrals {lap():.1f} s", end=", ")
     solver.preconditioner()
     print(f"preconditioner {lap():.1f} s", end=", ")
     response = solver.at(points)
@@ -47,7 +47,7 @@ def speed(name: str, folder: Path) -> None:
     sources[0].dadt(points)  # builds the coil's table
     lap()
     b = solver.right_hand_sides(sources)
-    solution = solver.solve(b)
+    solution = solver.iterate(b)
     each = lap() / len(sources)
     response.fields_of(solution.values, sources)
     print(

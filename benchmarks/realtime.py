@@ -67,13 +67,16 @@ def main(name: str, folder: Path) -> None:
             flush=True,
         )
 
-    exact = FemSolver(head).at(points).forward([PlacedCoil(coil, pose) for pose in poses[:100]])
-    evaluate = Evaluator(basis, coil=COIL)
-    pairs = zip(in_mm(poses), exact, strict=False)
-    errors = [
-        np.linalg.norm(evaluate(pose) - field) / np.linalg.norm(field) for pose, field in pairs
-    ]
-    print(f"against direct solves: mean error {np.mean(errors):.2%}, worst {max(errors):.2%}")
+    response = FemSolver(head).at(points)
+    for path in sorted(COILS.glob("*.ccd")):
+        coil, evaluate = read_coil(str(path)), Evaluator(basis, coil=path)
+        poses = random_poses(head, coil, 100, folder / "poses.csv")
+        exact = response.forward([PlacedCoil(coil, pose) for pose in poses])
+        errors = [
+            np.linalg.norm(evaluate(pose) - field) / np.linalg.norm(field)
+            for pose, field in zip(in_mm(poses), exact, strict=True)
+        ]
+        print(f"{path.name}: mean error {np.mean(errors):.2%}, worst {max(errors):.2%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -137,11 +137,11 @@ def test_the_preconditioner_more_than_halves_the_iterations(junctions, transpose
     operator, b = junctions.operator, junctions.right_hand_sides([ABOVE])
     b = operator.apply_transposed(b) if transposed else b
     plain = gmres(operator.apply_transposed if transposed else operator.apply, b, 1e-4, 100)
-    assert junctions.solve(b, transposed=transposed).products < plain.products / 2
+    assert junctions.iterate(b, transposed=transposed).products < plain.products / 2
 
 
 def test_charge_is_conserved(junctions):
-    charges = junctions.solve(junctions.right_hand_sides([ABOVE])).values[:, 0]
+    charges = junctions.solve(junctions.right_hand_sides([ABOVE]))[:, 0]
     charges = charges * junctions.operator.roots
     assert abs(charges.sum()) < 2e-3 * np.abs(charges).sum()
 
@@ -168,12 +168,9 @@ def test_fields_are_smooth_towards_a_centre_and_finite_on_corners(junctions):
     assert np.isfinite(field(junctions, facets.corners[row])).all()
 
 
-def test_air_has_a_field_only_on_request(junctions):
+def test_air_has_no_field(junctions):
     points = beside(tissue_surface(junctions.head, [1, 2, 3, 4, 5]), "outside")
-    inner = field(junctions, beside(tissue_surface(junctions.head, [1, 2, 3, 4, 5]), "inside"))
     assert np.isnan(field(junctions, points)).all()
-    outer = junctions.at(points, in_air=True).forward([ABOVE])[0]
-    assert np.linalg.norm(outer) > 1.1 * np.linalg.norm(inner)
 
 
 def test_adaptive_refinement_approaches_uniform_refinement_with_fewer_facets():

@@ -63,4 +63,5 @@ def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset"
         job.findings(Store(job.out)),
         xarray.open_zarr(job.out, chunks=None),
     )
-    return data.assign_attrs(findings=findings, warnings=data.attrs["notes"] + cautions)
+    notes = data.attrs["notes"] + cautions
+    return data.assign_attrs(findings=findings, headline=job.headline(findings), warnings=notes)

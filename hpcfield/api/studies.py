@@ -1,6 +1,5 @@
 """Studies: planning and running them, and looking at their stores."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
 from hpcfield.batch.plan import StorePlan, check_disk, peak_disk
 from hpcfield.batch.repair import jobs_to_repair
 from hpcfield.batch.study import Study
-from hpcfield.errors import InputError, ResultWarning
+from hpcfield.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -36,14 +35,14 @@ class Status:
 
 
 def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
-    """Estimate a study's tasks, memory, disk and time. Nothing is computed or written."""
+    """Estimate a study's tasks, memory, disk and time. Nothing is computed or written.
+
+    What cannot fit the memory or the disk is refused.
+    """
     where, cohort = cluster_of(cluster), Study(Path(study)).cohort
     stores = plan_cohort(cohort)
     size = size_cluster(where, stores)
-    try:
-        check_disk(stores, size.workers)
-    except InputError as error:
-        warnings.warn(str(error), ResultWarning, stacklevel=2)
+    check_disk(stores, size.workers)
     busy = min(size.workers, sum(store.widest_stage for store in stores)) * size.threads
     return Plan(
         stores,

@@ -19,7 +19,7 @@ from hpcfield.batch.clusters.connection import Connection, connect
 from hpcfield.batch.clusters.sizing import size_cluster
 from hpcfield.batch.graph import Step, opening_steps, working_steps
 from hpcfield.batch.job import Job
-from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject
+from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
 from hpcfield.batch.progress import Meter, meter
 from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.store.failures import failure_log, note_failure
@@ -49,7 +49,7 @@ def plan_cohort(cohort: Cohort) -> list[StorePlan]:
     plans, failures = [], []
     for subject, jobs in cohort.items():
         try:
-            plans += plan_subject(subject, jobs)
+            plans += plan_subject(subject, with_prerequisites(jobs))
         except InputError as error:
             failures.append((subject, error))
     if not plans:
@@ -62,7 +62,7 @@ class Run:
     """One attempt at a cohort, which collects each subject's first failure."""
 
     def __init__(self, cohort: Cohort, progress: bool) -> None:
-        self.cohort, self.progress = cohort, progress
+        self.cohort, self.progress = dict(cohort), progress
         self.failures: dict[str, Exception] = {}
         self.token = uuid.uuid4().hex
 
@@ -73,14 +73,16 @@ class Run:
         plans = []
         for subject, jobs in self.cohort.items():
             try:
-                plans += plan_subject(subject, jobs)
+                self.cohort[subject] = with_prerequisites(jobs)
+                plans += plan_subject(subject, self.cohort[subject])
             except InputError as error:
                 self.fail(subject, jobs[0], error)
         return plans
 
     def work(self, connection: Connection) -> None:
         checks = {
-            name: list(opening_steps(self.token, jobs)) for name, jobs in self.sound().items()
+            name: list(opening_steps(self.token + name, jobs))
+            for name, jobs in self.sound().items()
         }
         opened = {}
         for step, receipt in self.compute(connection, "checking", checks):
@@ -88,7 +90,7 @@ class Run:
             failure_log(step.job.out).unlink(missing_ok=True)
             _warn(receipt.notes)
         steps = {
-            name: list(working_steps(self.token, jobs, opened))
+            name: list(working_steps(self.token + name, jobs, opened))
             for name, jobs in self.sound().items()
         }
         for _ in self.compute(connection, "computing", steps):

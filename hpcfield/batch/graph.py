@@ -49,7 +49,8 @@ def working_steps(run: str, jobs: Sequence[Job], opened: Mapping[Path, Opened]) 
         receipt = opened[job.out]
         if not receipt.pending:
             continue
-        upstream = [ends[path] for path in job.upstream() if path in ends]
+        needed = job.upstream() + [each.out for each in job.prerequisites()]
+        upstream = [ends[path] for path in needed if path in ends]
         refs: dict[str, TaskRef] = {}
         for task in job.tasks(receipt.sizes):
             if task.name in receipt.pending:

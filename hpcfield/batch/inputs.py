@@ -151,7 +151,9 @@ class HeadInput(Input):
         head = self.load() if self.is_surfaces or _BUILTIN_HEAD.fullmatch(self.source) else None
         if head is None:
             return count_nodes(Path(self.source))
-        return len(head.nodes) if isinstance(head, Head) else len(head.facets.centres) * 2 // 3
+        return (
+            len(head.nodes) if isinstance(head, Head) else int((len(head.facets) / 11.7) ** 1.183)
+        )
 
     def load(self) -> AnyHead:
         return kept("head", self.fingerprint(), self._checked)

@@ -27,6 +27,7 @@ class StoreStatus:
     findings: dict[str, Any] = field(default_factory=dict)  # a complete store's headline results
     problems: list[str] = field(default_factory=list)
     log: Path | None = None
+    headline: str = ""  # the findings in a few words
 
 
 def find_stores(folder: Path) -> list[Path]:
@@ -85,11 +86,14 @@ def inspect_store(path: Path, *, thorough: bool) -> StoreStatus:
     )
     state = "complete" if done == len(tasks) else "incomplete"
     findings: dict[str, Any] = {}
+    headline = ""
     if state == "complete" and not problems:
         try:
-            findings = job_of(store).findings(store)[0]
+            job = job_of(store)
+            findings = job.findings(store)[0]
+            headline = job.headline(findings)
         except ComputeError as error:
             problems.append(str(error))
     state = "damaged" if problems else "failed" if cause else state
     problems += [cause] if cause else []
-    return StoreStatus(path, state, store.kind, len(tasks), done, findings, problems, log)
+    return StoreStatus(path, state, store.kind, len(tasks), done, findings, problems, log, headline)

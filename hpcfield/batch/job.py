@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from hpcfield.batch.inputs import Input, StoreInput, hashed
-from hpcfield.batch.settings import Settings
+from hpcfield.batch.settings import IDENTITY, Settings
 from hpcfield.store.layout import Variable
 from hpcfield.store.store import FORMAT_VERSION, Store
 
 Sizes = Mapping[str, int]  # the counts that fix a store's tasks, such as poses and points
+
+WORKER_MEMORY = 5e8  # bytes, for Python and its libraries
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Task:
     after: tuple["Task", ...] = field(default=(), compare=False, repr=False)
     seconds: float = 0.1  # estimated, on one core
     scratch: bool = False  # its files are needed only until the store is complete
+    follows: bool = False  # it is void once a task that it waits for is done again
 
     @property
     def stage(self) -> str:
@@ -45,6 +48,7 @@ class Footprint:
     disk: float
     scratch: float = 0
     setup_seconds: float = 0  # what each worker does once
+    remedy: str = "use fewer points or poses, or a coarser mesh"  # if that does not fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,15 @@ class Job(Settings):
         """A complete store's headline results, as JSON values, and warnings about them."""
         return {}, []
 
+    @staticmethod
+    def headline(findings: Mapping[str, Any]) -> str:
+        """The findings in a few words."""
+        return ""
+
+    def prerequisites(self) -> list["Job"]:
+        """Stores that this job needs to do its work, but that its result does not depend on."""
+        return []
+
     def inputs(self) -> dict[str, Input]:
         return {name: value for name, value in self if isinstance(value, Input)}
 
@@ -92,7 +105,7 @@ class Job(Settings):
     def identity(self) -> dict[str, Any]:
         """What the result depends on, and the key that sums it up."""
         inputs = {role: each.fingerprint() for role, each in self.inputs().items()}
-        parameters = self.model_dump(mode="json", exclude={"out", *inputs})
+        parameters = self.model_dump(mode="json", exclude={"out", *inputs}, context=IDENTITY)
         identity = {"kind": self.kind, "inputs": inputs, "parameters": parameters}
         return {**identity, "key": key_of(identity)}
 

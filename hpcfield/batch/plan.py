@@ -29,6 +29,26 @@ class StorePlan:
     memory_bytes: int  # of one worker
     disk_bytes: int  # still to be written and kept
     scratch_bytes: int  # written and removed again
+    remedy: str  # if it does not fit
+
+
+def with_prerequisites(jobs: Sequence[Job]) -> list[Job]:
+    """The jobs, each after what it needs to do its work unless either of the two is complete."""
+    listed: dict[Path, Job] = {}
+    for job in jobs:
+        for needed in job.prerequisites():
+            if not (_is_complete(needed) or _is_complete(job, listed)):
+                listed.setdefault(needed.out, needed)
+        listed.setdefault(job.out, job)
+    return list(listed.values())
+
+
+def _is_complete(job: Job, earlier: Mapping[Path, Job] | None = None) -> bool:
+    store = lifecycle.existing(job.out, job.kind)
+    upstream = [earlier[path] for path in job.upstream() if earlier and path in earlier]
+    if not (store and store.complete and all(_is_complete(each, earlier) for each in upstream)):
+        return False
+    return store.key == job.identity()["key"]
 
 
 def plan_subject(subject: str, jobs: Sequence[Job]) -> list[StorePlan]:
@@ -62,6 +82,7 @@ def plan_subject(subject: str, jobs: Sequence[Job]) -> list[StorePlan]:
                 memory_bytes=int(needs.memory) * bool(left),
                 disk_bytes=int(needs.disk * share),
                 scratch_bytes=int(needs.scratch * share),
+                remedy=needs.remedy,
             )
         )
     return plans
@@ -81,7 +102,8 @@ def check_disk(stores: Sequence[StorePlan], at_once: int) -> None:
         raise InputError(f"{folder}: you may not write here. Choose another output path.")
     needed, free = peak_disk(stores, at_once), shutil.disk_usage(folder).free
     if needed > free:
+        largest = max(stores, key=lambda store: store.disk_bytes)
         raise InputError(
             f"{folder}: the run needs about {needed / 1e9:.3g} GB and {free / 1e9:.3g} GB are "
-            "free. Free some space, write elsewhere, or ask for fewer poses or points."
+            f"free. Free some space, write elsewhere, or {largest.remedy}."
         )

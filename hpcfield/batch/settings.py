@@ -23,6 +23,8 @@ Count = Annotated[int, BeforeValidator(_not_a_switch)]
 Triple = tuple[Number, Number, Number]
 Seed = Annotated[Count, Field(ge=0, lt=2**63)]
 
+IDENTITY = "identity"  # the context of dumps that leave out what no result depends on
+
 
 class Settings(BaseModel):
     """Frozen values that refuse unknown keys."""
@@ -41,7 +43,7 @@ class Settings(BaseModel):
     def read(cls, path: Path) -> Self:
         text = read_text(path)
         try:
-            return cls.model_validate(tomllib.loads(text))
+            return cls.model_validate(tomllib.loads(text), context=path.absolute().parent)
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{path}: {error}. TOML needs straight quotes round text, a point in decimals, "

@@ -2,14 +2,24 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Annotated, Any, ClassVar
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import ConfigDict, Field, ValidationInfo, field_validator
+import numpy as np
+from pydantic import (
+    ConfigDict,
+    Field,
+    SerializationInfo,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM
 from hpcfield.batch.inputs import AnyHead
-from hpcfield.batch.settings import Count, Number, Settings, Triple
+from hpcfield.batch.settings import IDENTITY, Count, Number, Settings, Triple
 from hpcfield.errors import InputError, suggest
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
 from hpcfield.solvers.bem.options import BemOptions
@@ -17,8 +27,13 @@ from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
 from hpcfield.solvers.fem.petsc import PetscSystem, check_options
 from hpcfield.solvers.fem.solver import FemSolver
+from hpcfield.solvers.fmm_lu.skeleton import precision
+from hpcfield.solvers.fmm_lu.solver import LuSolver
+from hpcfield.store.factor import factor_bytes, read_factor
+from hpcfield.store.store import Store
 
 _BEM = BemOptions()
+_LARGE_FACTOR = 6e9  # bytes
 
 
 class Method(Settings):
@@ -28,12 +43,18 @@ class Method(Settings):
     solve_seconds: ClassVar[float]
     memory: ClassVar[float]
     takes_surfaces: ClassVar[bool] = False
+    incidental: ClassVar[tuple[str, ...]] = ()  # options that no result depends on
+    remedy: ClassVar[str] = "use fewer points or poses, or a coarser mesh"  # if it does not fit
 
     @abstractmethod
     def prepare(self, head: AnyHead) -> Solver: ...
 
     def check(self) -> None:
         """Refuse what only a trial can reveal."""
+
+    def anchored(self, base: Path) -> Self:
+        """The same with its paths made absolute."""
+        return self
 
     def unknowns(self, nodes: int) -> int:
         """The count that the costs go with."""
@@ -73,9 +94,9 @@ def _meshed(head: AnyHead) -> Head:
     return head
 
 
-class Bem(Method):
-    prepare_seconds, solve_seconds, memory, takes_surfaces = 2e-4, 8e-6, 3500, True
-    tolerance: Number = _BEM.tolerance
+class Elements(Settings):
+    """The facets, and the FMM that applies their matrix."""
+
     fmm_tolerance: Number = _BEM.fmm_tolerance
     fmm_backend: str = _BEM.fmm_backend
     refine: Count = _BEM.refine
@@ -83,29 +104,116 @@ class Bem(Method):
     adaptive_radius_mm: Number = _BEM.adaptive_radius / MM
     adaptive_levels: Count = _BEM.adaptive_levels
 
-    def model_post_init(self, _: Any) -> None:
-        self._in_si()
-
-    def _in_si(self) -> BemOptions:
+    def in_si(self, residual: float | None = None) -> BemOptions:
         centre = self.adaptive_centre_mm
         return BemOptions(
-            **self.model_dump(exclude={"adaptive_centre_mm", "adaptive_radius_mm"}),
-            adaptive_centre=centre and (centre[0] * MM, centre[1] * MM, centre[2] * MM),
-            adaptive_radius=self.adaptive_radius_mm * MM,
+            _BEM.tolerance if residual is None else residual,
+            self.fmm_tolerance,
+            self.fmm_backend,
+            self.refine,
+            centre and (centre[0] * MM, centre[1] * MM, centre[2] * MM),
+            self.adaptive_radius_mm * MM,
+            self.adaptive_levels,
         )
 
+    def facets(self, nodes: int) -> int:
+        """About how many a head of that many nodes has."""
+        return int(11.7 * nodes**0.845) * 4**self.refine
+
+
+class Bem(Elements, Method):
+    prepare_seconds, solve_seconds, memory, takes_surfaces = 1.2e-4, 5e-6, 2200, True
+    tolerance: Number = _BEM.tolerance
+
+    def model_post_init(self, _: Any) -> None:
+        self.in_si(self.tolerance)
+
     def prepare(self, head: AnyHead) -> Solver:
-        return BemSolver(head, self._in_si())
+        return BemSolver(head, self.in_si(self.tolerance))
 
     def unknowns(self, nodes: int) -> int:
-        return nodes * 4**self.refine
+        return self.facets(nodes)
 
     def memory_bytes(self, nodes: int) -> float:
-        """GMRES narrows its blocks on large heads, to keep its vectors within 5 GB."""
-        return super().memory_bytes(nodes) + min(16_000 * self.unknowns(nodes), 5e9)
+        return super().memory_bytes(nodes) + _krylov_bytes(self.facets(nodes))
 
 
-METHODS: dict[str, type[Method]] = {"fem": Fem, "petsc": Petsc, "bem": Bem}
+def _krylov_bytes(facets: int) -> float:
+    """GMRES narrows its blocks on large heads, to keep its vectors within 5 GB."""
+    return min(10_000 * facets, 5e9)
+
+
+class Factoring(Elements):
+    """What a factor depends on. Its costs are fitted to those in docs/lu.md."""
+
+    tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = 1e-3
+
+    def _rank(self) -> float:
+        """Relative to that at the default tolerance."""
+        return float(np.log(self.tolerance / 0.5) / np.log(1e-3 / 0.5)) ** 1.5
+
+    def _width(self) -> int:
+        return int(np.dtype(precision(self.tolerance)).itemsize)
+
+    def factor_bytes(self, facets: int) -> float:
+        return self._width() * min(facets**2, 1e9 * (facets / 255e3) ** 1.05 * self._rank())
+
+    def factor_seconds(self, facets: int) -> float:
+        return 60 * self._width() * (facets / 255e3) ** 1.05 * self._rank() ** 2
+
+
+class Lu(Factoring, Method):
+    prepare_seconds, solve_seconds, memory, takes_surfaces = 3e-5, 8e-7, 2200, True
+    incidental = ("folder", "factor", "stream")
+    remedy = "give the solver the option stream=true, or use fewer points or poses"
+    residual: Number | None = None  # that refinement against the FMM reaches
+    folder: str | None = None  # of the factors; by default that of the result
+    factor: str | None = None  # a store to precondition with, instead of this head's own factor
+    stream: bool | None = None  # by default, if the factor is large
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refine_with_another_factor(cls, values: Any) -> Any:
+        return {"residual": _BEM.tolerance, **values} if values.get("factor") else values
+
+    def model_post_init(self, _: Any) -> None:
+        self.in_si(self.residual)
+
+    def anchored(self, base: Path) -> Self:
+        given = self.model_dump(include={"folder", "factor"}, exclude_none=True)
+        paths = {
+            key: str((base / Path(path).expanduser()).resolve()) for key, path in given.items()
+        }
+        return self.model_copy(update=paths)
+
+    def check(self) -> None:
+        if self.factor:
+            self._store()
+
+    def _store(self) -> Store:
+        store = Store(Path(self.factor or ""))
+        if store.kind != "factor" or not store.complete:
+            raise InputError(f"{store.path}: this is not a finished factor. Give one that is.")
+        return store
+
+    def prepare(self, head: AnyHead) -> Solver:
+        store = self._store()
+        factor = read_factor(store, stream=self._streams(factor_bytes(store)))
+        return LuSolver(head, self.in_si(self.residual), factor, refine=self.residual is not None)
+
+    def _streams(self, size: float) -> bool:
+        return size > _LARGE_FACTOR if self.stream is None else self.stream
+
+    def unknowns(self, nodes: int) -> int:
+        return self.facets(nodes)
+
+    def memory_bytes(self, nodes: int) -> float:
+        size = self.factor_bytes(self.facets(nodes))
+        krylov = _krylov_bytes(self.facets(nodes)) / 2 if self.residual else 0
+        return super().memory_bytes(nodes) + krylov + (0.05 if self._streams(size) else 1) * size
+
+
+METHODS: dict[str, type[Method]] = {"fem": Fem, "petsc": Petsc, "bem": Bem, "lu": Lu}
 
 
 class SolverChoice(Settings):
@@ -126,7 +234,13 @@ class SolverChoice(Settings):
         if "solver" not in info.data:
             return options
         method = METHODS[info.data["solver"]].checked(**options)
-        return method.model_dump(mode="json", exclude_defaults=True)
+        base = info.context if isinstance(info.context, Path) else Path()
+        return method.anchored(base).model_dump(mode="json", exclude_defaults=True)
+
+    @field_serializer("solver_options")
+    def _counted(self, options: dict[str, Any], info: SerializationInfo) -> dict[str, Any]:
+        left_out = METHODS[self.solver].incidental if info.context == IDENTITY else ()
+        return {key: value for key, value in options.items() if key not in left_out}
 
     @property
     def chosen(self) -> Method:

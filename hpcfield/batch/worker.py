@@ -33,6 +33,9 @@ def pending_tasks(tasks: list[Task], store: Store | None) -> frozenset[str]:
         if task.name in needed and not (store and store.records.is_done(task.name)):
             pending.add(task.name)
             needed.update(earlier.name for earlier in task.after)
+    for task in tasks:
+        if task.follows and any(earlier.name in pending for earlier in task.after):
+            pending.add(task.name)
     if pending or not (store and store.records.is_done(FINISH)):
         pending.add(FINISH)
     return frozenset(pending)

@@ -33,27 +33,6 @@ def print_table(rows: list[list[str]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def _headline(findings: dict[str, Any]) -> str:
-    if "rank" in findings:
-        return (
-            f"{findings['rank']} modes, error {findings['mean_error']:.2%} "
-            f"(worst {findings['worst_error']:.2%})"
-        )
-    if "robust" in findings:
-        best, robust = findings["best"], findings["robust"]
-        return (
-            f"{best['mean']:.3f} ± {best['std']:.3f} V/m at the best pose, "
-            f"{robust['mean']:.3f} ± {robust['std']:.3f} at the robust one"
-        )
-    if "best" in findings:
-        return f"{findings['best']['value']:.3f} V/m at {findings['best']['angle_deg']:.0f}°"
-    if "shares" in findings:
-        (low, high), shares = findings["interval_95"], findings["shares"]
-        most = max(shares, key=shares.get)
-        return f"95 % within {low:.3f} to {high:.3f} V/m, {shares[most]:.0%} due to {most}"
-    return ""
-
-
 def _print_optimum(findings: dict[str, Any], out: Path) -> None:
     best, gain, dose = findings["best"], findings["above_target"]["gain"], findings["dose"]
     print(f"The pose, with the value at 1 A/µs, is also in {out / 'best.csv'}:")
@@ -75,7 +54,7 @@ def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
         print_json(facts | sizes | findings)
     else:
         counts = (f"{sizes[name]:,} {name}" for name in ("poses", "points") if name in sizes)
-        print(f"{out}: {_headline(findings) or ', '.join(counts)}")
+        print(f"{out}: {data.attrs['headline'] or ', '.join(counts)}")
         if "dose" in findings:
             _print_optimum(findings, out)
 
@@ -109,8 +88,7 @@ def print_status(status: "Status", as_json: bool) -> None:
         print_json(asdict(status))
         return
     rows = [
-        [_short(s.path), s.state, f"{s.tasks_done}/{s.tasks}", _headline(s.findings)]
-        for s in status.stores
+        [_short(s.path), s.state, f"{s.tasks_done}/{s.tasks}", s.headline] for s in status.stores
     ]
     print_table([["store", "state", "tasks", ""], *rows])
     for store in status.stores:

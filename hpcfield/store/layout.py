@@ -51,6 +51,21 @@ def group_files(
     return {name: data.to_bytes() for name, data in memory.items() if name not in others}
 
 
+def plain_files(values: NDArray[Any], description: str) -> dict[str, bytes]:
+    """The files of a flat array that is one chunk of raw bytes and their checksum."""
+    memory: dict[str, Any] = {}
+    zarr.create_array(
+        MemoryStore(memory),
+        data=values,
+        chunks=values.shape,
+        compressors=[Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        attributes={"description": description},
+        config={"write_empty_chunks": True},
+    )
+    return {name: data.as_buffer_like() for name, data in memory.items()}
+
+
 def _create(group: zarr.Group, name: str, variable: Variable) -> None:
     file = {dim: max(1, variable.file.get(dim, size)) for dim, size in variable.dims.items()}
     chunk = {dim: min(size, variable.chunk.get(dim, size)) for dim, size in file.items()}

@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.store.atomic import PARTIAL, write_atomically
-from hpcfield.store.layout import METADATA, Variable, group_files
+from hpcfield.store.layout import METADATA, Variable, group_files, plain_files
 from hpcfield.store.records import Records
 
 FORMAT_VERSION = 1
@@ -23,6 +23,8 @@ FINISH = "finish"  # and its last
 SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
 FINDINGS = "findings.json"
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_CHECKSUM = 4  # bytes
+_sound: set[tuple[Path, int, int]] = set()
 
 
 class Store:
@@ -93,6 +95,24 @@ class Store:
     def add_scratch(self, variables: Mapping[str, Variable]) -> None:
         files = group_files({}, variables, {})
         self._write_files({f"{SCRATCH}/{name}": data for name, data in files.items()})
+
+    def add_plain(self, name: str, values: NDArray[Any], description: str) -> None:
+        """Add a flat array that `mapped` can read."""
+        files = plain_files(values, description)
+        self._write_files({f"{name}/{file}": data for file, data in files.items()})
+
+    def mapped(self, name: str, dtype: str) -> NDArray[Any]:
+        """A plain array, read only as far as it is used. A process checks each file once."""
+        path = self.path / name / "c.0"
+        try:
+            found = path.stat()
+        except OSError as error:
+            raise self._damaged(name, error) from error
+        if (state := (path, found.st_ino, found.st_mtime_ns)) not in _sound:
+            self.read(name)
+            _sound.add(state)
+        count = (found.st_size - _CHECKSUM) // np.dtype(dtype).itemsize
+        return np.asarray(np.memmap(path, dtype, "c", shape=count))
 
     def write_file(self, name: str, data: bytes) -> None:
         """Put a file that is not an array in the store."""

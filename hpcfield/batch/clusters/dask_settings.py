@@ -9,6 +9,8 @@ from distributed import Security
 
 LOOPBACK = "127.0.0.1"
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Dask's own setting makes glibc fetch fresh pages from the kernel for every temporary array.
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _CERTIFICATE, _KEY = "certificate.pem", "key.pem"
 
 # Without an address of its own, the HTTP server that Dask always starts listens everywhere.
@@ -17,6 +19,7 @@ NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOP
 
 def settings(threads: int, temporary: str) -> dict[str, Any]:
     environment = {"NUMBA_NUM_THREADS": str(threads)} | dict.fromkeys(_BLAS_THREADS, "1")
+    environment |= _KEEP_FREED_MEMORY
     return {
         "temporary-directory": temporary,
         "distributed.nanny.pre-spawn-environ": (

@@ -43,8 +43,8 @@ def _local(cluster: Cluster, largest: StorePlan, useful: int) -> ClusterSize:
     if memory * (cluster.workers or 1) > available:
         raise InputError(
             f"{largest.path}: {cluster.workers or 1} × {memory / 1e9:.1f} GB of memory are needed "
-            f"and this machine has {available / 1e9:.1f} GB. Use fewer workers or points, a "
-            "coarser mesh, or a larger machine."
+            f"and this machine has {available / 1e9:.1f} GB. Use fewer workers or a larger "
+            f"machine, or {largest.remedy}."
         )
     fitting = int(0.8 * available / max(memory, 1))
     workers = cluster.workers or max(
@@ -72,7 +72,7 @@ def _slurm(
         raise InputError(
             f"{largest.path}: a worker needs {memory / 1e9:.1f} GB, and the largest node of "
             f"{where} has {max(node.memory_bytes for node in nodes) / 1e9:.1f} GB. Choose another "
-            "partition."
+            f"partition, or {largest.remedy}."
         )
     cores = max((node.cores for node in roomy), default=256)
     threads = cluster.threads or min(_THREADS, cores)

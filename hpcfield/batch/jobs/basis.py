@@ -154,6 +154,13 @@ class BasisJob(PointsJob, BasisOptions):
             "rank for a better basis."
         ]
 
+    @staticmethod
+    def headline(findings: Mapping[str, Any]) -> str:
+        return (
+            f"{findings['rank']} modes, error {findings['mean_error']:.2%} "
+            f"(worst {findings['worst_error']:.2%})"
+        )
+
     def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
         rng = np.random.default_rng([self.seed, stream, row])
         with located(self.head.source):

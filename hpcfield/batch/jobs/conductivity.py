@@ -14,8 +14,9 @@ from hpcfield.arrays import blocks
 from hpcfield.batch import cache
 from hpcfield.batch.inputs import HeadInput, StoreInput
 from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task, stage
+from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.jobs.optimize import search_behind
-from hpcfield.batch.jobs.solving import solver_footprint
+from hpcfield.batch.jobs.solving import solver_footprint, with_factor
 from hpcfield.batch.settings import Count, Number, Seed, Settings
 from hpcfield.batch.solver_choice import SolverChoice
 from hpcfield.coils.coil import PlacedCoil
@@ -61,6 +62,9 @@ class ConductivityJob(Job, ConductivityOptions, SolverChoice):
         if not isinstance(head, Head):
             raise InputError(f"{self.head.source}: conductivities vary by tissue tag. Give a mesh.")
         return head
+
+    def prerequisites(self) -> list[Job]:
+        return factor_jobs(self.chosen, self.head, self.out)
 
     def layout(self) -> Layout:
         search, source = search_behind(self.optimum)
@@ -114,13 +118,20 @@ class ConductivityJob(Job, ConductivityOptions, SolverChoice):
     def findings(self, store: Store) -> tuple[dict[str, Any], list[str]]:
         return store.read_findings()
 
+    @staticmethod
+    def headline(findings: Mapping[str, Any]) -> str:
+        (low, high), shares = findings["interval_95"], findings["shares"]
+        most = max(shares, key=shares.get)
+        return f"95 % within {low:.3f} to {high:.3f} V/m, {shares[most]:.0%} due to {most}"
+
 
 def _solve(job: ConductivityJob, store: Store, index: int) -> None:
     job.head.check_unchanged(store, "head")
     job.optimum.check_unchanged(store, "optimum")
     search, source = search_behind(job.optimum)
     search.coil.check_unchanged(source, "coil")
-    cache.forget("response", "solver", "modes")
+    cache.forget("response", "solver", "modes", "matrix")
+    method = with_factor(job.chosen, job.head, store)
     head, goal, tags = job.tetrahedra(), targeting.read_goal(source), store.read("tag").tolist()
     coil = PlacedCoil(
         search.coil.load().without_grids(), variables.from_mm(source.read("best_matrix_mm"))
@@ -129,7 +140,7 @@ def _solve(job: ConductivityJob, store: Store, index: int) -> None:
     for drawn in store.read("conductivity", rows):
         table = job.head.conductivities | dict(zip(tags, drawn, strict=True))
         varied = replace(head, conductivity=element_conductivity(head.tags, table))
-        fields.append(job.chosen.prepare(varied).at(goal.points).forward([coil])[0])
+        fields.append(method.prepare(varied).at(goal.points).forward([coil])[0])
     objective = goal.on(np.array(fields))
     store.write("value", objective(np.eye(len(fields))), rows)
     store.write("mean_E", objective.mean, rows)

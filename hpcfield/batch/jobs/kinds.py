@@ -4,6 +4,7 @@ from typing import Any
 
 from hpcfield.batch.job import Job
 from hpcfield.batch.jobs.conductivity import ConductivityJob
+from hpcfield.batch.jobs.factor import FactorJob
 from hpcfield.batch.jobs.modes import ModesJob
 from hpcfield.batch.jobs.msp import MspJob
 from hpcfield.batch.jobs.optimize import OptimizeJob
@@ -13,7 +14,8 @@ from hpcfield.batch.jobs.sweep import SweepJob
 from hpcfield.store.store import Store
 
 _JOBS: dict[str, type[Job]] = {
-    job.kind: job for job in (SimulateJob, SweepJob, OptimizeJob, PlacementJob, ConductivityJob)
+    job.kind: job
+    for job in (SimulateJob, SweepJob, OptimizeJob, PlacementJob, ConductivityJob, FactorJob)
 }
 
 

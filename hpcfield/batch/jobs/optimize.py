@@ -14,9 +14,9 @@ from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.batch.cache import kept
 from hpcfield.batch.goals import GoalInput
 from hpcfield.batch.inputs import CoilInput, HeadInput, StoreInput
-from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task, stage
+from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, stage
+from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.jobs.solving import (
-    WORKER_MEMORY,
     head_notes,
     prepared,
     scalp_of,
@@ -107,6 +107,9 @@ class OptimizeJob(Job, SearchOptions):
             "angles": len(self.angles),
         }
 
+    def prerequisites(self) -> list[Job]:
+        return factor_jobs(self.chosen, self.head, self.out)
+
     def layout(self) -> Layout:
         self.coil.load()
         notes, extra = [], {}
@@ -169,6 +172,10 @@ class OptimizeJob(Job, SearchOptions):
 
     def findings(self, store: Store) -> tuple[dict[str, Any], list[str]]:
         return store.read_findings()
+
+    @staticmethod
+    def headline(findings: Mapping[str, Any]) -> str:
+        return f"{findings['best']['value']:.3f} V/m at {findings['best']['angle_deg']:.0f}°"
 
     def candidates(self, store: Store, radius: float) -> Candidates:
         """The candidates within a radius, which may be wider than the search."""

@@ -14,7 +14,7 @@ from hpcfield.anatomy.chart import MAX_RADIUS, disc
 from hpcfield.arrays import A_PER_US, MM, Floats, Ints, blocks
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import StoreInput
-from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task, stage
+from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.optimize import (
     ANGLE_ZERO,
     POSITIONS_PER_TASK,
@@ -22,7 +22,6 @@ from hpcfield.batch.jobs.optimize import (
     describe_pose,
     search_behind,
 )
-from hpcfield.batch.jobs.solving import WORKER_MEMORY
 from hpcfield.batch.settings import Count, Number, Seed, Settings
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.pose_table import poses_csv
@@ -160,6 +159,14 @@ class PlacementJob(Job, PlacementOptions):
 
     def findings(self, store: Store) -> tuple[dict[str, Any], list[str]]:
         return store.read_findings()
+
+    @staticmethod
+    def headline(findings: Mapping[str, Any]) -> str:
+        best, robust = findings["best"], findings["robust"]
+        return (
+            f"{best['mean']:.3f} ± {best['std']:.3f} V/m at the best pose, "
+            f"{robust['mean']:.3f} ± {robust['std']:.3f} at the robust one"
+        )
 
     def search(self, store: Store) -> Search:
         self.optimum.check_unchanged(store, "optimum")

@@ -12,7 +12,8 @@ from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import FileInput, HeadInput
-from hpcfield.batch.job import Footprint, Job, Sizes
+from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Sizes
+from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.solver_choice import Method, SolverChoice
 from hpcfield.batch.surface_points import SurfacePoints
 from hpcfield.errors import InputError, located
@@ -24,7 +25,6 @@ from hpcfield.store.store import Store
 
 BLOCK = 32  # sources per task
 FLOPS = 3e10  # of one core, for estimates
-WORKER_MEMORY = 5e8  # bytes, for Python and its libraries
 
 
 def scalp_of(store: Store) -> Scalp:
@@ -42,9 +42,17 @@ def head_notes(head: HeadInput, choice: SolverChoice) -> list[str]:
     return [f"{head.source}: {note}" for note in head.load().notes]
 
 
+def with_factor(method: Method, head: HeadInput, store: Store) -> Method:
+    """The method with its factor named, if it has one."""
+    for job in factor_jobs(method, head, store.path):
+        return method.model_copy(update={"factor": str(job.out)})
+    return method
+
+
 def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
     """The worker's solver for a head."""
     head.check_unchanged(store, "head")
+    method = with_factor(method, head, store)
 
     def prepare() -> Solver:
         gc.collect()  # whatever the last head's solver left in cycles
@@ -52,7 +60,9 @@ def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
         with located(head.source):
             return method.prepare(loaded)
 
-    return kept("solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes"))
+    return kept(
+        "solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes", "matrix")
+    )
 
 
 def solver_footprint(
@@ -60,7 +70,8 @@ def solver_footprint(
 ) -> Footprint:
     """A job's own needs, with those of its solver added."""
     total = WORKER_MEMORY + method.memory_bytes(nodes) + memory
-    return Footprint(total, disk, scratch, method.prepare_seconds * method.unknowns(nodes))
+    setup = method.prepare_seconds * method.unknowns(nodes)
+    return Footprint(total, disk, scratch, setup, method.remedy)
 
 
 class PointsJob(Job, SolverChoice):
@@ -74,6 +85,9 @@ class PointsJob(Job, SolverChoice):
             count_rows(self.points.path) if isinstance(self.points, FileInput) else DEFAULT_POINTS
         )
         return {"nodes": self.head.count_nodes(), "points": points}
+
+    def prerequisites(self) -> list[Job]:
+        return factor_jobs(self.chosen, self.head, self.out)
 
     def block_seconds(self, sizes: Sizes) -> float:
         method = self.chosen

@@ -13,10 +13,10 @@ from hpcfield.bases.huygens import functional_values
 from hpcfield.bases.modes import combine
 from hpcfield.batch.cache import kept
 from hpcfield.batch.inputs import CoilInput, FileInput, StoreInput
-from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task
+from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
 from hpcfield.batch.jobs.basis import DEFAULT_RANK
 from hpcfield.batch.jobs.placing import checked_poses
-from hpcfield.batch.jobs.solving import WORKER_MEMORY, scalp_of
+from hpcfield.batch.jobs.solving import scalp_of
 from hpcfield.batch.settings import Number, Settings, Triple
 from hpcfield.errors import InputError
 from hpcfield.formats.points import read_points

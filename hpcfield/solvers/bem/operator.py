@@ -33,11 +33,6 @@ class ChargeOperator:
     near: csr_array
     drain: Floats  # (n,)
 
-    @cached_property
-    def loads(self) -> Floats:
-        """(n, 3): the right-hand side is -loads · dA/dt at the centres."""
-        return self.directions * np.float32(4 * np.pi)
-
     def apply(self, x: Floats) -> Floats:
         charges = x * self.roots[:, None]
         y = np.ascontiguousarray(self.sums.derivatives(charges, self.directions), np.float32)
@@ -48,24 +43,28 @@ class ChargeOperator:
     def apply_transposed(self, x: Floats) -> Floats:
         y = np.ascontiguousarray(self.sums.derivatives_transposed(x, self.directions), np.float32)
         y *= self.roots[:, None]
-        add_product(self._near_transposed, x, y)
+        add_product(self.near_transposed, x, y)
         add_outer(self.roots, self.drain, x, y)
         return y
 
     @cached_property
-    def _near_transposed(self) -> csr_array:
+    def near_transposed(self) -> csr_array:
         return self.near.T.tocsr()
+
+
+def loads_of(facets: Facets) -> Floats:
+    """(n, 3): the right-hand side is -loads · dA/dt at the centres."""
+    return (facets.contrasts * np.sqrt(facets.areas))[:, None] * facets.normals
 
 
 def charge_operator(facets: Facets, sums: Sums) -> ChargeOperator:
     roots = np.sqrt(facets.areas)
     exposed = roots * (facets.outside == 0)
-    directions = (facets.contrasts * roots / (4 * np.pi))[:, None] * facets.normals
     return ChargeOperator(
         facets,
         sums,
         roots.astype(np.float32),
-        directions.astype(np.float32),
+        (loads_of(facets) / (4 * np.pi)).astype(np.float32),
         near_matrix(facets, sums),
         (exposed / (2 * exposed @ roots)).astype(np.float32),
     )

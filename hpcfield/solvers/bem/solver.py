@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.surfaces.facets import facets_of
+from hpcfield.anatomy.surfaces.facets import Facets, facets_of
 from hpcfield.anatomy.surfaces.head import SurfaceHead
 from hpcfield.anatomy.surfaces.refinement import refined, refined_around
 from hpcfield.arrays import Floats, Ints, blocks
@@ -16,8 +17,8 @@ from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.bem.backends import sums_between
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.fields import ChargeField
-from hpcfield.solvers.bem.gmres import Solution, gmres
-from hpcfield.solvers.bem.operator import charge_operator
+from hpcfield.solvers.bem.gmres import Operator, Solution, gmres
+from hpcfield.solvers.bem.operator import ChargeOperator, charge_operator, loads_of
 from hpcfield.solvers.bem.options import FINEST_RESIDUAL, BemOptions
 from hpcfield.solvers.bem.preconditioner import Preconditioner
 from hpcfield.solvers.contract import Currents, Source
@@ -28,28 +29,35 @@ _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
 
+def facets_for(head: Head | SurfaceHead, options: BemOptions) -> Facets:
+    """The unknowns, in their order."""
+    facets = refined(facets_of(head) if isinstance(head, Head) else head.facets, options.refine)
+    if options.adaptive_centre is not None:
+        centre = np.array(options.adaptive_centre)
+        facets = refined_around(facets, centre, options.adaptive_radius, options.adaptive_levels)
+    return facets.in_spatial_order()
+
+
 class BemSolver:
     """A constant charge density on each facet between two conductivities."""
 
     def __init__(self, head: Head | SurfaceHead, options: BemOptions = _DEFAULTS) -> None:
-        facets = refined(facets_of(head) if isinstance(head, Head) else head.facets, options.refine)
-        if options.adaptive_centre is not None:
-            centre = np.array(options.adaptive_centre)
-            facets = refined_around(
-                facets, centre, options.adaptive_radius, options.adaptive_levels
-            )
-        self.head, self.options, self.facets = head, options, facets.in_spatial_order()
-        centres = self.facets.centres
-        self.operator = charge_operator(self.facets, sums_between(centres, centres, options))
-        vectors = int(_KRYLOV_BYTES / (4 * len(centres)))
+        self.head, self.options, self.facets = head, options, facets_for(head, options)
+        self.roots = np.sqrt(self.facets.areas).astype(np.float32)
+        self.loads = loads_of(self.facets).astype(np.float32)
+        vectors = int(_KRYLOV_BYTES / (4 * len(self.facets)))
         self.block = next((k for k in (64, 32) if vectors >= k * _RESTARTS[0]), 16)
         self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
         self._preconditioners: dict[bool, Preconditioner] = {}
 
-    def at(self, points: Floats, *, in_air: bool = False) -> "BemResponse":
-        """With `in_air`, points outside the head get a field too, less the coil's own charges'."""
+    @cached_property
+    def operator(self) -> ChargeOperator:
+        centres = self.facets.centres
+        return charge_operator(self.facets, sums_between(centres, centres, self.options))
+
+    def at(self, points: Floats) -> "BemResponse":
         points = np.asarray(points, np.float64)
-        rows = np.arange(len(points)) if in_air else np.flatnonzero(self.head.contains(points))
+        rows = np.flatnonzero(self.head.contains(points))
         if len(rows):
             rows = rows[spatial_order(points[rows])]
         field = ChargeField(self.facets, points[rows], self.options)
@@ -57,7 +65,7 @@ class BemSolver:
 
     def right_hand_sides(self, sources: Sequence[Source]) -> Floats:
         """A block with a column for each source."""
-        centres, loads = self.facets.centres.astype(np.float32), self.operator.loads
+        centres, loads = self.facets.centres.astype(np.float32), self.loads
         stacked = np.empty((len(sources), len(centres)), np.float32)
 
         def evaluate(index: int, _: int) -> None:
@@ -68,16 +76,19 @@ class BemSolver:
         b[:, : len(sources)] = stacked.T
         return b
 
-    def solve(self, b: Floats, *, transposed: bool = False) -> Solution:
+    def solve(self, b: Floats, *, transposed: bool = False) -> Floats:
         """Solve A x = b, or Aᵀx = b, for a block of at most `self.block` columns."""
+        return self.iterate(b, transposed=transposed).values
+
+    def iterate(self, b: Floats, *, transposed: bool = False) -> Solution:
         apply = self.operator.apply_transposed if transposed else self.operator.apply
-        precondition = self.preconditioner(transposed=transposed).apply
+        precondition = self.preconditioner(transposed=transposed)
         tolerance = self.options.tolerance
         if transposed:
             tolerance = max(_ADJOINT * tolerance, FINEST_RESIDUAL)
         return gmres(apply, b, tolerance, self._restart, precondition)
 
-    def preconditioner(self, *, transposed: bool = False) -> Preconditioner:
+    def preconditioner(self, *, transposed: bool = False) -> Operator:
         """Built on first use, and always on the native FMM, as it takes hundreds of products."""
         if transposed not in self._preconditioners:
             operator = self.operator
@@ -85,7 +96,7 @@ class BemSolver:
                 operator = replace(operator, sums=Fmm(self.facets.centres, self.facets.centres))
             built = Preconditioner(operator, self.block, transposed=transposed)
             self._preconditioners[transposed] = built
-        return self._preconditioners[transposed]
+        return self._preconditioners[transposed].apply
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +113,13 @@ class BemResponse:
         solver = self.solver
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources) if len(self.rows) else 0, solver.block):
-            x = solver.solve(solver.right_hand_sides(sources[block])).values
+            x = solver.solve(solver.right_hand_sides(sources[block]))
             fields[block, self.rows] = self.fields_of(x, sources[block])
         return fields
 
     def fields_of(self, x: Floats, sources: Sequence[Source]) -> Floats:
         """The total fields at `self.points`, (source, point, 3), given the block of solutions."""
-        secondary = self.field.apply(x * self.solver.operator.roots[:, None])
+        secondary = self.field.apply(x * self.solver.roots[:, None])
         fields = np.empty((len(sources), len(self.points), 3), np.float32)
 
         def subtract_primary(index: int, _: int) -> None:
@@ -124,8 +135,8 @@ class BemResponse:
             count = block.stop - block.start
             weights = block_zeros(len(self.rows), 3, count)
             weights[..., :count] = functionals[block, self.rows].transpose(1, 2, 0)
-            b = self.field.apply_transposed(weights) * solver.operator.roots[:, None]
-            u = solver.solve(b, transposed=True).values
-            moments[:n, :, block] = -solver.operator.loads[:, :, None] * u[:, None, :count]
+            b = self.field.apply_transposed(weights) * solver.roots[:, None]
+            u = solver.solve(b, transposed=True)
+            moments[:n, :, block] = -solver.loads[:, :, None] * u[:, None, :count]
             moments[n:, :, block] = -weights[..., :count]
         return Currents(np.concatenate([solver.facets.centres, self.points]), moments)

@@ -1,0 +1,1 @@
+"""The boundary elements' direct solver: strong recursive skeletonisation (Minden et al. 2017)."""

@@ -1,0 +1,85 @@
+"""Eliminations, and the two flat arrays that hold a panel of them.
+
+One box's elimination has k skeleton and r redundant unknowns, and m that couple to the redundant
+ones: the skeleton, then the near unknowns. With X the redundant unknowns' own block, it holds
+
+    interpolation (k, r)    inverse (r, r)    lower (m, r) = A[m, r]    upper (m, r) = (X⁻¹A[r, m])ᵀ
+
+and its Schur update of the coupled unknowns is -lower upperᵀ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.jit import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    ball: Floats  # the centre and radius of a ball round all its unknowns
+    redundant: Ints
+    coupled: Ints
+    scales: Floats  # the skeleton's new ones; see `State`
+    matrices: tuple[Floats, Floats, Floats, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Eliminations that do not depend on each other.
+
+    `indices` has their count, each one's (k, r, m), then each one's redundant and coupled unknowns.
+    `values` has each one's ball, each one's scales, then each one's four matrices.
+    """
+
+    indices: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, steps: Sequence[Elimination], dtype: Any) -> "Panel":
+        sizes = [(len(step.scales), len(step.redundant), len(step.coupled)) for step in steps]
+        unknowns = [part for step in steps for part in (step.redundant, step.coupled)]
+        values = [step.ball for step in steps] + [step.scales for step in steps]
+        values += [matrix.ravel() for step in steps for matrix in step.matrices]
+        return cls(
+            np.concatenate([[len(steps)], *sizes, *unknowns], dtype=np.int32),
+            np.concatenate([*values, [0.0]], dtype=dtype),  # Zarr has no empty chunk
+        )
+
+    def __len__(self) -> int:
+        return int(self.indices[0])
+
+    @cached_property
+    def table(self) -> Ints:
+        """Each elimination's k, r and m, and where its unknowns, scales and matrices start."""
+        count = len(self)
+        k, r, m = self.indices[1 : 1 + 3 * count].reshape(count, 3).T.astype(np.int64)
+        lengths = np.array([r + m, k, r * (k + r + 2 * m)])
+        firsts = np.array([[1 + 3 * count], [4 * count], [4 * count + k.sum()]])
+        return np.column_stack([k, r, m, *(firsts + lengths.cumsum(axis=1) - lengths)])
+
+    @property
+    def balls(self) -> Floats:
+        return self.values[: 4 * len(self)].reshape(-1, 4)
+
+    @property
+    def parts(self) -> tuple[Ints, Ints, Floats]:
+        return self.table, self.indices, self.values
+
+
+@kernel
+def unknowns_of(table: Ints, indices: Ints, step: int) -> tuple[Ints, Ints]:
+    """The redundant and the coupled ones."""
+    r, m, at = table[step, 1], table[step, 2], table[step, 3]
+    return indices[at : at + r], indices[at + r : at + r + m]
+
+
+@kernel
+def matrices_of(table: Ints, values: Floats, step: int) -> tuple[Floats, Floats, Floats, Floats]:
+    k, r, m, at = table[step, 0], table[step, 1], table[step, 2], table[step, 5]
+    rows = values[at : at + r * (k + r + 2 * m)].reshape(k + r + 2 * m, r)
+    return rows[:k], rows[k : k + r], rows[k + r : k + r + m], rows[k + r + m :]

@@ -1,0 +1,43 @@
+"""The arrays of a factor store: two for each panel, in the group `panels`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcfield.solvers.fmm_lu.panel import Panel
+from hpcfield.solvers.fmm_lu.solver import Factor
+from hpcfield.store.store import Store
+
+
+def write_panel(store: Store, index: int, panel: Panel) -> None:
+    store.add_plain(f"panels/indices-{index}", panel.indices, "see solvers/fmm_lu/panel.py")
+    store.add_plain(f"panels/values-{index}", panel.values, "of the same panel")
+
+
+class StoredPanels(Sequence[Panel]):
+    """Each panel is mapped when it is asked for, and leaves memory with its last reference."""
+
+    def __init__(self, store: Store, count: int) -> None:
+        self._store, self._count = store, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        index, store = range(self._count)[index], self._store
+        return Panel(
+            store.mapped(f"panels/indices-{index}", "<i4"),
+            store.mapped(f"panels/values-{index}", store.attributes["precision"]),
+        )
+
+
+def read_factor(store: Store, *, stream: bool) -> Factor:
+    panels: Sequence[Panel] = StoredPanels(store, store.sizes["panels"])
+    if not stream:
+        panels = [Panel(np.array(each.indices), np.array(each.values)) for each in panels]
+    return Factor(store.read("centre_m"), store.read("contrast"), panels)
+
+
+def factor_bytes(store: Store) -> int:
+    return sum(path.stat().st_size for path in store.path.glob("panels/*/c*"))
