@@ -83,9 +83,8 @@ def main(parts: list[str], folder: Path) -> None:
     if "workers" in parts:
         alone = factor("medium", folder / "one", 1)[1]
         fields = [xarray.open_zarr(folder / name / "E.zarr")["E"] for name in ("one", "two")]
-        print(
-            f"two workers: {alone / seconds:.2f}× as fast; same fields: {fields[0].equals(fields[1])}"
-        )
+        same = fields[0].equals(fields[1])
+        print(f"two workers: {alone / seconds:.2f}× as fast; the same fields: {same}")
     if "growth" in parts:
         rows = []
         for name in ("coarse", "medium", "full"):

@@ -16,7 +16,7 @@ from hpcfield.kernels.ordering import morton_codes
 COLOURS = 4
 PROXY = 1.8  # the proxy sphere's radius, in the box's
 ROOT = -1  # the depth at which all that is left is factored densely, in COLOURS blocks
-_NEAR = 1.5  # in the box's radii: what lies nearer to its centre is not compressed
+_NEAR = 1.55  # in the box's radii: what lies nearer to its centre is not compressed
 _GROWTH = 1.6  # of the lattice, from one level to the next
 _TOP = 0.6  # the coarsest lattice's cubes, in the body's length
 _LEAF = 300  # unknowns, above which a box is crowded

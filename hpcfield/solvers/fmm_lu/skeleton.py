@@ -17,7 +17,7 @@ from hpcfield.solvers.fmm_lu.matrix import Matrix, add_point_charges
 from hpcfield.solvers.fmm_lu.panel import Elimination
 from hpcfield.solvers.fmm_lu.updates import State, Visits
 
-_SHARE = 0.6  # of the tolerance, for one box
+_SHARE = 0.45  # of the tolerance, for one box
 _WORTHWHILE = 0.2  # the least share of a box that is worth an elimination
 _SINGLE_GRAM = 5e-4  # the lowest tolerance whose square float32 resolves
 _MOST_EMPHASIS = 1e11  # over the threshold, in a Gram matrix: float64 must still resolve that
