@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
     from hpcfield.api.exporting import export
     from hpcfield.api.fields import basis, simulate, sweep
+    from hpcfield.api.meshing import mesh
+    from hpcfield.api.reporting import write_report
     from hpcfield.api.realtime import Evaluator
     from hpcfield.api.serving import serve
     from hpcfield.api.starters import demo, init
@@ -33,6 +35,7 @@ __all__ = [
     "export",
     "fit_coil",
     "init",
+    "mesh",
     "optimize",
     "plan",
     "run",
@@ -43,6 +46,7 @@ __all__ = [
     "sweep",
     "uncertainty",
     "verify",
+    "write_report",
 ]
 
 
@@ -50,6 +54,8 @@ _MODULES = {
     "exchange": ("check_coils", "convert_poses", "fit_coil"),
     "exporting": ("export",),
     "fields": ("basis", "simulate", "sweep"),
+    "meshing": ("mesh",),
+    "reporting": ("write_report",),
     "realtime": ("Evaluator",),
     "serving": ("serve",),
     "starters": ("demo", "init"),

@@ -182,7 +182,8 @@ def test_the_plan_predicts_the_factor_and_refuses_what_cannot_fit(
     study = write_study(tmp_path, small_files, text=text)
     factor, basis = hpcfield.plan(study).stores
     assert (factor.kind, basis.kind) == ("factor", "basis")
-    assert 2e9 < factor.disk_bytes < basis.memory_bytes
+    assert basis.memory_bytes < factor.disk_bytes == pytest.approx(6.2e9, rel=0.2)
+    study.write_text(text + "solver_options = { stream = false }\n")
     monkeypatch.setattr(sizing, "memory_limit", lambda: 4e9)
     with pytest.raises(hpcfield.InputError, match="stream=true"):
         hpcfield.plan(study)

@@ -41,6 +41,11 @@ class Head:
     def contains(self, points: Floats) -> Bools:
         return tetrahedra.locate(self.nodes, self.tets, points) != tetrahedra.OUTSIDE
 
+    def tags_at(self, points: Floats) -> Ints:
+        """0 in air."""
+        holders = tetrahedra.locate(self.nodes, self.tets, points)
+        return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
+
     def volumes(self, rows: Ints) -> Floats:
         return tetrahedra.volumes_and_shapes(self.nodes, self.tets[rows])[0]
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpcfield.anatomy.volumes import voxel_centres
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError
 
@@ -34,5 +35,4 @@ def voxel_rows(points: Floats, shape: tuple[int, ...], affine: Floats) -> Ints:
             f"a grid of {shape} is over the limit of {MAX_VOXELS:,} voxels. Coarsen it."
         )
     reach = max(1.5 * MM, float(np.linalg.norm(affine[:3, :3], axis=0).max()))
-    centres = np.indices(shape, np.float32).reshape(3, -1).T @ affine[:3, :3].T + affine[:3, 3]
-    return nearest_rows(points, centres, reach).reshape(shape)
+    return nearest_rows(points, voxel_centres(shape, affine), reach).reshape(shape)

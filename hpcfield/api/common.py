@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.batch.clusters.config import Cluster
 from hpcfield.batch.driver import run_cohort
-from hpcfield.batch.inputs import HeadInput, StoreInput, existing_file
+from hpcfield.batch.heads import HeadInput
+from hpcfield.batch.inputs import FileInput, StoreInput, existing_file
 from hpcfield.batch.job import Job
 from hpcfield.errors import InputError
 from hpcfield.store.store import Store
@@ -40,8 +41,17 @@ def new_file(path: PathLike, overwrite: bool) -> Path:
     return output(path)
 
 
-def head_input(head: PathLike, conductivities: Conductivities) -> HeadInput:
-    return HeadInput.of(os.fspath(head), conductivities_by_tag(conductivities or {}))
+def head_input(
+    head: PathLike,
+    out: PathLike | None = None,
+    conductivities: Conductivities = None,
+    anisotropy: str | None = None,
+    tensor: PathLike | None = None,
+) -> HeadInput:
+    """The mesh of a label volume is kept beside the store `out`."""
+    table = conductivities_by_tag(conductivities or {})
+    given = HeadInput.of(os.fspath(head), table, mapping=anisotropy, tensor=FileInput.of(tensor))
+    return given.meshed_into(output(out).parent) if out else given
 
 
 def finished_store(path: PathLike, *kinds: str) -> StoreInput:

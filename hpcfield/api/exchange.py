@@ -16,6 +16,8 @@ from hpcfield.coils.reference_sphere import sphere_field
 from hpcfield.errors import InputError, ResultWarning
 from hpcfield.formats.coils import assembly_toml, read_flexible
 from hpcfield.formats.poses import read_poses, write_poses
+from hpcfield.batch.frames import site_finder
+from hpcfield.formats.sites import SiteFinder
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.variables import in_mm
 from hpcfield.targeting.fitting import fit_to_scalp
@@ -58,9 +60,9 @@ def convert_poses(
     Positions on the scalp need the `head`. With the T1 as `image`, ANT's files are tied to it.
     """
     path, t1 = new_file(out, overwrite), Path(image) if image else None
-    given = head_input(head, None) if head else None
-    electrodes = given.cap(cap) if given else FileInput.of(cap)
-    table = read_poses(Path(file), cap=electrodes.path if electrodes else None, image=t1)
+    given = head_input(head) if head else None
+    finder = site_finder(lambda: given, given.beside("cap", cap)) if given else SiteFinder(Path(cap) if cap else None)
+    table = read_poses(Path(file), finder, image=t1)
     if table.values.ndim == 2 and head is None:
         raise InputError(f"{file}: it gives positions on a scalp. Name the head too.")
     matrices = table.on(given.load().scalp).matrices if given else table.values
@@ -104,9 +106,9 @@ def fit_coil(
         raise InputError(f"{out}: end the name in .toml, and give 0 to 30 mm of hair.")
     shape, placed = new_file(out, overwrite), new_file(Path(out).with_suffix(".csv"), overwrite)
     source = CoilInput.of(os.fspath(coil)).source
-    given = head_input(head, None)
-    flexible, scalp, cap = read_flexible(source), given.load().scalp, given.cap()
-    table = read_poses(Path(poses), cap=cap.path if cap else None) if poses else None
+    given = head_input(head)
+    flexible, scalp, cap = read_flexible(source), given.load().scalp, given.beside("cap")
+    table = read_poses(Path(poses), site_finder(lambda: given, cap)) if poses else None
     starts = table.on(scalp).matrices if table else [None]
     if len(starts) != 1:
         raise InputError(f"{poses}: it holds {len(starts)} poses. Give the one to start from.")

@@ -15,7 +15,7 @@ from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.api.common import PathLike, finished_store, new_file
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.batch.inputs import head_behind
+from hpcfield.batch.heads import head_behind
 from hpcfield.errors import InputError, suggest
 from hpcfield.formats import exports
 from hpcfield.formats.gmsh import gmsh_file

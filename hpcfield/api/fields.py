@@ -17,7 +17,8 @@ from hpcfield.api.common import (
     head_input,
     output,
 )
-from hpcfield.batch.inputs import CoilInput, FileInput, HeadInput
+from hpcfield.batch.heads import HeadInput
+from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.simulate import SimulateJob
 from hpcfield.batch.jobs.sweep import SweepJob
@@ -38,22 +39,26 @@ def simulate(
     solver: str = "fem",
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
+    anisotropy: str | None = None,
+    tensor: PathLike | None = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Solve for the field `E`, (pose, point, xyz) in V/m, of a coil at each pose of a table.
 
-    `conductivities` maps tags or tissue names to S/m, where they are not the defaults. Without
-    `points`, the field is given at 200,000 points spread through grey matter. Electrodes that
-    poses name are those of `cap`, by default the 10-10 cap in the head's SimNIBS folder.
+    `conductivities` maps tags or tissue names to S/m, where they are not the defaults. With an
+    `anisotropy` of "vn", "dir" or "mc", the brain's follow the diffusion `tensor` file. Without
+    `points`, the field is given on the central surface, or else at 200,000 points in grey matter.
+    Electrodes that poses name are those of `cap`, or else are measured on the scalp. Tensor, surface
+    and cap default to those of the head's SimNIBS folder.
     """
-    given = head_input(head, conductivities)
+    given = head_input(head, out, conductivities, anisotropy, tensor)
     job = SimulateJob.checked(
         head=given,
-        cap=given.cap(cap),
+        cap=given.beside("cap", cap),
         coil=CoilInput.of(os.fspath(coil)),
         poses=FileInput.of(poses),
-        points=points_input(points),
+        points=points_input(points, given),
         solver=solver,
         solver_options=solver_options,
         out=output(out),
@@ -75,6 +80,8 @@ def basis(
     solver: str = "fem",
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
+    anisotropy: str | None = None,
+    tensor: PathLike | None = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -84,15 +91,16 @@ def basis(
     error is within that, up to `rank`, by default 384. The `method` "modes" is trained on random
     "coils" or on white "noise"; "msp" starts from a number of `dipoles` over the scalp.
     """
+    given = head_input(head, out, conductivities, anisotropy, tensor)
     job = basis_job(
-        head=head_input(head, conductivities),
+        head=given,
         method=method,
         rank=rank,
         tolerance=tolerance,
         training=training,
         dipoles=dipoles,
         seed=seed,
-        points=points_input(points),
+        points=points_input(points, given),
         solver=solver,
         solver_options=solver_options,
         out=output(out),
@@ -121,7 +129,7 @@ def sweep(
     source = finished_store(basis, "basis")
     job = SweepJob.checked(
         basis=source,
-        cap=HeadInput.checked(**source.open("basis").attributes["job"]["head"]).cap(cap),
+        cap=HeadInput.checked(**source.open("basis").attributes["job"]["head"]).beside("cap", cap),
         coil=CoilInput.of(os.fspath(coil)),
         poses=FileInput.of(poses),
         points=FileInput.of(points),

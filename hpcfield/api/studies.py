@@ -1,11 +1,12 @@
 """Studies: planning and running them, and looking at their stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcfield.api.common import ClusterLike, PathLike, cluster_of, output
+from hpcfield.api.reporting import write_report
 from hpcfield.batch.clusters.sizing import size_cluster, speed_up
-from hpcfield.batch.driver import plan_cohort, run_cohort
+from hpcfield.batch.driver import no_group, plan_cohort, run_cohort
 from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
 from hpcfield.batch.plan import StorePlan, check_disk, peak_disk
 from hpcfield.batch.repair import jobs_to_repair
@@ -32,6 +33,7 @@ class Status:
 
     complete: bool
     stores: list[StoreStatus]
+    report: Path | None = None  # that `run` wrote
 
 
 def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
@@ -39,8 +41,8 @@ def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
 
     What cannot fit the memory or the disk is refused.
     """
-    where, cohort = cluster_of(cluster), Study(Path(study)).cohort
-    stores = plan_cohort(cohort)
+    where, loaded = cluster_of(cluster), Study(Path(study))
+    stores = plan_cohort(loaded.cohort, loaded.group)
     size = size_cluster(where, stores)
     check_disk(stores, size.workers)
     busy = min(size.workers, sum(store.widest_stage for store in stores)) * size.threads
@@ -64,14 +66,24 @@ def run(
 ) -> Status:
     """Compute what a study still lacks. If a subject fails, the rest finish before the error.
 
-    A `shard` (i, n) takes only every n-th subject from the i-th on, as one job of an array does.
+    A `shard` (i, n) takes only every n-th subject from the i-th on, as one job of an array does,
+    and leaves the group stage and the report to a later run.
     """
     loaded, (first, stride) = Study(Path(study)), shard or (1, 1)
     if not 1 <= first <= stride:
         raise InputError(f"there is no shard {first} of {stride}. They count from 1.")
     cohort = dict(list(loaded.cohort.items())[first - 1 :: stride])
-    run_cohort(cohort, loaded.out, cluster_of(cluster), progress=progress)
-    return _status([job.out for jobs in cohort.values() for job in jobs], thorough=False)
+    group, reported = loaded.group if stride == 1 else no_group, stride == 1 and loaded.file.targets
+
+    def finish() -> None:
+        if reported:
+            loaded.manifest.write(loaded.out)
+            write_report(loaded.out)
+
+    run_cohort(cohort, loaded.out, cluster_of(cluster), progress=progress, group=group, finish=finish)
+    jobs = [job for each in (*cohort.values(), group(list(cohort))) for job in each]
+    found = _status([job.out for job in jobs], thorough=False)
+    return replace(found, report=loaded.out / "report.html" if reported else None)
 
 
 def status(folder: PathLike) -> Status:

@@ -27,7 +27,7 @@ def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Subm
     where, loaded = cluster_of(cluster), Study(Path(study))
     if where.kind != "slurm":
         raise InputError(f'{cluster}: submit needs kind = "slurm". For this file, use `run`.')
-    plans = plan_cohort(loaded.cohort)
+    plans = plan_cohort(loaded.cohort, loaded.group)
     size, logs = size_cluster(where, plans), loaded.out / LOGS
     check_disk(plans, size.workers)
     files = Path(study).absolute(), Path(cluster).absolute()

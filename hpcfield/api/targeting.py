@@ -14,8 +14,10 @@ from hpcfield.api.common import (
     head_input,
     output,
 )
+from hpcfield.batch.frames import Registration
 from hpcfield.batch.goals import AvoidTable, GoalInput, RegionTable
-from hpcfield.batch.inputs import CoilInput, head_behind
+from hpcfield.batch.heads import head_behind
+from hpcfield.batch.inputs import CoilInput
 from hpcfield.batch.jobs.conductivity import ConductivityJob
 from hpcfield.batch.jobs.optimize import OptimizeJob
 from hpcfield.batch.jobs.placement import PlacementJob
@@ -33,6 +35,8 @@ def optimize(
     out: PathLike,
     target_mm: Sequence[float] | None = None,
     roi_radius_mm: float = 5.0,
+    space: str = "subject",
+    warp: PathLike | None = None,
     mask: PathLike | None = None,
     labels: Sequence[int] = (),
     objective: str | None = None,
@@ -51,6 +55,8 @@ def optimize(
     solver: str = "fem",
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
+    anisotropy: str | None = None,
+    tensor: PathLike | None = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -60,14 +66,23 @@ def optimize(
     a sphere round `target_mm`, or in a NIfTI `mask` of weights or of atlas `labels`. `objective`
     is "magnitude", "direction", "normal" or, from a basis, "mean-magnitude". Each of `avoid` has
     `centre_mm` and `radius_mm`, or `mask` and `labels`, and a `weight`; they need a basis.
+
+    With the `space` "mni", regions and direction are carried over by the `warp`, by default that of
+    the head's SimNIBS folder; without one, by an approximate affine fit.
     """
     source: dict[str, Any]
     if (output(head) / METADATA).is_file():
-        if conductivities or solver != "fem" or solver_options:
+        if conductivities or anisotropy or tensor or solver != "fem" or solver_options:
             raise InputError(f"{head}: a basis fixes solver and conductivities. Leave them out.")
         source = {"basis": finished_store(head, "basis")}
     else:
-        source = {"head": head_input(head, conductivities)}
+        source = {"head": head_input(head, out, conductivities, anisotropy, tensor)}
+    if space not in ("subject", "mni") or (warp and space != "mni"):
+        raise InputError(f"the space is '{space}'. Give subject, or mni, which alone takes a warp.")
+    registration = None
+    if space == "mni":
+        given = source.get("head") or head_behind(source["basis"].open("basis"))["head"]
+        registration = Registration(head=given, warp=given.beside("warp", warp))
     target = RegionTable.checked(
         centre_mm=target_mm, radius_mm=roi_radius_mm, mask=mask, labels=labels
     )
@@ -78,6 +93,7 @@ def optimize(
             target=target.anchored(Path()),
             objective=objective,
             direction=direction,
+            registration=registration,
             avoid=[AvoidTable.checked(**each).anchored(Path()) for each in avoid],
         ),
         search_radius_mm=search_radius_mm,

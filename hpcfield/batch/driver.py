@@ -5,7 +5,7 @@ import traceback
 import uuid
 import warnings
 from asyncio import CancelledError
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -29,40 +29,56 @@ from hpcfield.store.store import Store
 LOGS = "logs"
 
 
-def run_cohort(cohort: Cohort, folder: Path, cluster: Cluster, *, progress: bool) -> None:
-    """Bring every job's store, all below `folder`, to completion; then raise what went wrong."""
-    run = Run(cohort, progress)
+Group = Callable[[Sequence[str]], list[Job]]  # the jobs that read these subjects' stores
+
+_GROUP = ".group"  # no subject can have this name
+
+
+def no_group(_: Sequence[str]) -> list[Job]:
+    return []
+
+
+def run_cohort(
+    cohort: Cohort,
+    folder: Path,
+    cluster: Cluster,
+    *,
+    progress: bool,
+    group: Group = no_group,
+    finish: Callable[[], object] = lambda: None,
+) -> None:
+    """Bring every job's store, all below `folder`, to completion; then raise what went wrong.
+
+    The group is that of the subjects that succeed. `finish` is called even if some fail.
+    """
+    run = Run(cohort, progress, group)
     plans = run.plan()
     if plans:
         size = size_cluster(cluster, plans)
         check_disk(plans, size.workers)
-        with (
-            lease(folder, [plan.path for plan in plans]) as own,
-            connect(cluster, size, own, folder / LOGS) as connection,
-        ):
-            run.work(connection)
+        with lease(folder, [plan.path for plan in plans]) as own:
+            with connect(cluster, size, own, folder / LOGS) as connection:
+                run.work(connection)
+            finish()
     run.raise_failures()
 
 
-def plan_cohort(cohort: Cohort) -> list[StorePlan]:
+def plan_cohort(cohort: Cohort, group: Group = no_group) -> list[StorePlan]:
     """The plans of all subjects, with a warning for each one that cannot be planned."""
-    plans, failures = [], []
-    for subject, jobs in cohort.items():
-        try:
-            plans += plan_subject(subject, with_prerequisites(jobs))
-        except InputError as error:
-            failures.append((subject, error))
-    if not plans:
-        raise failures[0][1]
-    _warn([f"{subject} will fail. {error}" for subject, error in failures])
+    run = Run(cohort, False, group, logged=False)
+    if not (plans := run.plan()):
+        raise next(iter(run.failures.values()))
+    _warn([f"{subject} will fail. {error}" for subject, error in run.failures.items()])
     return plans
 
 
 class Run:
     """One attempt at a cohort, which collects each subject's first failure."""
 
-    def __init__(self, cohort: Cohort, progress: bool) -> None:
-        self.cohort, self.progress = dict(cohort), progress
+    def __init__(
+        self, cohort: Cohort, progress: bool, group: Group = no_group, *, logged: bool = True
+    ) -> None:
+        self.cohort, self.progress, self.group, self.logged = dict(cohort), progress, group, logged
         self.failures: dict[str, Exception] = {}
         self.token = uuid.uuid4().hex
 
@@ -77,25 +93,33 @@ class Run:
                 plans += plan_subject(subject, self.cohort[subject])
             except InputError as error:
                 self.fail(subject, jobs[0], error)
-        return plans
+        return plans + plan_subject("", self.group(list(self.sound())), plans)
 
     def work(self, connection: Connection) -> None:
-        checks = {
-            name: list(opening_steps(self.token + name, jobs))
-            for name, jobs in self.sound().items()
-        }
+        phases = sorted({job.phase for jobs in self.cohort.values() for job in jobs})
+        for phase in phases:
+            own = {n: [j for j in jobs if j.phase == phase] for n, jobs in self.sound().items()}
+            self.work_on(connection, own)
+        self.work_on(connection, {_GROUP: self.group(list(self.sound()))})
+
+    def work_on(self, connection: Connection, cohort: Cohort) -> None:
+        """Check all of these jobs, and then do those of the subjects that passed."""
+
+        def left() -> Iterator[tuple[str, Sequence[Job]]]:
+            return ((name, jobs) for name, jobs in cohort.items() if name not in self.failures)
+
+        if not any(cohort.values()):
+            return
+        checks = {name: list(opening_steps(self.token + name, jobs)) for name, jobs in left()}
         opened = {}
         for step, receipt in self.compute(connection, "checking", checks):
             opened[step.job.out] = receipt
             failure_log(step.job.out).unlink(missing_ok=True)
             _warn(receipt.notes)
-        steps = {
-            name: list(working_steps(self.token + name, jobs, opened))
-            for name, jobs in self.sound().items()
-        }
+        steps = {name: list(working_steps(self.token + name, jobs, opened)) for name, jobs in left()}
         for _ in self.compute(connection, "computing", steps):
             pass
-        for jobs in self.sound().values():
+        for _, jobs in left():
             for job in jobs:
                 _warn(job.findings(Store(job.out))[1])
 
@@ -142,14 +166,15 @@ class Run:
 
     def fail(self, subject: str, job: Job, error: BaseException, bar: Meter | None = None) -> None:
         self.failures[subject] = failure = _explained(job.out, error)
-        if subject or not isinstance(failure, InputError):  # a lone command leaves no litter
+        # A lone command leaves no litter.
+        if self.logged and (subject or not isinstance(failure, InputError)):
             note_failure(job.out, str(failure), "".join(traceback.format_exception(error)))
-        if bar and len(self.failures) < len(self.cohort):
+        if bar and subject != _GROUP and self.sound():
             bar.say(f"{subject} failed, the others go on. {failure}")
 
     def raise_failures(self) -> None:
         failures = list(self.failures.items())
-        if len(self.cohort) == 1 and failures:
+        if failures and (len(self.cohort) == 1 or failures[0][0] == _GROUP):
             raise failures[0][1]
         if failures:
             kind = (
@@ -159,7 +184,7 @@ class Run:
             if len(failures) > len(lines):
                 lines.append("`hpcfield status` lists the rest.")
             raise kind(
-                "\n".join([f"{len(failures)} of {len(self.cohort)} subjects failed.", *lines])
+                "\n".join([f"{len(self.cohort) - len(self.sound())} of {len(self.cohort)} subjects failed.", *lines])
             )
 
 

@@ -10,7 +10,10 @@ from hpcfield.anatomy.cortex import cortical_normals
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.regions import Region, Sphere, grey_matter, select
 from hpcfield.arrays import MM, Floats, Ints, unit
-from hpcfield.batch.inputs import AnyHead, FileInput, Input, existing_file, hashed
+from hpcfield.batch.heads import AnyHead
+from hpcfield.batch.inputs import FileInput, Input, existing_file, hashed
+from hpcfield.anatomy.registration import MniMap
+from hpcfield.batch.frames import Registration
 from hpcfield.batch.settings import Count, Number, Settings, Triple
 from hpcfield.errors import InputError, located
 from hpcfield.formats.nifti import read_mask
@@ -19,6 +22,10 @@ from hpcfield.store.store import Store
 from hpcfield.targeting.objective import Goal, Kind
 
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
+_APPROXIMATE = (
+    "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
+    "approximate: a target may lie on a neighbouring gyrus."
+)
 
 
 def _listed(value: Any) -> Any:
@@ -53,14 +60,14 @@ class RegionTable(Settings):
         mask = self.mask and FileInput(path=Path(self.mask)).fingerprint()
         return self.model_dump(mode="json") | {"mask": mask}
 
-    def select(self, points: Floats, volumes: Floats, role: str) -> tuple[Ints, Floats]:
+    def select(self, points: Floats, volumes: Floats, role: str, mni: MniMap | None) -> tuple[Ints, Floats]:
         region: Region
         if self.mask:
             region = read_mask(Path(self.mask), self.labels)
         else:
             region = Sphere(np.array(self.centre_mm) * MM, self.radius_mm * MM)
         with located(self.mask or role):
-            return select(region, points, volumes)
+            return select(mni.carried(region) if mni else region, points, volumes)
 
 
 class AvoidTable(RegionTable):
@@ -91,10 +98,15 @@ class Aim(Settings):
 
 class GoalInput(Input, Aim):
     target: RegionTable
+    registration: Registration | None = None  # if the regions and the direction are in MNI space
 
     def fingerprint(self) -> str:
         regions = [region.content() for region in (self.target, *self.avoid)]
-        return hashed([self.kind, self.direction, regions])
+        return hashed([self.kind, self.direction, regions, self.registration and self.registration.fingerprint()])
+
+    @property
+    def notes(self) -> list[str]:
+        return [_APPROXIMATE] if self.registration and not self.registration.warp else []
 
     def in_head(self, head: AnyHead) -> Goal:
         if isinstance(head, Head):
@@ -117,17 +129,19 @@ class GoalInput(Input, Aim):
 
     def _weights(self, points: Floats, volumes: Floats) -> tuple[Ints, Floats, Floats]:
         weights, penalties = np.zeros(len(points)), np.zeros(len(points))
-        rows, shares = self.target.select(points, volumes, "the target")
+        mni = self.registration.load() if self.registration else None
+        rows, shares = self.target.select(points, volumes, "the target", mni)
         weights[rows] = shares
         for region in self.avoid:
-            rows, shares = region.select(points, volumes, "a region to avoid")
+            rows, shares = region.select(points, volumes, "a region to avoid", mni)
             penalties[rows] += region.weight * shares
         rows = np.flatnonzero(weights + penalties)
         return rows, weights[rows], penalties[rows]
 
     def _directions(self, normals: Floats) -> Floats:
         if self.kind != "normal":
-            given = unit(np.array(self.direction)) if self.direction else np.zeros(3)
+            turn = self.registration.load().affine[:3, :3] if self.registration else np.eye(3)
+            given = unit(turn @ self.direction) if self.direction else np.zeros(3)
             return np.tile(given, (len(normals), 1))
         if np.isnan(normals).any():
             raise InputError(

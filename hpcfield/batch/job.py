@@ -65,6 +65,7 @@ class Job(Settings):
     """Fields that are an `Input` count by their content, and all others but `out` by value."""
 
     kind: ClassVar[str]
+    phase: ClassVar[int] = 1  # all jobs of one phase are done before those of the next are checked
     out: Path
 
     @abstractmethod
@@ -100,7 +101,7 @@ class Job(Settings):
 
     def upstream(self) -> list[Path]:
         """The stores that this job reads."""
-        return [each.path for each in self.inputs().values() if isinstance(each, StoreInput)]
+        return [path for each in self.inputs().values() for path in each.read_stores()]
 
     def identity(self) -> dict[str, Any]:
         """What the result depends on, and the key that sums it up."""

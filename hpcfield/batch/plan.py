@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcfield.batch.job import Job, Sizes
+from hpcfield.batch.jobs.mesh import mesh_jobs
 from hpcfield.batch.worker import pending_tasks
 from hpcfield.errors import InputError
 from hpcfield.store import lifecycle
@@ -36,7 +37,7 @@ def with_prerequisites(jobs: Sequence[Job]) -> list[Job]:
     """The jobs, each after what it needs to do its work unless either of the two is complete."""
     listed: dict[Path, Job] = {}
     for job in jobs:
-        for needed in job.prerequisites():
+        for needed in mesh_jobs(job) + job.prerequisites():
             if not (_is_complete(needed) or _is_complete(job, listed)):
                 listed.setdefault(needed.out, needed)
         listed.setdefault(job.out, job)
@@ -51,10 +52,11 @@ def _is_complete(job: Job, earlier: Mapping[Path, Job] | None = None) -> bool:
     return store.key == job.identity()["key"]
 
 
-def plan_subject(subject: str, jobs: Sequence[Job]) -> list[StorePlan]:
+def plan_subject(subject: str, jobs: Sequence[Job], earlier: Sequence[StorePlan] = ()) -> list[StorePlan]:
+    """`earlier` are the plans of other subjects' stores that these jobs read."""
     plans: list[StorePlan] = []
     sizes_of: dict[Path, Sizes] = {}
-    new: set[Path] = set()
+    new = {plan.path for plan in earlier if plan.tasks_left}
     for job in jobs:
         store = lifecycle.existing(job.out, job.kind)
         if store and (new & set(job.upstream()) or store.key != job.identity()["key"]):

@@ -18,7 +18,7 @@ from pydantic import (
 
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM
-from hpcfield.batch.inputs import AnyHead
+from hpcfield.batch.heads import AnyHead
 from hpcfield.batch.settings import IDENTITY, Count, Number, Settings, Triple
 from hpcfield.errors import InputError, suggest
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
@@ -33,7 +33,7 @@ from hpcfield.store.factor import factor_bytes, read_factor
 from hpcfield.store.store import Store
 
 _BEM = BemOptions()
-_LARGE_FACTOR = 6e9  # bytes
+_LARGE_FACTOR = 2e9  # bytes
 
 
 class Method(Settings):

@@ -9,7 +9,9 @@ from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surface
 from hpcfield.anatomy.tissues import tissue_tag
 from hpcfield.arrays import Floats
-from hpcfield.batch.inputs import AnyHead, FileInput, Input
+from hpcfield.batch.heads import AnyHead, HeadInput
+from hpcfield.batch.frames import CentralSurface
+from hpcfield.batch.inputs import FileInput, Input
 from hpcfield.errors import InputError, located
 
 _NAMED = re.compile(r"elements|(inside|outside|between):.*")
@@ -43,8 +45,10 @@ def _surface(head: AnyHead, name: str) -> Surface:
 
 
 def points_input(
-    given: str | os.PathLike[str] | None, base: Path = Path()
-) -> FileInput | SurfacePoints | None:
-    if given is not None and _NAMED.fullmatch(os.fspath(given)):
+    given: str | os.PathLike[str] | None, head: HeadInput, base: Path = Path()
+) -> FileInput | SurfacePoints | CentralSurface | None:
+    if given is None:
+        return CentralSurface.of(head)
+    if _NAMED.fullmatch(os.fspath(given)):
         return SurfacePoints(text=os.fspath(given))
     return FileInput.of(given, base)

@@ -7,10 +7,31 @@ from typer import Argument, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
-from hpcfield.cli.printing import print_dataset
+from hpcfield.cli.printing import print_dataset, print_json
 
 app = Typer()
 _PANEL = "One head"
+
+
+@app.command(rich_help_panel=_PANEL)
+def mesh(
+    labels: Annotated[Path, Argument(help="A NIfTI of tissue labels.")],
+    out: Annotated[Path, Option(help="The .msh file to write.")],
+    size_mm: Annotated[float | None, Option(help="Of elements at the cortex. Default: 1.7.")] = None,
+    tissues: Annotated[
+        Path | None, Option(help="A table of label and tissue. Default: labels are tags.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Make a tetrahedral mesh of a label volume."""
+    found = hpcfield.mesh(labels, out=out, size_mm=size_mm, tissues=tissues, overwrite=overwrite)
+    if as_json:
+        print_json({"out": out} | found)
+    else:
+        print(f"{out}: {found['nodes']:,} nodes, {found['tetrahedra']:,} tetrahedra")
+        for tissue, error in found["volume_errors"].items():
+            print(f"  {tissue}: {error:+.1%} of the labels' volume")
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -24,6 +45,8 @@ def simulate(
     solver: o.Solver = "fem",
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
+    anisotropy: o.Anisotropy = None,
+    tensor: o.Tensor = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -40,6 +63,8 @@ def simulate(
         solver=solver,
         solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
@@ -63,6 +88,8 @@ def basis(
     solver: o.Solver = "fem",
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
+    anisotropy: o.Anisotropy = None,
+    tensor: o.Tensor = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -82,6 +109,8 @@ def basis(
         solver=solver,
         solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)

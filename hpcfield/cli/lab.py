@@ -12,7 +12,6 @@ from hpcfield.cli.printing import print_json, print_table
 
 app = Typer()
 _PANEL = "Other tools"
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -22,7 +21,7 @@ def poses(
     head: Annotated[str | None, Option(help="Needed for positions on the scalp.")] = None,
     cap: o.Cap = None,
     image: Annotated[Path | None, Option(help="The T1, which ANT's files refer to.")] = None,
-    overwrite: Overwrite = False,
+    overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Convert poses between CSV and navigators' files."""
@@ -71,7 +70,7 @@ def fit_coil(
         Path | None, Option(help="One pose to start from. Default: the vertex.")
     ] = None,
     hair_mm: Annotated[float, Option(help="The gap to keep.")] = 1.0,
-    overwrite: Overwrite = False,
+    overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Fit a flexible coil to the scalp, within its ranges."""
@@ -96,7 +95,7 @@ def export(
     ] = None,
     voxel_mm: Annotated[float, Option(help="Of a NIfTI.")] = 2.0,
     like: Annotated[Path | None, Option(help="A NIfTI or a surface to give the field on.")] = None,
-    overwrite: Overwrite = False,
+    overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Write one pose's field for other programs."""

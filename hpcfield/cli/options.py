@@ -10,7 +10,7 @@ from hpcfield.errors import InputError
 _WHERE = "Where to run"
 
 Head = Annotated[
-    str, Argument(help="A .msh file, an m2m folder, a .toml of surfaces, sphere, or phantom-N.")
+    str, Argument(help="A .msh, an m2m folder, NIfTI labels, a .toml of surfaces, sphere, or phantom-N.")
 ]
 Study = Annotated[Path, Argument(help="The study file (TOML).")]
 Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")]
@@ -29,6 +29,9 @@ Conductivity = Annotated[
     list[str] | None,
     Option(metavar="TISSUE=S/M", help="By tag or name, as in 4=0.02 or csf=1.79. Repeatable."),
 ]
+Anisotropy = Annotated[str | None, Option(help="Map diffusion tensors by vn, dir or mc.")]
+Tensor = Annotated[Path | None, Option(help="Their file, if the m2m folder has none.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Seed = Annotated[int, Option(help="Seed of all random choices.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 ClusterFile = Annotated[Path | None, Option(help="A cluster file (TOML).", rich_help_panel=_WHERE)]

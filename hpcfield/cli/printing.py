@@ -96,6 +96,8 @@ def print_status(status: "Status", as_json: bool) -> None:
             print(f"{_short(store.path)}: {problem}")
         if store.log:
             print(f"The log is {_short(store.log)}")
+    if status.report:
+        print(f"The report is {_short(status.report)}")
     states = {store.state for store in status.stores}
     if "damaged" in states:
         print("`hpcfield verify --repair` recomputes what is damaged.")

@@ -94,6 +94,18 @@ def status(folder: o.Folder, as_json: o.Json = False) -> None:
 
 
 @app.command(rich_help_panel=_PANEL)
+def report(
+    folder: Annotated[Path, Argument(help="A study's output folder.")], as_json: o.Json = False
+) -> None:
+    """Write summary.csv and report.html again, from the stores as they stand."""
+    path = hpcfield.write_report(folder)
+    if as_json:
+        print_json({"report": path})
+    else:
+        print(path)
+
+
+@app.command(rich_help_panel=_PANEL)
 def verify(
     folder: o.Folder,
     repair: Annotated[bool, Option("--repair", help="Recompute what is damaged.")] = False,

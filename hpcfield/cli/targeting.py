@@ -27,6 +27,8 @@ def optimize(
     out: o.Out,
     target: Annotated[str | None, _goal("A sphere's centre, in mm.", metavar="X,Y,Z")] = None,
     roi_radius_mm: Annotated[float, _goal("Its radius.")] = 5.0,
+    space: Annotated[str, _goal("The regions' frame: subject or mni.")] = "subject",
+    warp: Annotated[Path | None, _goal("MNI2Conform_nonl, if the m2m folder has none.")] = None,
     mask: Annotated[Path | None, _goal("Instead, a NIfTI mask, weights or atlas.")] = None,
     label: Annotated[list[int] | None, _goal("A label of that atlas. Repeatable.")] = None,
     objective: Annotated[
@@ -52,6 +54,8 @@ def optimize(
     solver: o.Solver = "fem",
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
+    anisotropy: o.Anisotropy = None,
+    tensor: o.Tensor = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -64,6 +68,8 @@ def optimize(
         out=out,
         target_mm=o.numbers(target, "--target"),
         roi_radius_mm=roi_radius_mm,
+        space=space,
+        warp=warp,
         mask=mask,
         labels=label or (),
         objective=objective,
@@ -82,6 +88,8 @@ def optimize(
         solver=solver,
         solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)

@@ -10,13 +10,6 @@ from hpcfield.formats.points import POSITION, refuse_metres
 from hpcfield.formats.table import Table, is_number, read_marked_rows, read_table
 
 _KINDS = ("electrode", "referenceelectrode", "fiducial", "generic")
-_DEFAULT = Path("eeg_positions/EEG10-10_UI_Jurak_2007.csv")
-
-
-def cap_beside(mesh: Path) -> Path | None:
-    """The default cap in a mesh's SimNIBS folder, if there is one."""
-    folders = mesh.parent, mesh.parent / f"m2m_{mesh.stem}"
-    return next((each / _DEFAULT for each in folders if (each / _DEFAULT).is_file()), None)
 
 
 def read_cap(path: Path) -> dict[str, Floats]:

@@ -8,12 +8,15 @@ import numpy as np
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.anatomy.points import grey_matter_points
+from hpcfield.anatomy.coordinates import LANDMARKS
+from hpcfield.arrays import MM
 from hpcfield.errors import InputError
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.formats.points import write_points
 from hpcfield.store.atomic import write_atomically
 
 _SUBJECTS = {f"phantom-{seed}": seed for seed in (1, 2, 3)}
+_LANDMARKS = np.array([[0, 95, -30], [0, -95, -30], [-75, 0, -35], [75, 0, -35]]) * MM
 _TITLE = "# The hpcfield demo. Its heads are phantoms: they have a head's layers, not its anatomy."
 _STUDY = f"""{_TITLE}
 out = "results"
@@ -43,6 +46,10 @@ handle_deg = [-90, 90]
 
 [uncertainty]
 samples = 2000
+
+[group]
+objective = "mean"
+uncertainty = true
 """
 
 
@@ -52,7 +59,7 @@ def write_demo(folder: Path) -> Path:
     ours = study.is_file() and study.read_bytes().startswith(_TITLE.encode())
     if not ours and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: this holds other files. Give a new or empty folder.")
-    rows = [f"{name}\theads/{name}.msh\n" for name in _SUBJECTS]
+    rows = [f"{name}\theads/{name}.msh\theads/{name}_cap.csv\n" for name in _SUBJECTS]
     offsets = np.arange(-20, 21, 5)
     poses = [
         f"{-42 + dx},{-18 + dy},68,{angle}\n"
@@ -60,7 +67,7 @@ def write_demo(folder: Path) -> Path:
     ]
     texts = {
         study: [_STUDY],
-        folder / "participants.tsv": ["participant_id\thead\n", *rows],
+        folder / "participants.tsv": ["participant_id\thead\tcap\n", *rows],
         folder / "poses.csv": ["x_mm,y_mm,z_mm,angle_deg\n", *poses],
     }
     for path, lines in texts.items():
@@ -69,7 +76,10 @@ def write_demo(folder: Path) -> Path:
     for name, seed in _SUBJECTS.items():
         if not (path := folder / "heads" / f"{name}.msh").exists():
             mesh = phantom(seed, divisions=11)
-            points = grey_matter_points(make_head(mesh), 20_000)
+            head = make_head(mesh)
+            points, marks = grey_matter_points(head, 20_000), head.scalp.project(_LANDMARKS) / MM
+            cap = [f"Fiducial,{x:.1f},{y:.1f},{z:.1f},{n}\n" for (x, y, z), n in zip(marks, LANDMARKS, strict=True)]
+            write_atomically(path.with_name(f"{name}_cap.csv"), "".join(cap).encode())
             write_points(path.with_name(f"{name}_points.csv"), points)
             write_gmsh(path, mesh)
     return study

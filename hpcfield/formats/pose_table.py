@@ -11,16 +11,16 @@ from hpcfield.anatomy.scalp import NORMAL_RADIUS, Scalp
 from hpcfield.arrays import A_PER_US, MM, Bools, Floats
 from hpcfield.coils.poses import Poses, made_rigid
 from hpcfield.errors import InputError, suggest
-from hpcfield.formats.caps import read_cap
+from hpcfield.formats.sites import ELECTRODE, SITE, SiteFinder
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.table import Table, read_table
 
 MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))
 DIDT = "didt_a_per_us"
-_ELECTRODE = "electrode"
 _TRACKED = "tracked"  # 0 marks a row whose matrix is to be ignored
 DEFAULT_DISTANCE = 4 * MM
-_PLACEMENT = (*POSITION, "angle_deg", "distance_mm", "normal_radius_mm")
+_ANGLES = ("angle_deg", "midline_deg")
+_PLACEMENT = (*SITE, *_ANGLES, "distance_mm", "normal_radius_mm")
 _FORMULAS = ("=", "+", "-", "@")
 _MAX_DIDT = 10_000  # A/µs; stimulators reach about 200
 _MAX_OFFSET = 40 * MM  # from a given position to the scalp; a cortical target is within it
@@ -54,9 +54,9 @@ class PoseTable:
         return Poses(self.names, self.places, matrices, self.didt)
 
 
-def read_pose_table(path: Path, cap: Path | None) -> PoseTable:
-    table = read_table(path, ("name", *MATRIX, *_PLACEMENT, DIDT, _TRACKED, _ELECTRODE))
-    given = table.columns.get("name") or table.columns.get(_ELECTRODE, [""] * len(table.lines))
+def read_pose_table(path: Path, finder: SiteFinder) -> PoseTable:
+    table = read_table(path, ("name", *MATRIX, *_PLACEMENT, DIDT, _TRACKED))
+    given = table.columns.get("name") or table.columns.get(ELECTRODE, [""] * len(table.lines))
     given = [
         name[1:] if name[:1] == "'" and name[1:].startswith(_FORMULAS) else name for name in given
     ]
@@ -68,12 +68,12 @@ def read_pose_table(path: Path, cap: Path | None) -> PoseTable:
     _refuse(places, np.abs(didt) > _MAX_DIDT, f"{DIDT} seems to be in A/s. Divide it by 1e6.")
     if table.columns.keys() & set(MATRIX):
         values = _matrices(table, places)
-    elif table.columns.keys() & {*_PLACEMENT, _ELECTRODE}:
-        values = _placements(table, places, cap)
+    elif table.columns.keys() & set(_PLACEMENT):
+        values = _placements(table, places, finder)
     else:
         raise InputError(
             f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "
-            f"{', '.join(_PLACEMENT[:4])} for positions on the scalp."
+            f"{', '.join(POSITION)} and angle_deg for positions on the scalp."
         )
     return PoseTable(names, places, didt * A_PER_US, values)
 
@@ -95,30 +95,26 @@ def _matrices(table: Table, places: list[str]) -> Floats:
     return made_rigid(matrices, places)
 
 
-def _positions(table: Table, places: list[str], cap: Path | None) -> Floats:
-    """Each row's electrode, or else its coordinates."""
-    names = table.columns.get(_ELECTRODE, [""] * len(places))
-    named, points = np.array([bool(name) for name in names]), np.empty((len(places), 3))
-    if not named.all():
-        points[~named] = table.only(np.flatnonzero(~named).tolist()).numbers(POSITION) * MM
-    known = read_cap(cap) if cap and named.any() else {}
-    for row in np.flatnonzero(named):
-        if names[row].casefold() not in known:
-            remedy = (
-                f" in {cap}. {suggest(names[row], known)}" if cap else ". Give this head's cap."
-            )
-            raise InputError(f"{places[row]}: there is no electrode '{names[row]}'{remedy}")
-        points[row] = known[names[row].casefold()]
-    return points
-
-
-def _placements(table: Table, places: list[str], cap: Path | None) -> Floats:
-    given = np.hstack([_positions(table, places, cap), np.radians(table.numbers(["angle_deg"]))])
+def _placements(table: Table, places: list[str], finder: SiteFinder) -> Floats:
+    points = finder.sites(table, places)
+    if table.columns.keys() >= set(_ANGLES):
+        raise InputError(f"{table.path}: angle_deg and midline_deg both give the angle. Drop one.")
+    if "midline_deg" in table.columns:
+        system = finder.system(places[0])
+        angles = np.radians(table.numbers(["midline_deg"])[:, 0])
+        angles += system.midline_angles(system.scalp.normals(system.scalp.project(points)))
+    else:
+        angles = np.radians(table.numbers(["angle_deg"])[:, 0])
     distances = table.numbers(["distance_mm"], DEFAULT_DISTANCE / MM)[:, 0]
     radii = table.numbers(["normal_radius_mm"], NORMAL_RADIUS / MM)[:, 0]
     _refuse(places, distances < 0, "distance_mm is negative. Give the gap above the scalp.")
     _refuse(places, (radii <= 0) | (radii > 50), "normal_radius_mm must be above 0 and at most 50.")
-    return np.column_stack([given, distances * MM, radii * MM])
+    return np.column_stack([points, angles, distances * MM, radii * MM])
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell.startswith(_FORMULAS) else cell
 
 
 def poses_csv(names: list[str], matrices: Floats, didt: Floats) -> bytes:
@@ -131,7 +127,5 @@ def poses_csv(names: list[str], matrices: Floats, didt: Floats) -> bytes:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     for name, row in zip(names, numbers, strict=True):
-        # A spreadsheet would run a name that starts like a formula.
-        safe = f"'{name}" if name.startswith(_FORMULAS) else name
-        writer.writerow([safe, *(f"{value:.10g}" for value in row)])
+        writer.writerow([as_text(name), *(f"{value:.10g}" for value in row)])
     return text.getvalue().encode()

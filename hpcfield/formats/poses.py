@@ -11,6 +11,7 @@ from hpcfield.formats.files import read_text
 from hpcfield.formats.navigators import ant, brainsight, localite, softaxic
 from hpcfield.formats.navigators.recording import Recording
 from hpcfield.formats.pose_table import PoseTable, poses_csv, read_pose_table
+from hpcfield.formats.sites import SiteFinder
 from hpcfield.formats.table import count_rows
 from hpcfield.store.atomic import write_atomically
 
@@ -33,7 +34,7 @@ def count_poses(path: Path) -> int:
     return max(1, len(recording.names)) if recording else count_rows(path)
 
 
-def read_poses(path: Path, *, cap: Path | None = None, image: Path | None = None) -> PoseTable:
+def read_poses(path: Path, finder: SiteFinder | None = None, *, image: Path | None = None) -> PoseTable:
     """The poses of a table or a navigator's file. Untracked ones keep their row, as NaN."""
     if recording := _recording(path, image):
         matrices = made_rigid(np.array(recording.matrices).reshape(-1, 4, 4), recording.places)
@@ -41,7 +42,7 @@ def read_poses(path: Path, *, cap: Path | None = None, image: Path | None = None
             recording.names, recording.places, np.array(recording.didt), matrices, recording.notes
         )
     else:
-        table = read_pose_table(path, cap)
+        table = read_pose_table(path, finder or SiteFinder())
     lost = np.flatnonzero(np.isnan(table.values).any(axis=tuple(range(1, table.values.ndim))))
     if len(lost) == len(table.names):
         raise InputError(

@@ -1,5 +1,6 @@
 """The arrays of a factor store: two for each panel, in the group `panels`."""
 
+import mmap
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,16 +27,15 @@ class StoredPanels(Sequence[Panel]):
 
     def __getitem__(self, index: Any) -> Any:
         index, store = range(self._count)[index], self._store
-        return Panel(
-            store.mapped(f"panels/indices-{index}", "<i4"),
-            store.mapped(f"panels/values-{index}", store.attributes["precision"]),
-        )
+        indices = store.mapped(f"panels/indices-{index}", "<i4")[0].copy()
+        values, mapping = store.mapped(f"panels/values-{index}", store.attributes["precision"])
+        return Panel(indices, values, lambda: mapping.madvise(mmap.MADV_DONTNEED))
 
 
 def read_factor(store: Store, *, stream: bool) -> Factor:
     panels: Sequence[Panel] = StoredPanels(store, store.sizes["panels"])
     if not stream:
-        panels = [Panel(np.array(each.indices), np.array(each.values)) for each in panels]
+        panels = [Panel(each.indices, np.array(each.values)) for each in panels]
     return Factor(store.read("centre_m"), store.read("contrast"), panels)
 
 

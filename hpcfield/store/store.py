@@ -1,6 +1,7 @@
 """One result on disk: a Zarr group, its manifest, and the records of the tasks that fill it."""
 
 import json
+import mmap
 import shutil
 from collections.abc import Mapping
 from itertools import product
@@ -46,6 +47,9 @@ class Store:
 
     def _array(self, name: str) -> "zarr.Array[Any]":
         return zarr.open_array(self.path / name, mode="r", zarr_format=3)
+
+    def has(self, name: str) -> bool:
+        return (self.path / name / METADATA).is_file()
 
     def shape(self, name: str) -> tuple[int, ...]:
         return self._array(name).shape
@@ -101,8 +105,11 @@ class Store:
         files = plain_files(values, description)
         self._write_files({f"{name}/{file}": data for file, data in files.items()})
 
-    def mapped(self, name: str, dtype: str) -> NDArray[Any]:
-        """A plain array, read only as far as it is used. A process checks each file once."""
+    def mapped(self, name: str, dtype: str) -> tuple[NDArray[Any], mmap.mmap]:
+        """A plain array that is read only as far as it is used, and its mapping.
+
+        A process checks each file once.
+        """
         path = self.path / name / "c.0"
         try:
             found = path.stat()
@@ -112,7 +119,9 @@ class Store:
             self.read(name)
             _sound.add(state)
         count = (found.st_size - _CHECKSUM) // np.dtype(dtype).itemsize
-        return np.asarray(np.memmap(path, dtype, "c", shape=count))
+        with path.open("rb") as stream:
+            mapping = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
+        return np.frombuffer(mapping, dtype, count), mapping
 
     def write_file(self, name: str, data: bytes) -> None:
         """Put a file that is not an array in the store."""

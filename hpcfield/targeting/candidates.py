@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from hpcfield.anatomy.chart import Chart
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import Coil
@@ -16,10 +16,19 @@ _CELL = 4 * MM
 _LIFT_ANGLES = 36  # at which the lift is found; it is linear between them
 
 
+class Sites(Protocol):
+    """Offsets within a disc, (n, 2), as points of the scalp."""
+
+    @property
+    def radius(self) -> float: ...
+
+    def sites(self, offsets: Floats, /) -> Floats: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Candidates:
     scalp: Scalp
-    chart: Chart
+    chart: Sites
     coil: Coil
     distance: float  # from the hair to the coil's origin, m
     hair: float

@@ -77,9 +77,7 @@ class SurfaceHead:
 
     def default_points(self, count: int) -> Floats:
         """About `count` points of a lattice: in grey matter, or else the innermost compartment."""
-        chosen = [
-            k for k, shell in enumerate(self.shells) if shell.grey_matter
-        ] or self._innermost()
+        chosen = self._cortical()
         holes = [k for k, parent in enumerate(self.parents) if parent in chosen]
         volume = sum(self.shells[k].surface.volume for k in chosen)
         volume -= sum(self.shells[k].surface.volume for k in holes)
@@ -92,6 +90,13 @@ class SurfaceHead:
         for k in sorted({*chosen, *holes}):
             kept[encloses(self.shells[k].surface, points)] = k in chosen
         return points[kept][spatial_order(points[kept])] if kept.any() else points[kept]
+
+    def brain(self) -> Surface:
+        """The surface round the default points."""
+        return self.surface(self.shells[self._cortical()[0]].name)
+
+    def _cortical(self) -> list[int]:
+        return [k for k, shell in enumerate(self.shells) if shell.grey_matter] or self._innermost()
 
     def _innermost(self) -> list[int]:
         """The conducting shells that lie within the most others."""

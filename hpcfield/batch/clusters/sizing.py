@@ -12,6 +12,7 @@ from hpcfield.batch.plan import StorePlan
 from hpcfield.errors import InputError
 
 _THREADS = 4  # per worker by default: the kernels are bound by memory, and gain little from more
+_LONG = 120  # s
 _SLURM_WORKERS = 20  # by default, at most
 _HEADROOM = 1.3  # over the estimated memory, since SLURM kills a job that exceeds its own
 _EFFICIENCY = 0.85  # of each further core
@@ -32,13 +33,13 @@ def size_cluster(cluster: Cluster, plans: Sequence[StorePlan]) -> ClusterSize:
     largest = max(plans, key=lambda plan: plan.memory_bytes)
     useful = max(1, sum(plan.widest_stage for plan in plans if plan.tasks_left))
     if cluster.kind == "local":
-        return _local(cluster, largest, useful)
+        return _local(cluster, plans, largest, useful)
     if cluster.kind == "scheduler":
         return ClusterSize(cluster.workers or useful, cluster.threads or 1, largest.memory_bytes)
     return _slurm(cluster, plans, largest, useful)
 
 
-def _local(cluster: Cluster, largest: StorePlan, useful: int) -> ClusterSize:
+def _local(cluster: Cluster, plans: Sequence[StorePlan], largest: StorePlan, useful: int) -> ClusterSize:
     memory, available, cores = largest.memory_bytes, memory_limit(), cpu_count()
     if memory * (cluster.workers or 1) > available:
         raise InputError(
@@ -47,9 +48,11 @@ def _local(cluster: Cluster, largest: StorePlan, useful: int) -> ClusterSize:
             f"machine, or {largest.remedy}."
         )
     fitting = int(0.8 * available / max(memory, 1))
-    workers = cluster.workers or max(
-        1, min(cores // (cluster.threads or _THREADS), fitting, useful)
-    )
+    subjects = {plan.subject for plan in plans if plan.tasks_left}
+    # Whole subjects side by side use the cores best, once that repays starting the processes.
+    crowded = len(subjects) >= 3 * cores and sum(plan.seconds for plan in plans) > _LONG * cores
+    threads = cluster.threads or (1 if crowded else _THREADS)
+    workers = cluster.workers or max(1, min(cores // threads, fitting, useful))
     return ClusterSize(workers, cluster.threads or min(256, max(1, cores // workers)), memory)
 
 
@@ -88,5 +91,5 @@ def _slurm(
             f"for a walltime of {cluster.walltime}. Raise that, or give workers more threads."
         )
     if cluster.route == "array":
-        useful = len({plan.subject for plan in plans})
+        useful = len({plan.subject for plan in plans} - {""})
     return ClusterSize(min(cluster.workers or _SLURM_WORKERS, useful), threads, memory)

@@ -12,7 +12,8 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tissues import conductivities_by_tag, element_conductivity, tissue_name
 from hpcfield.arrays import blocks
 from hpcfield.batch import cache
-from hpcfield.batch.inputs import HeadInput, StoreInput
+from hpcfield.batch.heads import HeadInput
+from hpcfield.batch.inputs import StoreInput
 from hpcfield.batch.job import Footprint, Job, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.jobs.optimize import search_behind
@@ -58,10 +59,7 @@ class ConductivityJob(Job, ConductivityOptions, SolverChoice):
         return {"nodes": self.head.count_nodes()}
 
     def tetrahedra(self) -> Head:
-        head = self.head.load()
-        if not isinstance(head, Head):
-            raise InputError(f"{self.head.source}: conductivities vary by tissue tag. Give a mesh.")
-        return head
+        return self.head.tetrahedra("varying conductivities by tissue")
 
     def prerequisites(self) -> list[Job]:
         return factor_jobs(self.chosen, self.head, self.out)
@@ -137,9 +135,11 @@ def _solve(job: ConductivityJob, store: Store, index: int) -> None:
         search.coil.load().without_grids(), variables.from_mm(source.read("best_matrix_mm"))
     )
     rows, fields = blocks(job.samples, _PER_TASK)[index], []
+    usual = element_conductivity(head.tags, job.head.conductivities)
     for drawn in store.read("conductivity", rows):
         table = job.head.conductivities | dict(zip(tags, drawn, strict=True))
-        varied = replace(head, conductivity=element_conductivity(head.tags, table))
+        ratios = element_conductivity(head.tags, table) / usual
+        varied = replace(head, conductivity=(head.conductivity.T * ratios).T)
         fields.append(method.prepare(varied).at(goal.points).forward([coil])[0])
     objective = goal.on(np.array(fields))
     store.write("value", objective(np.eye(len(fields))), rows)

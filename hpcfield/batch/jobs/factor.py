@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcfield.batch.cache import kept
-from hpcfield.batch.inputs import HeadInput
+from hpcfield.batch.heads import HeadInput
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
 from hpcfield.batch.solver_choice import Factoring, Lu, Method
 from hpcfield.errors import ComputeError, located
@@ -61,7 +61,7 @@ class FactorJob(Job, Factoring):
 
     def footprint(self, sizes: Sizes) -> Footprint:
         facets, size = sizes["facets"], self.factor_bytes(sizes["facets"])
-        memory = WORKER_MEMORY + 3500 * facets + 0.3 * size
+        memory = WORKER_MEMORY + 2500 * facets + 8e8 * min(1, size / 5e9)
         return Footprint(memory, size, setup_seconds=5e-5 * facets, remedy=_REMEDY)
 
     def findings(self, store: Store) -> tuple[dict[str, Any], list[str]]:

@@ -5,6 +5,9 @@ from typing import Any
 from hpcfield.batch.job import Job
 from hpcfield.batch.jobs.conductivity import ConductivityJob
 from hpcfield.batch.jobs.factor import FactorJob
+from hpcfield.batch.jobs.field import FieldJob
+from hpcfield.batch.jobs.group import GroupJob
+from hpcfield.batch.jobs.mesh import MeshJob
 from hpcfield.batch.jobs.modes import ModesJob
 from hpcfield.batch.jobs.msp import MspJob
 from hpcfield.batch.jobs.optimize import OptimizeJob
@@ -15,7 +18,7 @@ from hpcfield.store.store import Store
 
 _JOBS: dict[str, type[Job]] = {
     job.kind: job
-    for job in (SimulateJob, SweepJob, OptimizeJob, PlacementJob, ConductivityJob, FactorJob)
+    for job in (SimulateJob, SweepJob, OptimizeJob, PlacementJob, ConductivityJob, FactorJob, FieldJob, GroupJob, MeshJob)
 }
 
 

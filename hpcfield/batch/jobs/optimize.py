@@ -13,7 +13,8 @@ from hpcfield.arrays import A_PER_US, MM, Bools, Floats, blocks
 from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.batch.cache import kept
 from hpcfield.batch.goals import GoalInput
-from hpcfield.batch.inputs import CoilInput, HeadInput, StoreInput
+from hpcfield.batch.heads import HeadInput
+from hpcfield.batch.inputs import CoilInput, StoreInput
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.jobs.solving import (
@@ -30,7 +31,7 @@ from hpcfield.store import basis, targeting, variables
 from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 from hpcfield.targeting import reciprocity
-from hpcfield.targeting.candidates import Candidates
+from hpcfield.targeting.candidates import Candidates, Sites
 from hpcfield.targeting.search import Search, refine, survey_offsets
 
 ANGLE_ZERO = (
@@ -149,7 +150,7 @@ class OptimizeJob(Job, SearchOptions):
                 ),
             },
             {"objective": goal.kind, "angle_zero": ANGLE_ZERO},
-            notes,
+            notes + self.goal.notes,
         )
 
     def tasks(self, sizes: Sizes) -> list[Task]:
@@ -179,15 +180,17 @@ class OptimizeJob(Job, SearchOptions):
 
     def candidates(self, store: Store, radius: float) -> Candidates:
         """The candidates within a radius, which may be wider than the search."""
-        self.coil.check_unchanged(store, "coil")
 
         def make() -> Candidates:
-            scalp, goal = scalp_of(store), targeting.read_goal(store)
-            chart = Chart(scalp, goal.weights @ goal.points, radius)
-            lengths = self.distance_mm * MM, self.hair_mm * MM, self.normal_radius_mm * MM
-            return Candidates(scalp, chart, self.coil.load().without_grids(), *lengths)
+            goal = targeting.read_goal(store)
+            return self.candidates_on(store, Chart(scalp_of(store), goal.weights @ goal.points, radius))
 
         return kept("candidates", (store.key, radius), make, frees=("search",))
+
+    def candidates_on(self, store: Store, chart: Sites) -> Candidates:
+        self.coil.check_unchanged(store, "coil")
+        lengths = self.distance_mm * MM, self.hair_mm * MM, self.normal_radius_mm * MM
+        return Candidates(scalp_of(store), chart, self.coil.load().without_grids(), *lengths)
 
     def search(self, store: Store, radius: float) -> Search:
         candidates = self.candidates(store, radius)

@@ -6,15 +6,16 @@ from hpcfield.batch.inputs import FileInput
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import Poses
 from hpcfield.formats.poses import read_poses
+from hpcfield.formats.sites import SiteFinder
 
 _FAR = 25 * MM
 
 
 def checked_poses(
-    file: FileInput, cap: FileInput | None, coil: Coil, scalp: Scalp
+    file: FileInput, finder: SiteFinder, coil: Coil, scalp: Scalp
 ) -> tuple[Poses, Floats, list[str]]:
     """The poses, their gaps between windings and scalp, and warnings."""
-    table = read_poses(file.path, cap=cap.path if cap else None)
+    table = read_poses(file.path, finder)
     poses = table.on(scalp)
     gaps, notes = scalp.clearances(coil, poses), list(table.notes)
     if (far := gaps > _FAR).any():

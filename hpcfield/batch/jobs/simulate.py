@@ -10,6 +10,7 @@ from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import BLOCK, PointsJob, solver_footprint
+from hpcfield.batch.frames import site_finder
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.poses import count_poses
 from hpcfield.store import variables
@@ -27,7 +28,8 @@ class SimulateJob(PointsJob):
 
     def layout(self) -> Layout:
         coil, (points, notes) = self.coil.load(), self.checked_points()
-        poses, gaps, more = checked_poses(self.poses, self.cap, coil, self.head.load().scalp)
+        finder = site_finder(lambda: self.head, self.cap)
+        poses, gaps, more = checked_poses(self.poses, finder, coil, self.head.load().scalp)
         return Layout(
             {"nodes": self.head.count_nodes(), "points": len(points), "poses": len(gaps)},
             variables.point_variables(points)

@@ -11,11 +11,13 @@ from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.batch.cache import kept
-from hpcfield.batch.inputs import FileInput, HeadInput
+from hpcfield.batch.heads import HeadInput
+from hpcfield.batch.inputs import FileInput
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Sizes
 from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.solver_choice import Method, SolverChoice
 from hpcfield.batch.surface_points import SurfacePoints
+from hpcfield.batch.frames import CentralSurface
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import read_points
 from hpcfield.formats.table import count_rows
@@ -78,7 +80,7 @@ class PointsJob(Job, SolverChoice):
     """A job that solves a head for the field at the user's points, or all over grey matter."""
 
     head: HeadInput
-    points: FileInput | SurfacePoints | None = None
+    points: FileInput | SurfacePoints | CentralSurface | None = None
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         points = (

@@ -18,6 +18,8 @@ from hpcfield.batch.jobs.basis import DEFAULT_RANK
 from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import scalp_of
 from hpcfield.batch.settings import Number, Settings, Triple
+from hpcfield.batch.frames import site_finder
+from hpcfield.batch.heads import head_behind
 from hpcfield.errors import InputError
 from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import count_poses
@@ -79,7 +81,8 @@ class SweepJob(Job, SweepOptions):
         coil, source = self.coil.load(), self.basis.open("basis")
         points, rows = variables.read_points(source), self.rows_of(source, self.points)
         scalp, region = scalp_of(source), basis.read_region(source)
-        poses, gaps, notes = checked_poses(self.poses, self.cap, coil, scalp)
+        finder = site_finder(lambda: head_behind(source)["head"], self.cap)
+        poses, gaps, notes = checked_poses(self.poses, finder, coil, scalp)
         tracked = ~np.isnan(gaps)
         valid = tracked.copy()
         valid[tracked] = region.holds(scalp, poses.matrices[tracked], gaps[tracked])

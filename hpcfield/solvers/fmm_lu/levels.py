@@ -18,7 +18,7 @@ PROXY = 1.8  # the proxy sphere's radius, in the box's
 ROOT = -1  # the depth at which all that is left is factored densely, in COLOURS blocks
 _NEAR = 1.55  # in the box's radii: what lies nearer to its centre is not compressed
 _GROWTH = 1.6  # of the lattice, from one level to the next
-_TOP = 0.6  # the coarsest lattice's cubes, in the body's length
+_TOP = 0.6  # the lattice's cubes at depth 0, in the body's length
 _LEAF = 300  # unknowns, above which a box is crowded
 _FEWEST = 32  # unknowns that are worth a try
 _PANEL = 150_000  # facets of the head for each panel of a colour
@@ -54,7 +54,7 @@ class Place:
 def schedule(unknowns: int, levels: int) -> list[Place]:
     places: list[Place] = []
     for depth in range(levels - 1, ROOT - 1, -1):
-        parts = {ROOT: 1, 0: 2}.get(depth, 2 * max(2, unknowns // (2 * _PANEL)))
+        parts = {ROOT: 1, 0: 2, 1: 2}.get(depth, 2 * min(8, max(2, unknowns // (2 * _PANEL))))
         for colour in range(COLOURS):
             places += [Place(depth, colour, part, parts, len(places)) for part in range(parts)]
     return places
@@ -78,8 +78,17 @@ def _cells(centres: Floats, depth: int) -> Ints:
     """Each one's nearest point of the lattice at a depth below the coarsest, in half cubes.
 
     Skeletons gather at their boxes' faces. So each lattice is shifted against the last, which puts
-    those faces inside the new boxes.
+    those faces inside the new boxes. The coarsest has too few boxes to even out, and is cut in
+    equal octants instead.
     """
+    if depth == 0:
+        cells = np.zeros((len(centres), 3), np.int32)
+        for axis in range(3):
+            keys = cells @ [1, 2, 4]
+            for key in np.unique(keys):
+                own = centres[keys == key, axis]
+                cells[keys == key, axis] = own > np.median(own)
+        return cells
     side = _TOP * np.ptp(centres, axis=0).max() / _GROWTH**depth
     places = (centres - centres.min(axis=0)) / side + (depth + 1) * _SHIFT % 1
     corners = np.rint(places)
@@ -87,10 +96,22 @@ def _cells(centres: Floats, depth: int) -> Ints:
     return np.where(nearer, 2 * corners, 2 * np.floor(places) + 1).astype(np.int32)
 
 
+def _shares(costs: Floats, parts: int) -> Ints:
+    """Runs of equal cost; or of a few boxes, each in turn from the dearest to the cheapest part."""
+    if len(costs) > 8 * parts:
+        return (parts * (costs.cumsum() - costs / 2) / costs.sum()).astype(int)
+    shares, totals = np.zeros(len(costs), int), np.zeros(parts)
+    for box in np.argsort(-costs, kind="stable"):
+        shares[box] = totals.argmin()
+        totals[shares[box]] += costs[box]
+    return shares
+
+
 class Level:
     def __init__(self, centres: Floats, depth: int) -> None:
         cells = _cells(centres, depth)
-        self._centres, self._colours = centres, cells.sum(axis=1) % COLOURS
+        opposite = (cells[:, :2] ^ cells[:, 2:]) @ [1, 2]  # octants share a colour with those
+        self._centres, self._colours = centres, cells.sum(axis=1) % COLOURS if depth else opposite
         self._boxes = np.unique(morton_codes(cells), return_inverse=True)[1]
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
@@ -99,8 +120,7 @@ class Level:
         chosen = active[self._colours[active] == colour]
         bounds, members = group_by(self._boxes[chosen], int(self._boxes.max()) + 1)
         rows = np.flatnonzero(np.diff(bounds) >= _FEWEST)
-        costs = np.diff(bounds)[rows] ** 2.5
-        rows = rows[parts * (costs.cumsum() - costs / 2) // max(costs.sum(), 1) == part]
+        rows = rows[_shares(np.diff(bounds)[rows] ** 2.0, parts) == part]
         if not len(rows):
             return []
         owns = [chosen[members[bounds[row] : bounds[row + 1]]] for row in rows]

@@ -8,7 +8,7 @@ ones: the skeleton, then the near unknowns. With X the redundant unknowns' own b
 and its Schur update of the coupled unknowns is -lower upperᵀ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,6 +38,7 @@ class Panel:
 
     indices: Ints
     values: Floats
+    release: Callable[[], None] = lambda: None  # frees what has been read of mapped values
 
     @classmethod
     def of(cls, steps: Sequence[Elimination], dtype: Any) -> "Panel":

@@ -18,9 +18,10 @@ from hpcfield.solvers.fmm_lu.panel import Elimination
 from hpcfield.solvers.fmm_lu.updates import State, Visits
 
 _SHARE = 0.45  # of the tolerance, for one box
+_LARGE = 250  # unknowns of a box that reaches into so much of the factor that it must let go of it
 _WORTHWHILE = 0.2  # the least share of a box that is worth an elimination
 _SINGLE_GRAM = 5e-4  # the lowest tolerance whose square float32 resolves
-_MOST_EMPHASIS = 1e11  # over the threshold, in a Gram matrix: float64 must still resolve that
+_MOST_EMPHASIS = 1e13  # over the threshold, in a Gram matrix: float64 must still resolve that
 
 
 def precision(tolerance: float) -> Any:
@@ -96,6 +97,8 @@ class Skeletoniser:
         def update(side: int) -> None:
             for panel, steps in visits:
                 updates.subtract_updates(*panel.parts, steps, slots, side, strips[side])
+                if n > _LARGE:
+                    panel.release()
 
         _both(update)
         slots[zone] = updates.UNSEEN
@@ -111,7 +114,8 @@ class Skeletoniser:
         gram, threshold = self._gram(box, far, scales), (_SHARE * self.tolerance) ** 2
         # Charges are smooth, so the leading modes carry far more than the others. Squaring
         # makes those nearly exact, and adds little to the rank.
-        gram += gram @ gram.T / max(threshold, gram.trace() ** 2 / (_MOST_EMPHASIS * threshold))
+        square = gram @ gram.T
+        gram += square / max(threshold, square.diagonal().max() / (_MOST_EMPHASIS * threshold))
         factor, order, k, _ = dpstrf(gram, tol=threshold, overwrite_a=True)
         return order - 1, solve_triangular(factor[:k, :k], factor[:k, k:], check_finite=False)
 

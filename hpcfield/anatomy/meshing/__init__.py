@@ -1,0 +1,1 @@
+"""Tetrahedral meshes of label volumes: a graded lattice, cut along smooth interfaces."""

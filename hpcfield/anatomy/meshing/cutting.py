@@ -1,0 +1,71 @@
+"""Making a mesh conform to a surface: nodes near it move onto it, and other edges are cut.
+
+This is isosurface stuffing (Labelle and Shewchuk 2007), on a mesh that earlier surfaces have
+already shaped. Their nodes stay where they are.
+"""
+
+import numpy as np
+
+from hpcfield.anatomy.meshing.editing import along, edges_of, split_edges, try_move
+from hpcfield.anatomy.meshing.level_sets import OUTSIDE
+from hpcfield.anatomy.tetrahedra import group_by
+from hpcfield.anatomy.volumes import Volume
+from hpcfield.arrays import Bools, Floats, Ints
+from hpcfield.kernels.jit import kernel
+
+_SNAP = 0.3  # of an edge: a crossing nearer to a node moves that node
+_LEAST = 0.08  # of an edge: a nearer crossing is taken to pass through the node
+_TOUCH = 0.07  # of the level: an earlier surface this near is this one too
+_CLEAR = 0.04  # of the level, for a sheet or cleft between two nodes to count
+_FLAT = 0.45  # of the level, beyond which no surface is near
+
+
+def cut(nodes: Floats, tets: Ints, fixed: Bools, level: Volume) -> tuple[Floats, Ints, Bools, Bools]:
+    """New nodes and tetrahedra, which nodes now lie on a surface, and which tetrahedra inside."""
+
+    def at(points: Floats) -> Floats:
+        return level.at(points, outside=OUTSIDE)
+
+    values = at(nodes)
+    values[fixed & (values < _TOUCH)] = 0
+    corners = values[tets]
+    near = (corners.min(axis=1) < _FLAT) & (corners.max(axis=1) > -_FLAT)
+
+    edges = edges_of(tets[near])
+    edges = edges[(values[edges].prod(axis=1) > 0) & ~fixed[edges].all(axis=1)]
+    halves = np.full(len(edges), 0.5)
+    middles = at(along(nodes, edges, halves))
+    hidden = middles * np.sign(values[edges[:, 0]]) < -_CLEAR
+    nodes, tets = split_edges(nodes, tets, edges[hidden], halves[hidden])
+    values, fixed = np.r_[values, middles[hidden]], np.pad(fixed, (0, int(hidden.sum())))
+
+    corners = values[tets]
+    edges = edges_of(tets[(corners.min(axis=1) < 0) & (corners.max(axis=1) > 0)])
+    edges = edges[values[edges].prod(axis=1) < 0]
+    shares, signs = np.full(len(edges), 0.5), np.sign(values[edges[:, 0]])
+    for step in 0.5 ** np.arange(2, 8):
+        shares += step * signs * np.sign(at(along(nodes, edges, shares)))
+    order = np.argsort(-np.abs(shares - 0.5), kind="stable")
+    crossings = edges[order], shares[order], along(nodes, edges, shares)[order]
+    _snap(nodes, tets, *group_by(tets, len(nodes)), *crossings, fixed, values)
+    left = values[edges].all(axis=1)
+    nodes, tets = split_edges(nodes, tets, edges[left], shares[left])
+    values, fixed = (np.pad(each, (0, int(left.sum()))) for each in (values, fixed))
+
+    sums = values[tets].sum(axis=1)
+    sums[sums == 0] = at(nodes[tets[sums == 0]].mean(axis=1))
+    return nodes, tets, fixed | (values == 0), sums > 0
+
+
+@kernel
+def _snap(
+    nodes: Floats, tets: Ints, bounds: Ints, corners: Ints, edges: Ints, shares: Floats,
+    crossings: Floats, fixed: Bools, values: Floats,
+) -> None:  # fmt: skip
+    for e in range(len(edges)):
+        node, apart = edges[e, int(shares[e] > 0.5)], min(shares[e], 1 - shares[e])
+        if apart < _SNAP and values[edges[e, 0]] != 0 and values[edges[e, 1]] != 0:
+            own = corners[bounds[node] : bounds[node + 1]]
+            moved = not fixed[node] and try_move(nodes, tets, own, node, crossings[e])
+            if moved or apart < _LEAST:
+                values[node] = 0

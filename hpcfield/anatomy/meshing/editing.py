@@ -1,0 +1,131 @@
+"""Changes that keep a mesh conforming and its tetrahedra positive."""
+
+import numpy as np
+
+from hpcfield.anatomy.tetrahedra import group_by, volumes_and_shapes
+from hpcfield.arrays import Bools, Floats, Ints
+from hpcfield.kernels.jit import kernel
+
+_PAIRS = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
+_FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
+
+
+def edges_of(tets: Ints) -> Ints:
+    """Each edge once, (n, 2), with its lower node first, in order."""
+    first, second = tets[:, _PAIRS[:, 0]].ravel(), tets[:, _PAIRS[:, 1]].ravel()
+    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+
+
+def edge_rows(tets: Ints, edges: Ints, n_nodes: int) -> Ints:
+    """Where each tetrahedron's six edges stand in a sorted list, (m, 6); -1 if they do not."""
+    rows = np.full((len(tets), 6), -1, np.int32)
+    bounds = np.searchsorted(edges[:, 0], np.arange(n_nodes + 1))
+    _find_edges(tets, np.ascontiguousarray(edges), bounds, rows)
+    return rows
+
+
+@kernel
+def _find_edges(tets: Ints, edges: Ints, bounds: Ints, rows: Ints) -> None:
+    for t in range(len(tets)):
+        for pair in range(6):
+            a, b = tets[t, _PAIRS[pair, 0]], tets[t, _PAIRS[pair, 1]]
+            for row in range(bounds[min(a, b)], bounds[min(a, b) + 1]):
+                if edges[row, 1] == max(a, b):
+                    rows[t, pair] = row
+
+
+def along(nodes: Floats, edges: Ints, shares: Floats) -> Floats:
+    return nodes[edges[:, 0]] + shares[:, None] * (nodes[edges[:, 1]] - nodes[edges[:, 0]])
+
+
+def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple[Floats, Ints]:
+    """Append a node on each edge, and halve the tetrahedra round it.
+
+    All tetrahedra take their edges in one order, the longest first, so their faces agree.
+    """
+    rows = edge_rows(tets, edges, len(nodes))
+    touched = (rows >= 0).any(axis=1)
+    lengths = np.linalg.norm(nodes[edges[:, 0]] - nodes[edges[:, 1]], axis=1)
+    ranks = np.argsort(np.argsort(-lengths, kind="stable"))
+    pieces = np.empty((np.sum(1 << (rows[touched] >= 0).sum(axis=1)), 4), np.int32)
+    count = _split(tets[touched], rows[touched], ranks, len(nodes), pieces)
+    return np.vstack([nodes, along(nodes, edges, shares)]), np.vstack([tets[~touched], pieces[:count]])
+
+
+@kernel
+def _split(tets: Ints, rows: Ints, ranks: Ints, first_new: int, pieces: Ints) -> int:
+    count = 0
+    for t in range(len(tets)):
+        start = count
+        pieces[count] = tets[t]
+        count += 1
+        while True:
+            pair = -1
+            for other in range(6):
+                if rows[t, other] >= 0 and (pair < 0 or ranks[rows[t, other]] < ranks[rows[t, pair]]):
+                    pair = other
+            if pair < 0:
+                break
+            a, b = _PAIRS[pair, 0], _PAIRS[pair, 1]
+            for piece in range(start, count):  # an old corner keeps its place in every piece
+                if pieces[piece, a] == tets[t, a] and pieces[piece, b] == tets[t, b]:
+                    pieces[count] = pieces[piece]
+                    pieces[piece, a] = pieces[count, b] = first_new + rows[t, pair]
+                    count += 1
+            rows[t, pair] = -1
+    return count
+
+
+@kernel
+def _shape(nodes: Floats, tets: Ints, t: int) -> float:
+    """Signed volume over the longest edge cubed."""
+    o, a, b, c = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
+    volume = longest = 0.0
+    for x in range(3):
+        y, z = (x + 1) % 3, (x + 2) % 3
+        volume += (nodes[a, x] - nodes[o, x]) * (
+            (nodes[b, y] - nodes[o, y]) * (nodes[c, z] - nodes[o, z])
+            - (nodes[b, z] - nodes[o, z]) * (nodes[c, y] - nodes[o, y])
+        )
+    for i, j in ((o, a), (o, b), (o, c), (a, b), (a, c), (b, c)):
+        square = 0.0
+        for x in range(3):
+            square += (nodes[i, x] - nodes[j, x]) ** 2
+        longest = max(longest, square)
+    return volume / (6 * longest * np.sqrt(longest))
+
+
+@kernel
+def try_move(nodes: Floats, tets: Ints, corners: Ints, node: int, target: Floats) -> bool:
+    """Move a node, whose corners these are, unless its worst tetrahedron gets poor and poorer."""
+    worst, x, y, z = _FAIR, nodes[node, 0], nodes[node, 1], nodes[node, 2]
+    for corner in corners:
+        worst = min(worst, _shape(nodes, tets, corner >> 2))
+    nodes[node] = target
+    for corner in corners:
+        if _shape(nodes, tets, corner >> 2) < worst:
+            nodes[node, 0], nodes[node, 1], nodes[node, 2] = x, y, z
+            return False
+    return True
+
+
+def relax(nodes: Floats, tets: Ints, free: Bools) -> None:
+    """Move the free nodes of poor tetrahedra towards the middle of their neighbours."""
+    poor = np.unique(tets[volumes_and_shapes(nodes, tets)[1] < _FAIR])
+    _relax(nodes, tets, *group_by(tets, len(nodes)), np.tile(poor[free[poor]], 2))
+
+
+@kernel
+def _relax(nodes: Floats, tets: Ints, bounds: Ints, corners: Ints, chosen: Ints) -> None:
+    target = np.empty(3)
+    for node in chosen:
+        own = corners[bounds[node] : bounds[node + 1]]
+        target[:] = 0
+        for corner in own:
+            for other in tets[corner >> 2]:
+                for axis in range(3):
+                    target[axis] += nodes[other, axis] / (4 * len(own))
+        try_move(nodes, tets, own, node, target)

@@ -1,0 +1,55 @@
+"""From labels to a mesh, one tissue after another from the inside out.
+
+Each surface is that of a tissue together with all before it. So a thin layer lies between two
+surfaces of thick bodies, and survives smoothing and coarse elements; and where it is absent, the
+two surfaces are one.
+"""
+
+import numpy as np
+
+from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.head import Mesh
+from hpcfield.anatomy.meshing.cutting import cut
+from hpcfield.anatomy.meshing.editing import relax
+from hpcfield.anatomy.meshing.lattice import graded_lattice
+from hpcfield.anatomy.meshing.level_sets import level_set
+from hpcfield.anatomy.volumes import Volume
+from hpcfield.arrays import MM, Floats
+
+DEFAULT_SIZE = 1.7 * MM
+_INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
+
+
+def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
+    """The largest connected body of a volume of tags, in which 0 is air."""
+    labels = labels.cropped(3)
+    present = list(voxel_volumes(labels))
+    order = [tag for tag in _INSIDE_OUT if tag in present]
+    nodes, rest = graded_lattice(labels, size)
+    fixed, filled = np.zeros(len(nodes), np.bool_), np.zeros(labels.values.shape, np.bool_)
+    parts = {}
+    for tag in order + [tag for tag in present if tag not in order]:
+        filled |= labels.values == tag
+        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level_set(Volume(filled, labels.affine)))
+        parts[tag], rest = rest[inside], rest[~inside]
+    tets = np.concatenate(list(parts.values()))
+    tags = np.repeat(list(parts), list(map(len, parts.values()))).astype(np.int32)
+    relax(nodes, tets, ~fixed)
+    piece = tetrahedra.pieces(tets, len(nodes))[tets[:, 0]]
+    main = piece == np.bincount(piece).argmax()
+    used = np.zeros(len(nodes), np.bool_)
+    used[tets[main]] = True
+    return Mesh(nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets[main]], tags[main])
+
+
+def voxel_volumes(labels: Volume) -> dict[int, float]:
+    counts = np.bincount(labels.values[labels.values != 0])
+    return _by_tag(counts * abs(np.linalg.det(labels.affine[:3, :3])))
+
+
+def mesh_volumes(mesh: Mesh) -> dict[int, float]:
+    return _by_tag(np.bincount(mesh.tags, tetrahedra.volumes_and_shapes(mesh.nodes, mesh.tets)[0]))
+
+
+def _by_tag(volumes: Floats) -> dict[int, float]:
+    return {int(tag): float(volumes[tag]) for tag in np.flatnonzero(volumes)}

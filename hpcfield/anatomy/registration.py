@@ -1,0 +1,150 @@
+"""From MNI space to a head: by its warp, or by an affine fit of the template to its brain."""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.optimize import least_squares
+from scipy.spatial import KDTree
+
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.regions import Mask, Region, Sphere
+from hpcfield.anatomy.resampling import grid_round
+from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
+from hpcfield.anatomy.volumes import Volume, voxel_centres
+from hpcfield.arrays import MM, Floats
+from hpcfield.coils.poses import applied
+from hpcfield.errors import InputError
+
+_VOXEL = 3 * MM
+_BLUR = 4 * MM
+_STARTS = 3  # of the principal axes' 24 alignments, besides the upright one
+_DECISIVE = 0.8  # of the upright start's misfit, below which a turned start is believed
+_BRAIN = np.array([[-60, -90, -30], [60, 55, 65]]) * MM  # a box in MNI space
+
+
+@dataclass(frozen=True, eq=False)
+class MniMap:
+    affine: Floats  # (4, 4); with a warp, the one that is nearest to it over the brain
+    warp: Volume | None = None  # positions in the head; NaN where the registration has none
+
+    @classmethod
+    def of_warp(cls, warp: Volume) -> "MniMap":
+        points = np.stack(np.meshgrid(*np.linspace(*_BRAIN, 12).T), axis=-1).reshape(-1, 3)
+        found = warp.at(points, outside=np.nan)
+        known, affine = np.isfinite(found).all(axis=1), np.eye(4)
+        affine[:3] = np.linalg.lstsq(np.c_[points, np.ones(len(points))][known], found[known])[0].T
+        stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
+        if known.mean() < 0.5 or not 0.4 < stretches.min() <= stretches.max() < 1.6:
+            raise InputError(
+                "this does not carry the MNI brain to a head. Give MNI2Conform_nonl, whose voxels "
+                "hold positions in millimetres, not displacements."
+            )
+        return cls(affine, warp)
+
+    def __call__(self, points: Floats) -> Floats:
+        if self.warp is None:
+            return applied(self.affine, points)
+        return self.warp.at(points, outside=np.nan).astype(np.float64)
+
+    def carried(self, region: Region) -> Region:
+        """A region of MNI space in the head. A sphere keeps its radius."""
+        if isinstance(region, Mask):
+            return _CarriedMask(region.values, region.affine, self)
+        centre = self(region.centre[None])[0]
+        if np.isnan(centre).any():
+            raise InputError(
+                f"the warp does not cover {tuple(np.round(region.centre / MM, 1).tolist())}. Give "
+                "a point of the brain, in MNI millimetres."
+            )
+        return Sphere(centre, region.radius)
+
+
+@dataclass(frozen=True, eq=False)
+class _CarriedMask(Mask):
+    """Each point takes the weight of the voxel that lands nearest, so no inverse is needed."""
+
+    through: MniMap
+
+    def weights(self, points: Floats) -> Floats:
+        padded = np.pad(self.values, 1)
+        voxels = np.argwhere(binary_dilation(padded > 0, np.ones((3, 3, 3))))
+        landed = self.through(applied(self.affine, voxels - 1.0))
+        known = np.isfinite(landed).all(axis=1)
+        reach = 2 * np.linalg.norm(self.affine[:3, :3], axis=0).max()
+        nearest = KDTree(landed[known]).query(points, distance_upper_bound=reach)[1]
+        return np.append(padded[tuple(voxels[known].T)], 0)[nearest].astype(np.float64)
+
+    def miss(self, points: Floats) -> str:
+        return "the mask holds no grey matter once it is carried from MNI space. Widen the mask"
+
+
+def fit_template(head: Head, template: Volume) -> MniMap:
+    """`template` holds the shares of brain, and of white matter alone. The head may lie any way."""
+    own, points = _blurred(_brain_of(head)), voxel_centres(template.values.shape[:3], template.affine)
+    wanted = _blurred(template).values
+    chosen = np.zeros(wanted.shape[:3], np.bool_)
+    chosen[::2, ::2, ::2] = wanted[::2, ::2, ::2, 0] > 0.01
+    (middle, axes, size), (centre, own_axes, own_size) = _moments(template), _moments(own)
+    arms, wanted = points[chosen.ravel()] - middle, wanted[chosen]
+
+    def misfit(x: Floats) -> Floats:
+        found = own.at(centre + 0.05 * x[9:] + arms @ x[:9].reshape(3, 3).T)
+        return (found - wanted).ravel().astype(np.float64)
+
+    turns = [
+        own_axes[:, list(order)] * signs @ axes.T
+        for order, signs in product(permutations(range(3)), product((-1, 1), repeat=3))
+    ]
+    upright, *turned = (
+        np.r_[own_size / size * turn.ravel(), 0, 0, 0]
+        for turn in (np.eye(3), *turns)
+        if np.linalg.det(turn) > 0
+    )
+    turned.sort(key=lambda x: float(np.sum(misfit(x) ** 2)))
+
+    def slopes(x: Floats) -> Floats:
+        at = centre + 0.05 * x[9:] + arms @ x[:9].reshape(3, 3).T
+        rises = np.stack([own.at(at + s) - own.at(at - s) for s in MM * np.eye(3)], -1) / (2 * MM)
+        linear = (rises[..., None] * arms[:, None, None]).reshape(-1, 9)
+        return np.hstack([linear, 0.05 * rises.reshape(-1, 3)])
+
+    fits = [least_squares(misfit, x, slopes, max_nfev=12) for x in (upright, *turned[:_STARTS])]
+    best = min(fits, key=lambda fit: fit.cost * (_DECISIVE if fit is fits[0] else 1))
+    x, affine = least_squares(misfit, best.x, slopes, ftol=1e-6, max_nfev=30).x, np.eye(4)
+    affine[:3, :3] = x[:9].reshape(3, 3)
+    affine[:3, 3] = centre + 0.05 * x[9:] - affine[:3, :3] @ middle
+    return MniMap(affine)
+
+
+def overlap(head: Head, template: Volume, mni: MniMap) -> float:
+    """Dice's coefficient of the head's brain and the template's."""
+    points = mni(voxel_centres(template.values.shape[:3], template.affine))
+    own = np.isin(head.tags_at(np.nan_to_num(points, nan=9.0)), [WHITE_MATTER, GREY_MATTER])
+    wanted = template.values[..., 0].ravel() > 0.5
+    return float(2 * np.sum(own & wanted) / (own.sum() + wanted.sum()))
+
+
+def _brain_of(head: Head) -> Volume:
+    corners = head.tets[np.isin(head.tags, [WHITE_MATTER, GREY_MATTER]), 0]
+    if not len(corners):
+        raise InputError("it has no white or grey matter to fit the MNI template to. Give a warp.")
+    low, high = head.nodes[corners].min(axis=0), head.nodes[corners].max(axis=0)
+    shape, affine = grid_round(np.array([low - 3 * _BLUR, high + 3 * _BLUR]), _VOXEL)
+    tags = head.tags_at(voxel_centres(shape, affine)).reshape(shape)
+    parts = [np.isin(tags, [WHITE_MATTER, GREY_MATTER]), tags == WHITE_MATTER]
+    return Volume(np.stack(parts, axis=-1).astype(np.float32), affine)
+
+
+def _blurred(volume: Volume) -> Volume:
+    widths = [*(_BLUR / volume.voxel), 0]
+    return Volume(gaussian_filter(volume.values, widths, mode="constant"), volume.affine)
+
+
+def _moments(volume: Volume) -> tuple[Floats, Floats, float]:
+    """The brain's centre, principal axes and size."""
+    weights = volume.values[..., 0].ravel()
+    points = voxel_centres(volume.values.shape[:3], volume.affine)
+    spreads, axes = np.linalg.eigh(np.cov(points.T, aweights=weights))
+    return np.average(points, axis=0, weights=weights), axes, float(spreads.prod() ** (1 / 6))

@@ -1,0 +1,108 @@
+"""The NIfTI files of a head: its labels, its warp and its diffusion tensors."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.anatomy.registration import MniMap
+from hpcfield.anatomy.tissues import tissue_tag
+from hpcfield.anatomy.volumes import Volume
+from hpcfield.arrays import MM
+from hpcfield.errors import InputError, located
+from hpcfield.formats.nifti import read_volume
+from hpcfield.formats.table import read_table
+
+MOST_TISSUES = 32
+MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
+_EXTENT = (30 * MM, 1000 * MM)
+
+
+def is_image(path: str | Path) -> bool:
+    return str(path).lower().endswith((".nii", ".nii.gz"))
+
+
+def tags_by_label(given: object) -> dict[int, int]:
+    """Check a table from labels to tissues. Air is 0."""
+    if not isinstance(given, Mapping):
+        raise InputError('give a table from labels to tissues, as in { 3 = "csf" }.')
+    table: dict[int, int] = {}
+    for label, tissue in given.items():
+        if not str(label).strip().isdecimal():
+            raise InputError(f"the label '{label}' is not a whole number. Write, say, 3 = \"csf\".")
+        tag = 0 if str(tissue).strip().lower() == "air" else tissue_tag(str(tissue))
+        if tag > MOST_TAG or table.setdefault(int(str(label)), tag) != tag:
+            raise InputError(f"label {label} needs one tissue, with a tag of at most {MOST_TAG}.")
+    return dict(sorted(table.items()))
+
+
+def read_tissue_table(path: Path) -> dict[int, int]:
+    table = read_table(path, ("label", "tissue"))
+    table.require(("label", "tissue"))
+    found: dict[int, int] = {}
+    for row, label in enumerate(table.columns["label"]):
+        with located(table.place(row)):
+            ((number, tag),) = tags_by_label({label: table.columns["tissue"][row]}).items()
+            if found.setdefault(number, tag) != tag:
+                raise InputError(f"label {number} stands twice. Remove one of them.")
+    return found
+
+
+def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
+    """Tags by voxel. Without a table, the labels are the tags."""
+    values, affine = read_volume(path)
+    if values.ndim != 3:
+        raise InputError(f"{path}: its shape is {values.shape}. Give one 3D volume of labels.")
+    labels = np.unique(values)
+    if not ((labels >= 0) & (np.abs(labels - np.rint(labels)) < 1e-3)).all():
+        raise InputError(
+            f"{path}: its values are not all whole numbers from 0, so this is no segmentation. "
+            "Give tissue labels, resampled if at all by the nearest neighbour."
+        )
+    whole = np.rint(labels).astype(int).tolist()
+    if tissues and (missing := [label for label in whole if label and label not in tissues]):
+        raise InputError(
+            f"{path}: the table gives no tissue for label {', '.join(map(str, missing[:10]))}. Add "
+            "it, as 'air' if it is none."
+        )
+    tags = np.array([tissues.get(label, label) for label in whole])
+    if not 0 < len(set(tags) - {0}) <= MOST_TISSUES or tags.max() > MOST_TAG:
+        raise InputError(
+            f"{path}: it has {len(set(tags) - {0})} labels, up to {tags.max()}, and a head has 1 to "
+            f"{MOST_TISSUES} tissues with tags up to {MOST_TAG}. Give a segmentation, with a table "
+            "from its labels to tissues."
+        )
+    volume = Volume(tags.astype(np.int16)[np.searchsorted(labels, values)], affine).cropped(0)
+    extent = (volume.voxel * volume.values.shape).max()
+    if not _EXTENT[0] <= extent <= _EXTENT[1] or abs(np.linalg.det(affine[:3, :3])) < 1e-15:
+        raise InputError(
+            f"{path}: the labelled voxels span {extent / MM:.3g} mm, and a head 30 to 1,000 mm. "
+            "Correct the voxel size or its unit in the header."
+        )
+    return volume
+
+
+def read_vectors(path: Path, components: int, meaning: str) -> Volume:
+    values, affine = read_volume(path)
+    if values.shape[3:] != (components,):
+        raise InputError(f"{path}: its shape is {values.shape}. Give {components} volumes: {meaning}.")
+    return Volume(values, affine)
+
+
+def read_warp(path: Path) -> MniMap:
+    warp = read_vectors(path, 3, "the head's x, y and z at each voxel of MNI space")
+    positions = np.where(warp.values.any(axis=3, keepdims=True), MM * warp.values, np.nan)
+    with located(path):
+        return MniMap.of_warp(Volume(positions.astype(np.float32), warp.affine))
+
+
+def read_tensors(path: Path) -> Volume:
+    tensors = read_vectors(path, 6, "xx, xy, xz, yy, yz and zz, as FSL writes them")
+    values = np.nan_to_num(tensors.values.astype(np.float32), posinf=0, neginf=0)
+    known = values[::2, ::2, ::2][values[::2, ::2, ::2].any(axis=3)]
+    if not len(known) or np.mean((known[:, [0, 3, 5]] > 0).all(axis=1)) < 0.7:
+        raise InputError(
+            f"{path}: volumes 1, 4 and 6 are not mostly positive, so they are no diagonal. Order "
+            "the volumes as FSL does: xx, xy, xz, yy, yz, zz."
+        )
+    return Volume(values, tensors.affine)

@@ -1,0 +1,1 @@
+"""A study's summary table, its figures and its HTML report."""

@@ -1,0 +1,115 @@
+"""One placement for a whole group: a chart that all heads share, and the choice on it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpcfield.anatomy.coordinates import ScalpSystem, off_sphere, on_sphere
+from hpcfield.arrays import MM, Bools, Floats, Ints, blocks, unit
+from hpcfield.coils.poses import oriented
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.threads import in_parallel
+from hpcfield.targeting.placement import Errors, PoseMap
+
+Rule = Literal["mean", "worst", "quantile"]
+
+ROUND_HEAD = 110 * MM  # the radius on which proportional coordinates have their usual lengths
+SHRINKAGE = 1.6  # the most by which a head's scalp is taken to be shorter than the chart
+_MOST_SAMPLES = 1024  # of placement errors
+
+
+@dataclass(frozen=True, eq=False)
+class SharedChart:
+    """Offsets along a round head from one of its sites, as proportional coordinates."""
+
+    centre: Floats  # (nasion_inion, left_right)
+
+    @classmethod
+    def amid(cls, coordinates: Floats) -> tuple["SharedChart", float]:
+        """The chart round the middle of some sites, and how far the farthest is."""
+        directions = on_sphere(coordinates)
+        middle = unit(directions.mean(axis=0))
+        spread = ROUND_HEAD * np.arccos((directions @ middle).min().clip(max=1))
+        return cls(off_sphere(middle[None])[0]), float(spread)
+
+    def coordinates(self, offsets: Floats) -> Floats:
+        middle, steps = on_sphere(self.centre), offsets / ROUND_HEAD
+        tangents = oriented(middle[None], middle[None], np.zeros(1))[0, :3, :2] * [-1, 1]
+        angles = np.linalg.norm(steps, axis=1, keepdims=True)
+        return off_sphere(np.cos(angles) * middle + np.sinc(angles / np.pi) * steps @ tangents.T)
+
+
+@dataclass(frozen=True, eq=False)
+class ChartOnHead:
+    chart: SharedChart
+    system: ScalpSystem
+    radius: float
+
+    def sites(self, offsets: Floats) -> Floats:
+        return self.system.sites(self.chart.coordinates(offsets))
+
+    def expected(self, values: PoseMap, offsets: Floats, angles: Floats, errors: Errors) -> Floats:
+        """A map's mean, (offset, angle), over errors in this head's own millimetres."""
+        steps = 2 * MM * np.eye(2)
+        rises = np.stack([self.sites(offsets + s) - self.sites(offsets - s) for s in steps], axis=-1)
+        _, stretches, axes = np.linalg.svd(rises / (4 * MM), full_matrices=False)
+        to_chart = (axes.transpose(0, 2, 1) / stretches.clip(1 / SHRINKAGE)[:, None]) @ axes
+        shifts, turns = errors.shifts[:_MOST_SAMPLES], errors.turns[:_MOST_SAMPLES]
+        ones = np.ones((len(turns), 1))
+        return np.array(
+            [
+                values.sample(offset + shifts @ matrix, angles, turns, ones).mean(axis=1)
+                for offset, matrix in zip(offsets, to_chart, strict=True)
+            ]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Indices of poses."""
+
+    best: int
+    scores: Floats  # of all poses
+    left_out: Ints  # for each subject, the best for all the others
+    resampled: Ints  # the best for each resample
+    counts: Ints  # (resample, subject), how often each was drawn
+
+
+def choose(
+    values: Floats, allowed: Bools, rule: Rule, quantile: float, resamples: int, seed: int
+) -> Choice:
+    """`values` is (subject, pose). A quantile is the lowest value with over that share at or below."""
+    n, poses = len(values), np.flatnonzero(allowed)
+    counts = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
+    others = 1 - np.eye(n) if n > 1 else np.ones((1, 1))
+    weights = np.vstack([np.ones(n), others, counts]).astype(np.float32)
+    level = {"mean": None, "worst": 0.0, "quantile": quantile}[rule]
+    table = np.ascontiguousarray(values.T, np.float32)
+    order, best = np.argsort(table, axis=1).astype(np.int32), np.empty(len(weights), np.int64)
+
+    def scores(rows: Floats) -> Floats:
+        if level is None:
+            return rows @ table.T / rows.sum(axis=1, keepdims=True)
+        found = np.empty((len(rows), len(table)), np.float32)
+        in_parallel(_quantiles, len(table), 1024, table, order, rows, level, found)
+        return found
+
+    for part in blocks(len(weights), 64):
+        best[part] = poses[scores(weights[part])[:, poses].argmax(axis=1)]
+    return Choice(int(best[0]), scores(weights[:1])[0], best[1 : n + 1], best[n + 1 :], counts)
+
+
+@kernel
+def _quantiles(
+    start: int, stop: int, table: Floats, order: Ints, weights: Floats, level: float, found: Floats
+) -> None:
+    for row in range(len(weights)):
+        wanted = level * weights[row].sum()
+        for pose in range(start, stop):
+            total = 0.0
+            for subject in order[pose]:
+                total += weights[row, subject]
+                if total > wanted:
+                    found[row, pose] = table[pose, subject]
+                    break
