@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from hpcfield.api.fields import basis, simulate, sweep
     from hpcfield.api.meshing import mesh
     from hpcfield.api.reporting import write_report
+    from hpcfield.api.currents import leadfield, tes
+    from hpcfield.api.magnetic import bfield
     from hpcfield.api.realtime import Evaluator
     from hpcfield.api.serving import serve
     from hpcfield.api.starters import demo, init
@@ -29,12 +31,14 @@ __all__ = [
     "ResultWarning",
     "__version__",
     "basis",
+    "bfield",
     "check_coils",
     "convert_poses",
     "demo",
     "export",
     "fit_coil",
     "init",
+    "leadfield",
     "mesh",
     "optimize",
     "plan",
@@ -44,6 +48,7 @@ __all__ = [
     "status",
     "submit",
     "sweep",
+    "tes",
     "uncertainty",
     "verify",
     "write_report",
@@ -51,6 +56,8 @@ __all__ = [
 
 
 _MODULES = {
+    "currents": ("leadfield", "tes"),
+    "magnetic": ("bfield",),
     "exchange": ("check_coils", "convert_poses", "fit_coil"),
     "exporting": ("export",),
     "fields": ("basis", "simulate", "sweep"),

@@ -8,7 +8,7 @@ from hpcfield.arrays import Floats, unit
 _MIDLINE = ("Nz", "Fpz", "AFz", "Fz", "FCz", "Cz", "CPz", "Pz", "POz", "Oz", "Iz")
 _RING = ("Fp1", "AF7", "F7", "FT7", "T7", "TP7", "P7", "PO7", "O1")  # 10 % above the landmarks
 _LOW_RING = ("N1", "AF9", "F9", "FT9", "T9", "TP9", "P9", "PO9", "I1")
-_OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "lpa": "t9", "rpa": "t10"}
+ALIASES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "lpa": "t9", "rpa": "t10"}
 
 
 def ten_ten(system: ScalpSystem) -> dict[str, Floats]:
@@ -27,7 +27,7 @@ def ten_ten(system: ScalpSystem) -> dict[str, Floats]:
             sites = _arc(system, found[_on(side, end)], found[centre], found[_on(1 - side, end)], 4)
             found |= {_on(side, f"{centre[:-1]}{5 - 2 * k}"): sites[k] for k in range(3)}
     found = {name.lower(): site for name, site in found.items()}
-    return found | {old: found[new] for old, new in _OLD_NAMES.items()}
+    return found | {old: found[new] for old, new in ALIASES.items()}
 
 
 def _on(side: int, name: str) -> str:

@@ -46,7 +46,7 @@ class Head:
         holders = tetrahedra.locate(self.nodes, self.tets, points)
         return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
 
-    def volumes(self, rows: Ints) -> Floats:
+    def volumes(self, rows: Ints | slice) -> Floats:
         return tetrahedra.volumes_and_shapes(self.nodes, self.tets[rows])[0]
 
 

@@ -8,6 +8,7 @@ from hpcfield.kernels.threads import in_parallel
 
 # The face opposite each corner, wound so that its normal leaves a positive tetrahedron.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])
+EDGES = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
 OUTSIDE = -1
 OVERLAP = -2
 _PIECE = 16384
@@ -178,3 +179,50 @@ def _locate(
                         least = min(least, weight)
                     if least > depth[p]:
                         found[p], depth[p] = t, least
+
+
+def edges_of(tets: Ints) -> Ints:
+    """Each edge once, (n, 2), with its lower node first, in order."""
+    first, second = tets[:, EDGES[:, 0]].ravel(), tets[:, EDGES[:, 1]].ravel()
+    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+
+
+def edge_rows(tets: Ints, edges: Ints, n_nodes: int) -> Ints:
+    """Where each tetrahedron's six edges stand in a sorted list, (m, 6); -1 if they do not."""
+    rows = np.full((len(tets), 6), -1, np.int32)
+    bounds = np.searchsorted(edges[:, 0], np.arange(n_nodes + 1))
+    _find_edges(tets, np.ascontiguousarray(edges), bounds, rows)
+    return rows
+
+
+@kernel
+def _find_edges(tets: Ints, edges: Ints, bounds: Ints, rows: Ints) -> None:
+    for t in range(len(tets)):
+        for pair in range(6):
+            a, b = tets[t, EDGES[pair, 0]], tets[t, EDGES[pair, 1]]
+            for row in range(bounds[min(a, b)], bounds[min(a, b) + 1]):
+                if edges[row, 1] == max(a, b):
+                    rows[t, pair] = row
+
+
+def barycentric(nodes: Floats, holders: Ints, points: Floats) -> Floats:
+    """Each point's shares, (n, 4), of the corners of its tetrahedron."""
+    shares = np.empty((len(points), 4))
+    in_parallel(_barycentric, len(points), _PIECE, nodes, holders, points.astype("f8"), shares)
+    return shares
+
+
+@kernel
+def _barycentric(
+    start: int, stop: int, nodes: Floats, holders: Ints, points: Floats, shares: Floats
+) -> None:
+    slope = np.empty((4, 3))
+    for p in range(start, stop):
+        gradients(nodes, holders, p, slope)
+        for corner in range(4):
+            shares[p, corner] = corner == 0
+            for axis in range(3):
+                shares[p, corner] += slope[corner, axis] * (points[p, axis] - nodes[holders[p, 0], axis])

@@ -71,8 +71,7 @@ def export(
     if ending in _AT_POINTS:
         data = _AT_POINTS[ending](points, values)
     elif volume:
-        data = _volume(points, *values.popitem(), voxel_mm, like)
-        data = gzip.compress(data, 3, mtime=0) if ending.endswith(".gz") else data
+        data = exports.packed(_volume(points, *values.popitem(), voxel_mm, like), ending)
     elif ending == ".gii":
         data = _on_surface(opened[0], points, values, like)
     else:
@@ -113,7 +112,7 @@ def _volume(
         image, affine = read_volume(Path(like))
         shape = image.shape[:3]
     description = f"{name} in V/m" + ", positive inwards" * (name == "E_normal")
-    return exports.nifti_file(taken(values, voxel_rows(points, shape, affine)), affine, description)
+    return exports.nifti_file(taken(values.astype("f4"), voxel_rows(points, shape, affine)), affine, description)
 
 
 def _on_surface(

@@ -39,7 +39,7 @@ class FieldServer(socketserver.ThreadingTCPServer):
     ) -> None:
         self.evaluator, self.didt, self.device = evaluator, didt, device
         self.lock, points = threading.Lock(), evaluator.points_mm * MM
-        self.vectors = voxel is None
+        self.vectors, self.answered = voxel is None, 0
         if voxel is None:
             count = -(-len(points) // _ROW) * _ROW
             self.rows, self.affine = (
@@ -68,6 +68,7 @@ class FieldServer(socketserver.ThreadingTCPServer):
                     norms = np.nan_to_num(np.sqrt(np.einsum("px,px->p", field, field)))
                     name, values = "magnE", taken(norms, self.rows, 0)[..., None]
                 valid = self.evaluator.is_valid(matrix)
+                self.answered += 1
         except InputError as error:
             return f"error: {error}", b""
         status = "ok" if valid else "outside the basis's valid region"
@@ -127,10 +128,11 @@ def serve(
     vectors: bool = False,
     target_mm: Sequence[float] | None = None,
     roi_radius_mm: float = 5.0,
-) -> None:
+) -> int:
     """Answer each TRANSFORM, or those of one `device`, with an IMAGE, until interrupted.
 
     The image is "magnE" on a grid of `voxel_mm`; with `vectors` it is "E" at the basis's points.
+    The result is the number of poses answered.
     """
     evaluator = Evaluator(basis, coil=coil, target_mm=target_mm, roi_radius_mm=roi_radius_mm)
     voxel = None if vectors else voxel_mm * MM
@@ -142,3 +144,4 @@ def serve(
         print(f"Listening on {address}:{port}. Ctrl-C stops.", file=sys.stderr, flush=True)
         with suppress(KeyboardInterrupt):
             server.serve_forever()
+        return server.answered

@@ -1,6 +1,7 @@
 """The frames that heads share, as inputs: MNI space, scalp coordinates and the common surface."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -45,6 +46,12 @@ class Registration(Input):
         return kept("registration", self.fingerprint(), make)
 
 
+@lru_cache(maxsize=8)
+def _landmarks_in(path: Path, _digest: str) -> Floats | None:
+    cap, names = read_cap(path), [name.lower() for name in LANDMARKS]
+    return np.array([cap[name] for name in names]) if set(names) <= cap.keys() else None
+
+
 class Landmarks(Input):
     """Those of a cap that has all four, or else the template's."""
 
@@ -52,9 +59,7 @@ class Landmarks(Input):
     cap: FileInput | None = None
 
     def given(self) -> Floats | None:
-        cap = read_cap(self.cap.path) if self.cap else {}
-        names = [name.lower() for name in LANDMARKS]
-        return np.array([cap[name] for name in names]) if set(names) <= cap.keys() else None
+        return _landmarks_in(self.cap.path, self.cap.fingerprint()) if self.cap else None
 
     def fingerprint(self) -> str:
         given = self.given()

@@ -26,6 +26,8 @@ from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
 from hpcfield.solvers.fem.petsc import PetscSystem, check_options
+from scipy.sparse import csr_array
+from hpcfield.solvers.fem.second_order import SecondOrderSolver
 from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.solvers.fmm_lu.skeleton import precision
 from hpcfield.solvers.fmm_lu.solver import LuSolver
@@ -67,9 +69,22 @@ class Method(Settings):
 class Fem(Method):
     prepare_seconds, solve_seconds, memory = 2e-5, 3.5e-7, 2600
     tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = TOLERANCE
+    recovery: bool = False
+
+    def system(self, matrix: csr_array) -> Multigrid:
+        return Multigrid(matrix, self.tolerance)
 
     def prepare(self, head: AnyHead) -> Solver:
-        return FemSolver(_meshed(head), partial(Multigrid, tolerance=self.tolerance))
+        return FemSolver(_meshed(head), self.system, recovery=self.recovery)
+
+
+class Fem2(Method):
+    prepare_seconds, solve_seconds, memory = 8e-5, 5e-6, 11_000
+    remedy = "use the solver fem with the option recovery=true"
+    tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = 1e-4
+
+    def prepare(self, head: AnyHead) -> Solver:
+        return SecondOrderSolver(_meshed(head), self.tolerance)
 
 
 class Petsc(Method):
@@ -213,7 +228,7 @@ class Lu(Factoring, Method):
         return super().memory_bytes(nodes) + krylov + (0.05 if self._streams(size) else 1) * size
 
 
-METHODS: dict[str, type[Method]] = {"fem": Fem, "petsc": Petsc, "bem": Bem, "lu": Lu}
+METHODS: dict[str, type[Method]] = {"fem": Fem, "fem2": Fem2, "petsc": Petsc, "bem": Bem, "lu": Lu}
 
 
 class SolverChoice(Settings):

@@ -20,6 +20,8 @@ from hpcfield.batch.jobs.sweep import SweepJob, SweepOptions
 from hpcfield.anatomy.anisotropy import TensorMapping
 from hpcfield.batch.heads import Meshing
 from hpcfield.batch.jobs.group import GroupOptions
+from hpcfield.batch.jobs.tes import ImageOptions
+from hpcfield.batch.montages import Montages
 from hpcfield.batch.settings import Number, Settings
 from hpcfield.batch.surface_points import points_input
 from hpcfield.errors import InputError, located
@@ -74,6 +76,12 @@ class UncertaintyTable(PlacementOptions):
     conductivity: ConductivityOptions | None = None
 
 
+class TesTable(Montages, ImageOptions):
+    like: str | None = None
+    points: str | None = None
+    solver_options: dict[str, Any] = Field(default_factory=dict)
+
+
 class GroupTable(GroupOptions):
     uncertainty: bool = False  # whether to average over the errors of [uncertainty]
 
@@ -92,18 +100,19 @@ class StudyFile(Settings):
     search: SearchTable = SearchTable()
     uncertainty: UncertaintyTable | None = None
     group: GroupTable | None = None
+    tes: TesTable | None = None
 
     @model_validator(mode="after")
     def _stages_fit_together(self) -> Self:
-        if not (self.basis or self.sweep or self.targets):
-            raise ValueError("the study has no stage. Add [basis], [sweep] or [[targets]].")
+        if not (self.basis or self.sweep or self.targets or self.tes):
+            raise ValueError("the study has no stage. Add [basis], [sweep], [tes] or [[targets]].")
         if (self.sweep or self.targets) and not self.coil:
             raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
         if not self.targets and (self.uncertainty or self.group or "search" in self.model_fields_set):
             raise ValueError("[search], [uncertainty] and [group] need a target. Add a [[targets]] table.")
         if self.group and self.group.uncertainty and not self.uncertainty:
             raise ValueError("group.uncertainty needs the errors' sizes. Add [uncertainty].")
-        taken = {"basis", "sweep", "mesh"}
+        taken = {"basis", "sweep", "mesh", "tes"}
         for name in (target.name for target in self.targets):
             if problem := unsafe_name(name):
                 raise ValueError(f"the target {problem}")

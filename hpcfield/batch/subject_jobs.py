@@ -14,7 +14,9 @@ from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.optimize import OptimizeJob
 from hpcfield.batch.jobs.placement import PlacementJob
 from hpcfield.batch.jobs.sweep import SweepJob
-from hpcfield.batch.study_file import BasisTable, StudyFile, TargetTable
+from hpcfield.batch.study_file import BasisTable, StudyFile, TargetTable, TesTable
+from hpcfield.batch.jobs.tes import TesJob
+from hpcfield.batch.montages import MontageInput
 from hpcfield.batch.surface_points import points_input
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import Participant
@@ -70,7 +72,20 @@ class Subject:
         for target in self.file.targets:
             with located(f"{self.path}, target '{target.name}'"):
                 jobs += self._targeting(target, options)
-        return jobs
+        return jobs + ([self._tes(self.file.tes)] if self.file.tes else [])
+
+    def _tes(self, tes: TesTable) -> Job:
+        with located(f"{self.path}, tes"):
+            return TesJob.checked(
+                out=self.out / "tes.zarr",
+                head=self.head,
+                cap=self.cap,
+                montage=MontageInput.of(tes, self.folder, self.name),
+                voxel_mm=tes.voxel_mm,
+                like=FileInput.of(tes.like and self._filled(tes.like), self.folder),
+                points=points_input(tes.points and self._filled(tes.points), self.head, self.folder),
+                solver_options=tes.solver_options,
+            )
 
     def _targeting(self, target: TargetTable, basis: BasisTable) -> list[Job]:
         search, in_mni = dict(self.file.search), target.space == "mni"
@@ -126,4 +141,7 @@ class Subject:
     def _coil(self) -> CoilInput | None:
         with located(f"{self.path}, coil.file"):
             coil = self.file.coil
-            return CoilInput.of(self._filled(coil.file), self.folder) if coil else None
+            given = CoilInput.of(self._filled(coil.file), self.folder) if coil else None
+            if given and self.head.labels:
+                given.load()  # now, as jobs are checked only once every head is meshed
+            return given

@@ -128,9 +128,10 @@ def serve(
         str | None, Option(metavar="X,Y,Z", help="Only the points round here.")
     ] = None,
     roi_radius_mm: Annotated[float, Option(help="The radius round --target.")] = 5.0,
+    as_json: o.Json = False,
 ) -> None:
     """Take poses and return fields over OpenIGTLink, as for 3D Slicer."""
-    hpcfield.serve(
+    answered = hpcfield.serve(
         basis,
         coil=coil,
         host=host,
@@ -142,3 +143,5 @@ def serve(
         target_mm=o.numbers(target, "--target"),
         roi_radius_mm=roi_radius_mm,
     )
+    if as_json:
+        print_json({"poses": answered})

@@ -21,7 +21,7 @@ Points = Annotated[
     Path | None, Option(help="CSV with x_mm,y_mm,z_mm, or inside:1+2, outside:1+2, between:1,1+2.")
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
-Solver = Annotated[str, Option(help="How the head is solved: fem, petsc, bem or lu.")]
+Solver = Annotated[str, Option(help="How the head is solved: fem, fem2, petsc, bem or lu.")]
 SolverOption = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="As in tolerance=1e-4. Repeatable.")
 ]

@@ -12,8 +12,8 @@ from hpcfield.formats.table import Table, is_number, read_marked_rows, read_tabl
 _KINDS = ("electrode", "referenceelectrode", "fiducial", "generic")
 
 
-def read_cap(path: Path) -> dict[str, Floats]:
-    """Positions in m, by name in lower case."""
+def read_cap(path: Path, *, as_typed: bool = False) -> dict[str, Floats]:
+    """Positions in m, by name; in lower case unless `as_typed`."""
     delimiter, rows = read_marked_rows(path, _KINDS)
     if rows:
         columns = {
@@ -32,7 +32,8 @@ def read_cap(path: Path) -> dict[str, Floats]:
             cap.setdefault(name.casefold(), positions[row] * MM), positions[row] * MM
         ):
             raise InputError(f"{table.place(row)}: '{name}' stands twice. Remove one of them.")
-    return cap
+    typed = {name: cap[name.casefold()] for name in table.columns["name"] if name}
+    return typed if as_typed else cap
 
 
 def _padded(rows: dict[int, list[str]]) -> list[list[str]]:

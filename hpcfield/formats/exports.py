@@ -1,6 +1,7 @@
 """Fields as other programs read them. Each writer takes named arrays of (n,) or (n, 3) in V/m."""
 
 import io
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +11,7 @@ import numpy as np
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.arrays import MM, Floats
 from hpcfield.formats.points import POSITION
+from hpcfield.kernels.threads import in_parallel
 
 Quantities = Mapping[str, Floats]
 
@@ -78,11 +80,25 @@ def nifti_file(values: Floats, affine: Floats, description: str) -> bytes:
     from nibabel.nifti1 import Nifti1Image
 
     in_mm = np.diag([1 / MM] * 3 + [1]) @ affine
-    image = Nifti1Image(values.astype("f4"), in_mm)
+    image = Nifti1Image(values, in_mm)
     image.set_qform(in_mm, "aligned")
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = description.encode()
     return image.to_bytes()
+
+
+def packed(data: bytes, name: str) -> bytes:
+    """Compressed if the file's name asks for that: in pieces, which gzip reads as one."""
+    if not name.lower().endswith(".gz"):
+        return data
+    pieces, view = dict[int, bytes](), memoryview(data)
+
+    def compress(start: int, stop: int) -> None:
+        packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)  # floats do not repeat
+        pieces[start] = packer.compress(view[start:stop]) + packer.flush()
+
+    in_parallel(compress, len(data), 2**24)
+    return b"".join(pieces[start] for start in sorted(pieces))
 
 
 def gmsh_element_data(quantities: Quantities) -> bytes:

@@ -1,4 +1,4 @@
-"""The NIfTI files of a head: its labels, its warp and its diffusion tensors."""
+"""The NIfTI files of a head: labels, warp, diffusion tensors and currents."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,11 +10,12 @@ from hpcfield.anatomy.tissues import tissue_tag
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located
-from hpcfield.formats.nifti import read_volume
+from hpcfield.formats.nifti import read_volume, refuse_shear
 from hpcfield.formats.table import read_table
 
 MOST_TISSUES = 32
 MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
+_MOST_PADDED = 4e9
 _EXTENT = (30 * MM, 1000 * MM)
 
 
@@ -106,3 +107,19 @@ def read_tensors(path: Path) -> Volume:
             "the volumes as FSL does: xx, xy, xz, yy, yz, zz."
         )
     return Volume(values, tensors.affine)
+
+
+def read_currents(path: Path) -> Volume:
+    given = read_vectors(path, 3, "J in A/m² along the world's x, y and z")
+    refuse_shear(path, given.affine)
+    values = given.values.astype(np.result_type(given.values, np.float32), copy=False)
+    if not np.isfinite(values).all():
+        voxel = tuple(np.argwhere(~np.isfinite(values))[0, :3].tolist())
+        raise InputError(f"{path}, voxel {voxel}: J is not finite. Put 0 where no current flows.")
+    sides = given.voxel * values.shape[:3]
+    if np.prod((sides + np.linalg.norm(sides)) / given.voxel) > _MOST_PADDED:
+        raise InputError(
+            f"{path}: padded by its diagonal, the grid is over the limit of {_MOST_PADDED:.0e} "
+            "voxels. Crop it, or take larger voxels."
+        )
+    return Volume(values, given.affine)

@@ -65,6 +65,19 @@ def read_volume(path: Path) -> tuple[NDArray[Any], Floats]:
     return values.squeeze(extra), np.diag([scale] * 3 + [1]) @ (sform if has_sform else qform)
 
 
+def read_grid(path: Path) -> tuple[tuple[int, ...], Floats]:
+    """The shape and the affine of an image whose axes are at right angles."""
+    values, affine = read_volume(path)
+    refuse_shear(path, affine)
+    return (*values.shape, 1, 1)[:3], affine
+
+
+def refuse_shear(path: Path, affine: Floats) -> None:
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0).clip(1e-30)
+    if not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3):
+        raise InputError(f"{path}: its voxels are sheared or flat. Resample it at right angles.")
+
+
 def read_mask(path: Path, labels: Sequence[int] = ()) -> Mask:
     """The voxels of an atlas that have one of the labels; without labels, values are weights."""
     values, affine = read_volume(path)

@@ -50,12 +50,17 @@ class SiteFinder:
                     "per cent by 100."
                 )
             points[rows] = self.system(places[rows[0]]).sites(given)
-        known = read_cap(self.cap) if self.cap and named.any() else {}
-        if self.measure and not {name.casefold() for name in names if name} <= known.keys():
-            known = ten_ten(self.system(places[0])) | known
-        for row in np.flatnonzero(named):
-            if names[row].casefold() not in known:
-                remedy = suggest(names[row], known) if known else "Give the head, or its cap."
-                raise InputError(f"{places[row]}: there is no electrode '{names[row]}'. {remedy}")
-            points[row] = known[names[row].casefold()]
+        if len(rows := np.flatnonzero(named)):
+            points[rows] = self.named([names[row] for row in rows], [places[row] for row in rows])
         return points
+
+    def named(self, names: list[str], places: list[str]) -> Floats:
+        """Electrodes of the cap, or else of the 10-10 system."""
+        known = read_cap(self.cap) if self.cap else {}
+        if self.measure and not {name.casefold() for name in names} <= known.keys():
+            known = ten_ten(self.system(places[0])) | known
+        for name, place in zip(names, places, strict=True):
+            if name.casefold() not in known:
+                remedy = suggest(name, known) if known else "Give the head, or its cap."
+                raise InputError(f"{place}: there is no electrode '{name}'. {remedy}")
+        return np.array([known[name.casefold()] for name in names])

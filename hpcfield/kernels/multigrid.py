@@ -32,20 +32,25 @@ class Multigrid:
     No node is grounded. Each b must sum to zero, and x is found up to a constant.
     """
 
-    def __init__(self, matrix: csr_array, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, matrix: csr_array, tolerance: float = TOLERANCE, second: tuple[csr_array, csr_array] | None = None) -> None:
+        """`second` gives the first prolongator and the matrix below it, if those are known."""
         self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]
         self._matrix = sparse.rows_of(matrix)
         self._levels: list[_Level] = []
+        strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
-            prolong = _prolongator(matrix, _STRENGTH / 2 ** len(self._levels))
+            prolong = second[0] if second else _prolongator(matrix, strength)
             restrict = prolong.T.tocsr()
             self._levels.append(
                 _Level(
                     sparse.smoother_of(matrix), sparse.rows_of(prolong), sparse.rows_of(restrict)
                 )
             )
-            matrix = restrict @ (matrix @ prolong)
+            if second:
+                matrix, second = second[1], None
+            else:
+                matrix, strength = restrict @ (matrix @ prolong), strength / 2
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 

@@ -6,9 +6,9 @@ already shaped. Their nodes stay where they are.
 
 import numpy as np
 
-from hpcfield.anatomy.meshing.editing import along, edges_of, split_edges, try_move
+from hpcfield.anatomy.meshing.editing import along, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
-from hpcfield.anatomy.tetrahedra import group_by
+from hpcfield.anatomy.tetrahedra import edges_of, group_by
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel

@@ -2,39 +2,11 @@
 
 import numpy as np
 
-from hpcfield.anatomy.tetrahedra import group_by, volumes_and_shapes
+from hpcfield.anatomy.tetrahedra import EDGES, edge_rows, group_by, volumes_and_shapes
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
 
-_PAIRS = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
 _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
-
-
-def edges_of(tets: Ints) -> Ints:
-    """Each edge once, (n, 2), with its lower node first, in order."""
-    first, second = tets[:, _PAIRS[:, 0]].ravel(), tets[:, _PAIRS[:, 1]].ravel()
-    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
-    keys.sort()
-    keys = keys[np.diff(keys, prepend=-1) > 0]
-    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
-
-
-def edge_rows(tets: Ints, edges: Ints, n_nodes: int) -> Ints:
-    """Where each tetrahedron's six edges stand in a sorted list, (m, 6); -1 if they do not."""
-    rows = np.full((len(tets), 6), -1, np.int32)
-    bounds = np.searchsorted(edges[:, 0], np.arange(n_nodes + 1))
-    _find_edges(tets, np.ascontiguousarray(edges), bounds, rows)
-    return rows
-
-
-@kernel
-def _find_edges(tets: Ints, edges: Ints, bounds: Ints, rows: Ints) -> None:
-    for t in range(len(tets)):
-        for pair in range(6):
-            a, b = tets[t, _PAIRS[pair, 0]], tets[t, _PAIRS[pair, 1]]
-            for row in range(bounds[min(a, b)], bounds[min(a, b) + 1]):
-                if edges[row, 1] == max(a, b):
-                    rows[t, pair] = row
 
 
 def along(nodes: Floats, edges: Ints, shares: Floats) -> Floats:
@@ -69,7 +41,7 @@ def _split(tets: Ints, rows: Ints, ranks: Ints, first_new: int, pieces: Ints) ->
                     pair = other
             if pair < 0:
                 break
-            a, b = _PAIRS[pair, 0], _PAIRS[pair, 1]
+            a, b = EDGES[pair, 0], EDGES[pair, 1]
             for piece in range(start, count):  # an old corner keeps its place in every piece
                 if pieces[piece, a] == tets[t, a] and pieces[piece, b] == tets[t, b]:
                     pieces[count] = pieces[piece]

@@ -63,7 +63,7 @@ def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
             return method.prepare(loaded)
 
     return kept(
-        "solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes", "matrix")
+        "solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes", "matrix", "imager")
     )
 
 

@@ -23,28 +23,39 @@ def assemble(head: Head) -> tuple[csr_array, Floats]:
     """
     n = len(head.nodes)
     around = head.tets, *group_by(head.tets, n)
-    indptr = np.zeros(n + 1, np.int32)
-    in_parallel(_pattern, n, _PIECE, *around, indptr, np.empty(0, np.int32))
-    np.cumsum(indptr, out=indptr)
-    indices = np.empty(indptr[-1], np.int32)
-    in_parallel(_pattern, n, _PIECE, *around, indptr, indices)
+    indptr, indices = pattern_of(*around)
     stiffness, coupling = np.zeros(len(indices)), np.zeros((len(indices), 3), np.float32)
-    sigma = np.ascontiguousarray(head.conductivity, np.float64).reshape(len(head.tets), -1)
+    sigma = conductivity_rows(head)
     in_parallel(_fill, n, _PIECE, head.nodes, sigma, *around, indptr, indices, stiffness, coupling)
     return csr_array((stiffness, indices, indptr), shape=(n, n)), coupling
 
 
+def conductivity_rows(head: Head) -> Floats:
+    """One number or nine for each tetrahedron."""
+    return np.ascontiguousarray(head.conductivity, np.float64).reshape(len(head.tets), -1)
+
+
+def pattern_of(elements: Ints, bounds: Ints, places: Ints) -> tuple[Ints, Ints]:
+    """Of the matrix that couples the unknowns of each element, given those grouped by unknown."""
+    indptr, around = np.zeros(len(bounds), np.int32), (elements, bounds, places // elements.shape[1])
+    in_parallel(_pattern, len(bounds) - 1, _PIECE, *around, indptr, np.empty(0, np.int32))
+    np.cumsum(indptr, out=indptr)
+    indices = np.empty(indptr[-1], np.int32)
+    in_parallel(_pattern, len(bounds) - 1, _PIECE, *around, indptr, indices)
+    return indptr, indices
+
+
 @kernel
 def _pattern(
-    start: int, stop: int, tets: Ints, bounds: Ints, corners: Ints, indptr: Ints, indices: Ints
+    start: int, stop: int, elements: Ints, bounds: Ints, owners: Ints, indptr: Ints, indices: Ints
 ) -> None:
     """Count each row's columns into indptr if `indices` is empty, or else list them in order."""
     seen = np.zeros(len(indptr), np.int32)
     for i in range(start, stop):
         count = 0
         for k in range(bounds[i], bounds[i + 1]):
-            for corner in range(4):
-                j = tets[corners[k] >> 2, corner]
+            for corner in range(elements.shape[1]):
+                j = elements[owners[k], corner]
                 if seen[j] == i + 1:
                     continue
                 seen[j] = i + 1

@@ -15,9 +15,10 @@ from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.sparse import PART, interleave
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.solvers.contract import Currents, Source
+from hpcfield.solvers.contract import Currents, Response, Source
 from hpcfield.solvers.fem import operators
 from hpcfield.solvers.fem.assembly import assemble, transpose_entries
+from hpcfield.solvers.fem.recovery import RecoveredResponse, Recovery
 
 
 class LinearSystem(Protocol):
@@ -29,28 +30,27 @@ class LinearSystem(Protocol):
 class FemSolver:
     """First-order elements on a head with scalar or tensor conductivities."""
 
-    def __init__(self, head: Head, system: Callable[[csr_array], LinearSystem] = Multigrid) -> None:
+    def __init__(self, head: Head, system: Callable[[csr_array], LinearSystem] = Multigrid, *, recovery: bool = False) -> None:
         stiffness, self._coupling = assemble(head)
         self._pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
         self._system = system(stiffness)
         self._positions = head.nodes.astype(np.float32)
-        self.head = head
+        self.head, self._recovery = head, recovery
 
-    def at(self, points: Floats) -> "FemResponse":
+    def at(self, points: Floats) -> Response:
         holder = locate(self.head.nodes, self.head.tets, points)
         rows = np.flatnonzero(holder != OUTSIDE)
-        return FemResponse(self, len(points), rows, self.head.tets[holder[rows]])
+        if not self._recovery:
+            return FemResponse(self, len(points), rows, self.head.tets[holder[rows]])
+        recovery = Recovery.of(self.head, points[rows], holder[rows])
+        count = len(recovery.tets)
+        elements = FemResponse(self, count, np.arange(count), self.head.tets[recovery.tets])
+        return RecoveredResponse(elements, recovery, len(points), rows)
 
     def potentials(self, sources: Sequence[Source]) -> tuple[Floats, Floats]:
         """v and a at the nodes, in lanes, for up to LANES sources."""
         n = len(self._positions)
-        stacked = np.empty((len(sources), 3 * n), np.float32)
-
-        def evaluate(index: int, _: int) -> None:
-            stacked[index] = sources[index].dadt(self._positions).ravel()
-
-        in_parallel(evaluate, len(sources), 1)
-        a, b = _in_lanes(stacked), lane_zeros(n)
+        a, b = sampled(sources, self._positions), lane_zeros(n)
         in_parallel(operators.charges, n, PART, *self._pattern, self._coupling, a, b)
         return self._system.solve(b), a
 
@@ -91,7 +91,7 @@ class FemResponse:
         moments = np.empty((len(nodes), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), LANES):
             count = block.stop - block.start
-            weights = _in_lanes(functionals[block].reshape(count, 3 * self.n_points))
+            weights = in_lanes(functionals[block].reshape(count, 3 * self.n_points))
             charges, currents = lane_zeros(len(nodes)), lane_zeros(len(nodes), 3)
             operators.spread(nodes, self.holders, self.rows, weights, charges, currents)
             self.solver.add_return_currents(charges, currents)
@@ -99,7 +99,18 @@ class FemResponse:
         return Currents(nodes, moments)
 
 
-def _in_lanes(vectors: Floats) -> Floats:
+def in_lanes(vectors: Floats) -> Floats:
     lanes = lane_zeros(vectors.shape[1])
     in_parallel(interleave, len(lanes), 4 * PART, np.ascontiguousarray(vectors, np.float32), lanes)
     return lanes
+
+
+def sampled(sources: Sequence[Source], points: Floats) -> Floats:
+    """dA/dt of up to LANES sources, (3 × point, LANES)."""
+    stacked = np.empty((len(sources), points.size), np.float32)
+
+    def evaluate(index: int, _: int) -> None:
+        stacked[index] = sources[index].dadt(points).ravel()
+
+    in_parallel(evaluate, len(sources), 1)
+    return in_lanes(stacked)

@@ -1,0 +1,135 @@
+"""The operators of second-order elements, on LANES sources at once.
+
+An element has ten unknowns: its corners, and then the midpoints of its edges in the order of
+`tetrahedra.EDGES`. dA/dt stays linear between the corners, as ∇v now is, so both are of second order.
+"""
+
+import numpy as np
+
+from hpcfield.anatomy.tetrahedra import EDGES, gradients
+from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, load, splat, store
+
+# Barycentric points of equal weight that integrate quadratics exactly.
+_RULE = (5 - np.sqrt(5)) / 20 + np.eye(4) / np.sqrt(5)
+_HAT_CENTRES = (1 + np.eye(4)) / 5
+
+
+@kernel
+def _slopes(hats: Floats, at: Floats, out: Floats) -> None:
+    """The gradients of the ten shape functions, (10, 3), at a barycentric point."""
+    for axis in range(3):
+        for corner in range(4):
+            out[corner, axis] = (4 * at[corner] - 1) * hats[corner, axis]
+        for edge in range(6):
+            a, b = EDGES[edge, 0], EDGES[edge, 1]
+            out[4 + edge, axis] = 4 * (at[a] * hats[b, axis] + at[b] * hats[a, axis])
+
+
+@kernel
+def _flux(sigma: Floats, t: int, slopes: Floats, shape: int, axis: int) -> float:
+    if sigma.shape[1] == 1:
+        return sigma[t, 0] * slopes[shape, axis]
+    total = 0.0
+    for other in range(3):
+        total += sigma[t, 3 * axis + other] * slopes[shape, other]
+    return total
+
+
+@kernel
+def fill_stiffness(
+    start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, unknowns: Ints, bounds: Ints,
+    places: Ints, indptr: Ints, indices: Ints, stiffness: Floats,
+) -> None:  # fmt: skip
+    hats, slopes, row = np.empty((4, 3)), np.empty((10, 3)), np.empty(10)
+    entry = np.empty(len(indptr), np.int32)
+    for i in range(start, stop):
+        for k in range(indptr[i], indptr[i + 1]):
+            entry[indices[k]] = k
+        for k in range(bounds[i], bounds[i + 1]):
+            t, own = divmod(places[k], 10)
+            weight, row[:] = gradients(nodes, tets, t, hats) / 4, 0
+            for point in range(4):
+                _slopes(hats, _RULE[point], slopes)
+                for axis in range(3):
+                    flux = weight * _flux(sigma, t, slopes, own, axis)
+                    for other in range(10):
+                        row[other] += flux * slopes[other, axis]
+            for other in range(10):
+                stiffness[entry[unknowns[t, other]]] += row[other]
+
+
+@kernel
+def couple(
+    nodes: Floats, tets: Ints, sigma: Floats, unknowns: Ints, scalars: Floats, vectors: Floats,
+    transposed: bool,
+) -> None:  # fmt: skip
+    """scalars -= C vectors, or if transposed vectors += Cᵀ scalars."""
+    hats, slopes, block = np.empty((4, 3)), np.empty((10, 3)), np.empty((4, 10, 3), np.float32)
+    for t in range(len(tets)):
+        volume = gradients(nodes, tets, t, hats)
+        for corner in range(4):
+            # The mean of a linear function times a corner's hat is a quarter of its value here.
+            _slopes(hats, _HAT_CENTRES[corner], slopes)
+            for shape in range(10):
+                for axis in range(3):
+                    block[corner, shape, axis] = volume / 4 * _flux(sigma, t, slopes, shape, axis)
+        if transposed:
+            base = load(scalars, unknowns[t, 0])
+            for corner in range(4):
+                for axis in range(3):
+                    total = load(vectors, 3 * tets[t, corner] + axis)
+                    for shape in range(1, 10):
+                        total += block[corner, shape, axis] * (load(scalars, unknowns[t, shape]) - base)
+                    store(vectors, 3 * tets[t, corner] + axis, total)
+            continue
+        for shape in range(10):
+            x = y = z = splat(0)
+            for corner in range(4):
+                at = 3 * tets[t, corner]
+                x += block[corner, shape, 0] * load(vectors, at)
+                y += block[corner, shape, 1] * load(vectors, at + 1)
+                z += block[corner, shape, 2] * load(vectors, at + 2)
+            store(scalars, unknowns[t, shape], load(scalars, unknowns[t, shape]) - (x + y + z))
+
+
+@kernel
+def fields(
+    start: int, stop: int, nodes: Floats, holders: Ints, unknowns: Ints, shares: Floats, rows: Ints,
+    v: Floats, a: Floats, out: Floats,
+) -> None:  # fmt: skip
+    """out[:, rows] = -∇v - a at barycentric points of the tetrahedra `holders`."""
+    hats, slopes, lanes = np.empty((4, 3)), np.empty((10, 3)), np.empty(LANES, np.float32)
+    for p in range(start, stop):
+        gradients(nodes, holders, p, hats)
+        _slopes(hats, shares[p], slopes)
+        base = load(v, unknowns[p, 0])
+        for axis in range(3):
+            total = splat(0)
+            for shape in range(1, 10):
+                total -= slopes[shape, axis] * (load(v, unknowns[p, shape]) - base)
+            for corner in range(4):
+                total -= shares[p, corner] * load(a, 3 * holders[p, corner] + axis)
+            store(lanes, 0, total)
+            for lane in range(len(out)):
+                out[lane, rows[p], axis] = lanes[lane]
+
+
+@kernel
+def spread(
+    nodes: Floats, holders: Ints, unknowns: Ints, shares: Floats, rows: Ints, c: Floats, b: Floats,
+    j: Floats,
+) -> None:  # fmt: skip
+    """The transpose of `fields`, as `operators.spread` is for the first order."""
+    hats, slopes = np.empty((4, 3)), np.empty((10, 3))
+    for p in range(len(holders)):
+        gradients(nodes, holders, p, hats)
+        _slopes(hats, shares[p], slopes)
+        for axis in range(3):
+            weight = load(c, 3 * rows[p] + axis)
+            for shape in range(10):
+                store(b, unknowns[p, shape], load(b, unknowns[p, shape]) + slopes[shape, axis] * weight)
+            for corner in range(4):
+                at = 3 * holders[p, corner] + axis
+                store(j, at, load(j, at) - shares[p, corner] * weight)
