@@ -29,7 +29,7 @@ lint: .venv/tools
 
 bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
-	for name in fem sphere basis targeting realtime scaling fmm bem msp; do \
+	for name in fem sphere basis targeting realtime scaling fmm bem msp lu solvers currents meshing cohort; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

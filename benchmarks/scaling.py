@@ -36,6 +36,7 @@ name = "M1"
 centre_mm = [-35, -16, 44]
 radius_mm = 10
 [uncertainty]
+[group]
 """
 
 
@@ -83,10 +84,10 @@ def main(folder: Path) -> None:
     write_points(folder / "points.csv", grey_matter_points(make_head(read_gmsh(coarse)), 20_000))
     seconds = []
     for workers in (1, 2):
-        study = write_study(folder, f"w{workers}-", coarse, 4, 'points = "points.csv"\nrank = 128')
+        study = write_study(folder, f"w{workers}-", coarse, 6, 'points = "points.csv"\nrank = 128')
         seconds.append(hpcfield("run", study, f"--workers={workers}", "--threads=1").seconds)
     files = sum(path.is_file() for path in (folder / "w1-/s0").rglob("*"))
-    print(f"four subjects: {seconds[0]:.0f} s on one worker, {seconds[1]:.0f} s on two")
+    print(f"six subjects: {seconds[0]:.0f} s on one worker, {seconds[1]:.0f} s on two")
     print(f"  {seconds[0] / seconds[1]:.2f}× as fast; {files} files per subject", flush=True)
 
     study = write_study(folder, "large", unpack("full", folder), SUBJECTS)

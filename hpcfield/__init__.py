@@ -10,14 +10,14 @@ from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.version import __version__
 
 if TYPE_CHECKING:
+    from hpcfield.api.currents import leadfield, tes
     from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
     from hpcfield.api.exporting import export
     from hpcfield.api.fields import basis, simulate, sweep
-    from hpcfield.api.meshing import mesh
-    from hpcfield.api.reporting import write_report
-    from hpcfield.api.currents import leadfield, tes
     from hpcfield.api.magnetic import bfield
+    from hpcfield.api.meshing import mesh
     from hpcfield.api.realtime import Evaluator
+    from hpcfield.api.reporting import write_report
     from hpcfield.api.serving import serve
     from hpcfield.api.starters import demo, init
     from hpcfield.api.studies import plan, run, status, verify

@@ -92,6 +92,8 @@ def test_the_demo_runs_and_verifies(cli, tmp_path):
     bases = [store for store in json.loads(out)["stores"] if store["kind"] == "basis"]
     assert len(bases) == 3
     assert max(store["findings"]["mean_error"] for store in bases) < 0.03
+    assert json.loads(out)["stores"][-1]["findings"]["targets"]["M1"]["mean_loss"] < 0.15
+    assert "Best common placement" in (tmp_path / "results/report.html").read_text("utf-8")
     assert cli("verify", tmp_path)[0] == 0
     assert "0 tasks on" in cli("plan", tmp_path / "study.toml")[1]
     (tmp_path / "results/phantom-2/sweep.zarr/E/c.0.0.0").unlink()

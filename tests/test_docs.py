@@ -45,10 +45,13 @@ def test_the_example_tables_are_read(small_head, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.toml")), ids=lambda path: path.stem)
-def test_every_workflow_makes_a_plan(small_files, tmp_path, path):
-    plan = hpcfield.plan(write_study(tmp_path, small_files, text=path.read_text()))
-    assert len(plan.stores) >= 2
-    assert all(store.tasks_left for store in plan.stores)
+@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+def test_every_workflow_runs(small_files, tmp_path, path):
+    study = write_study(tmp_path, small_files, text=path.read_text())
+    planned, status = hpcfield.plan(study), hpcfield.run(study)
+    assert status.complete
+    assert [store.path for store in planned.stores] == [store.path for store in status.stores]
+    assert bool(status.report and status.report.is_file()) == ("[[targets]]" in path.read_text())
 
 
 def test_links_between_pages_lead_somewhere():

@@ -153,5 +153,5 @@ def test_poses_name_the_electrodes_of_the_subjects_cap(small_files, tmp_path):
     result = hpcfield.simulate(tmp_path / "m2m_a", out=tmp_path / "e", **given)
     assert result["pose"].to_numpy().tolist() == ["c3", "pose2"]
     np.testing.assert_allclose(*result["matrix_mm"].to_numpy())
-    with pytest.raises(hpcfield.InputError, match=r"no electrode 'c3'\. Give this head's cap"):
-        hpcfield.simulate(small_files / "head.msh", out=tmp_path / "f", **given)
+    with pytest.raises(hpcfield.InputError, match=r"no electrode 'c3'\. Give the head, or its cap"):
+        hpcfield.convert_poses(tmp_path / "p.csv", out=tmp_path / "q.csv")

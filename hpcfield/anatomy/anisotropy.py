@@ -25,7 +25,8 @@ def with_tensors(head: Head, diffusion: Volume, mapping: TensorMapping) -> Head:
     rows = np.flatnonzero(np.isin(head.tags, [WHITE_MATTER, GREY_MATTER]))
     axes = diffusion.affine[:3, :3] / diffusion.voxel
     axes[:, 0] *= -np.sign(np.linalg.det(axes))
-    values, vectors = np.empty((len(rows), 3)), np.empty((len(rows), 3, 3))
+    values: Floats = np.empty((len(rows), 3))
+    vectors = np.empty((len(rows), 3, 3))
 
     def decompose(start: int, stop: int) -> None:
         centres = head.nodes[head.tets[rows[start:stop]]].mean(axis=1)
@@ -49,7 +50,9 @@ def with_tensors(head: Head, diffusion: Volume, mapping: TensorMapping) -> Head:
         values, white = _limited(values, np.inf), white[known]
         tissues = [part for part in (white, ~white) if part.any()]
         means = np.cbrt([np.average(values[t].prod(axis=1), weights=volumes[t]) for t in tissues])
-        values = _limited(values * ([scalar[t][0] for t in tissues] @ means) / (means @ means), _CAP)
+        values = _limited(
+            values * ([scalar[t][0] for t in tissues] @ means) / (means @ means), _CAP
+        )
     conductivity = head.conductivity.copy()
     if mapping == "mc":
         conductivity[rows] = _mean(values)[:, 0]

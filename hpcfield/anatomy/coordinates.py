@@ -28,7 +28,7 @@ _STRAY = 30 * MM  # from the scalp, for a landmark; a face that was cut away lie
 
 
 def estimated_landmarks(mni: MniMap) -> Floats:
-    """The template's, carried along. They are not put on the scalp, which may lack face and ears."""
+    """The template's, carried along. They stay off the scalp, which may lack face and ears."""
     return applied(mni.affine, _IN_MNI)
 
 
@@ -37,7 +37,8 @@ class ScalpSystem:
     scalp: Scalp
     landmarks: Floats  # (4, 3), as LANDMARKS
 
-    def check(self) -> None:
+    def check(self, brain: Floats) -> None:
+        """Refuse landmarks that do not fit the scalp, or the middle of the brain."""
         apart = np.abs(self.scalp.distance(self.landmarks))
         if apart.max() > _STRAY:
             raise InputError(
@@ -45,9 +46,8 @@ class ScalpSystem:
                 "scalp. Give landmarks in this head's frame, in millimetres."
             )
         nasion, inion, left, right = (self.landmarks - self._origin) @ self.axes
-        above = self._origin + 70 * MM * self.axes[:, 2]
         spans = np.array([nasion[1], -inion[1], right[0] - left[0]])
-        if not (spans > 30 * MM).all() or self.scalp.distance(above[None])[0] > 0:
+        if not (spans > 30 * MM).all() or (brain - self._origin) @ self.axes[:, 2] < -10 * MM:
             raise InputError(
                 "the landmarks Nz, Iz, LPA and RPA do not lie as on a head. Check that none are "
                 "swapped."

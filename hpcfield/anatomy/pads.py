@@ -40,7 +40,9 @@ def point_weights(head: Head, sites: Floats) -> csr_array:
     """(site, node): the corners' shares in the scalp's nearest point."""
     corners = head.scalp.vertices[head.scalp.faces]
     near = KDTree(corners.mean(axis=1)).query(sites, min(24, len(corners)))[1]
-    feet = closest_points(corners[near.ravel()], sites.repeat(near.shape[1], 0)).reshape(*near.shape, 3)
+    feet = closest_points(corners[near.ravel()], sites.repeat(near.shape[1], 0)).reshape(
+        *near.shape, 3
+    )
     best = np.arange(len(sites)), np.linalg.norm(feet - sites[:, None], axis=2).argmin(axis=1)
     arms = corners[near[best]] - feet[best][:, None]
     areas = np.linalg.norm(np.cross(np.roll(arms, 1, axis=1), np.roll(arms, 2, axis=1)), axis=2)

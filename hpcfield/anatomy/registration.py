@@ -31,7 +31,9 @@ class MniMap:
 
     @classmethod
     def of_warp(cls, warp: Volume) -> "MniMap":
-        points = np.stack(np.meshgrid(*np.linspace(*_BRAIN, 12).T), axis=-1).reshape(-1, 3)
+        points = np.stack(np.meshgrid(*np.linspace(_BRAIN[0], _BRAIN[1], 12).T), axis=-1).reshape(
+            -1, 3
+        )
         found = warp.at(points, outside=np.nan)
         known, affine = np.isfinite(found).all(axis=1), np.eye(4)
         affine[:3] = np.linalg.lstsq(np.c_[points, np.ones(len(points))][known], found[known])[0].T
@@ -82,7 +84,10 @@ class _CarriedMask(Mask):
 
 def fit_template(head: Head, template: Volume) -> MniMap:
     """`template` holds the shares of brain, and of white matter alone. The head may lie any way."""
-    own, points = _blurred(_brain_of(head)), voxel_centres(template.values.shape[:3], template.affine)
+    own, points = (
+        _blurred(_brain_of(head)),
+        voxel_centres(template.values.shape[:3], template.affine),
+    )
     wanted = _blurred(template).values
     chosen = np.zeros(wanted.shape[:3], np.bool_)
     chosen[::2, ::2, ::2] = wanted[::2, ::2, ::2, 0] > 0.01

@@ -225,4 +225,6 @@ def _barycentric(
         for corner in range(4):
             shares[p, corner] = corner == 0
             for axis in range(3):
-                shares[p, corner] += slope[corner, axis] * (points[p, axis] - nodes[holders[p, 0], axis])
+                shares[p, corner] += slope[corner, axis] * (
+                    points[p, axis] - nodes[holders[p, 0], axis]
+                )

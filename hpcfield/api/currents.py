@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hpcfield.api.common import (
     ClusterLike,
     Conductivities,
     PathLike,
     computed,
     head_input,
-    new_file,
     output,
 )
 from hpcfield.batch.inputs import FileInput

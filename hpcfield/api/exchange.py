@@ -10,13 +10,13 @@ import numpy as np
 
 from hpcfield.api.common import PathLike, head_input, new_file
 from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.batch.inputs import CoilInput, FileInput
+from hpcfield.batch.frames import site_finder
+from hpcfield.batch.inputs import CoilInput
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.reference_sphere import sphere_field
 from hpcfield.errors import InputError, ResultWarning
 from hpcfield.formats.coils import assembly_toml, read_flexible
 from hpcfield.formats.poses import read_poses, write_poses
-from hpcfield.batch.frames import site_finder
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.variables import in_mm
@@ -61,7 +61,11 @@ def convert_poses(
     """
     path, t1 = new_file(out, overwrite), Path(image) if image else None
     given = head_input(head) if head else None
-    finder = site_finder(lambda: given, given.beside("cap", cap)) if given else SiteFinder(Path(cap) if cap else None)
+    finder = (
+        site_finder(lambda: given, given.beside("cap", cap))
+        if given
+        else SiteFinder(Path(cap) if cap else None)
+    )
     table = read_poses(Path(file), finder, image=t1)
     if table.values.ndim == 2 and head is None:
         raise InputError(f"{file}: it gives positions on a scalp. Name the head too.")

@@ -1,6 +1,5 @@
 """One pose's field as a file for other programs."""
 
-import gzip
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -112,7 +111,9 @@ def _volume(
         image, affine = read_volume(Path(like))
         shape = image.shape[:3]
     description = f"{name} in V/m" + ", positive inwards" * (name == "E_normal")
-    return exports.nifti_file(taken(values.astype("f4"), voxel_rows(points, shape, affine)), affine, description)
+    return exports.nifti_file(
+        taken(values.astype("f4"), voxel_rows(points, shape, affine)), affine, description
+    )
 
 
 def _on_surface(

@@ -49,8 +49,8 @@ def simulate(
     `conductivities` maps tags or tissue names to S/m, where they are not the defaults. With an
     `anisotropy` of "vn", "dir" or "mc", the brain's follow the diffusion `tensor` file. Without
     `points`, the field is given on the central surface, or else at 200,000 points in grey matter.
-    Electrodes that poses name are those of `cap`, or else are measured on the scalp. Tensor, surface
-    and cap default to those of the head's SimNIBS folder.
+    Electrodes that poses name are those of `cap`, or else are measured on the scalp. Tensor,
+    surface and cap default to those of the head's SimNIBS folder.
     """
     given = head_input(head, out, conductivities, anisotropy, tensor)
     job = SimulateJob.checked(

@@ -32,9 +32,13 @@ def mesh(
     if Path(out).suffix.lower() != ".msh":
         raise InputError(f"{out}: end the name in .msh.")
     path = new_file(out, overwrite)
-    table = tissues if tissues is None or isinstance(tissues, Mapping) else read_tissue_table(Path(tissues))
+    table = (
+        tissues
+        if tissues is None or isinstance(tissues, Mapping)
+        else read_tissue_table(Path(tissues))
+    )
     given = LabelsInput.checked(path=Path(labels).expanduser(), size_mm=size_mm, tissues=table)
-    made = mesh_labels(volume := given.read(), given.size_mm * MM)
+    made = mesh_labels(volume := given.load(), given.size_mm * MM)
     write_gmsh(path, made)
     findings, cautions = mesh_findings(volume, made)
     for caution in cautions:

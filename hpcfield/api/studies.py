@@ -80,7 +80,9 @@ def run(
             loaded.manifest.write(loaded.out)
             write_report(loaded.out)
 
-    run_cohort(cohort, loaded.out, cluster_of(cluster), progress=progress, group=group, finish=finish)
+    run_cohort(
+        cohort, loaded.out, cluster_of(cluster), progress=progress, group=group, finish=finish
+    )
     jobs = [job for each in (*cohort.values(), group(list(cohort))) for job in each]
     found = _status([job.out for job in jobs], thorough=False)
     return replace(found, report=loaded.out / "report.html" if reported else None)

@@ -116,7 +116,9 @@ class Run:
             opened[step.job.out] = receipt
             failure_log(step.job.out).unlink(missing_ok=True)
             _warn(receipt.notes)
-        steps = {name: list(working_steps(self.token + name, jobs, opened)) for name, jobs in left()}
+        steps = {
+            name: list(working_steps(self.token + name, jobs, opened)) for name, jobs in left()
+        }
         for _ in self.compute(connection, "computing", steps):
             pass
         for _, jobs in left():
@@ -177,6 +179,7 @@ class Run:
         if failures and (len(self.cohort) == 1 or failures[0][0] == _GROUP):
             raise failures[0][1]
         if failures:
+            failed = len(self.cohort) - len(self.sound())
             kind = (
                 InputError if all(isinstance(e, InputError) for _, e in failures) else ComputeError
             )
@@ -184,7 +187,12 @@ class Run:
             if len(failures) > len(lines):
                 lines.append("`hpcfield status` lists the rest.")
             raise kind(
-                "\n".join([f"{len(self.cohort) - len(self.sound())} of {len(self.cohort)} subjects failed.", *lines])
+                "\n".join(
+                    [
+                        f"{failed} of {len(self.cohort)} subjects failed.",
+                        *lines,
+                    ]
+                )
             )
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcfield.anatomy.coordinates import LANDMARKS, ScalpSystem, estimated_landmarks
+from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.registration import MniMap, fit_template
 from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import Floats, unit
 from hpcfield.batch.cache import kept
 from hpcfield.batch.heads import AnyHead, HeadInput
@@ -52,6 +54,13 @@ def _landmarks_in(path: Path, _digest: str) -> Floats | None:
     return np.array([cap[name] for name in names]) if set(names) <= cap.keys() else None
 
 
+def _brain_middle(head: AnyHead) -> Floats:
+    if not isinstance(head, Head):
+        return head.brain().vertices.mean(axis=0)
+    grey = head.tets[head.tags == GREY_MATTER]
+    return (head.nodes[grey[:, 0]] if len(grey) else head.nodes).mean(axis=0)
+
+
 class Landmarks(Input):
     """Those of a cap that has all four, or else the template's."""
 
@@ -66,11 +75,11 @@ class Landmarks(Input):
         return self.registration.fingerprint() if given is None else hashed(given.tolist())
 
     def system(self) -> ScalpSystem:
-        scalp, given = self.registration.head.load().scalp, self.given()
+        head, given = self.registration.head.load(), self.given()
         if given is None or not self.cap:
-            return ScalpSystem(scalp, estimated_landmarks(self.registration.load()))
+            return ScalpSystem(head.scalp, estimated_landmarks(self.registration.load()))
         with located(self.cap.path):
-            (system := ScalpSystem(scalp, given)).check()
+            (system := ScalpSystem(head.scalp, given)).check(_brain_middle(head))
         return system
 
 

@@ -9,11 +9,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from hpcfield.anatomy.cortex import cortical_normals
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.regions import Region, Sphere, grey_matter, select
+from hpcfield.anatomy.registration import MniMap
 from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.batch.frames import Registration
 from hpcfield.batch.heads import AnyHead
 from hpcfield.batch.inputs import FileInput, Input, existing_file, hashed
-from hpcfield.anatomy.registration import MniMap
-from hpcfield.batch.frames import Registration
 from hpcfield.batch.settings import Count, Number, Settings, Triple
 from hpcfield.errors import InputError, located
 from hpcfield.formats.nifti import read_mask
@@ -60,7 +60,9 @@ class RegionTable(Settings):
         mask = self.mask and FileInput(path=Path(self.mask)).fingerprint()
         return self.model_dump(mode="json") | {"mask": mask}
 
-    def select(self, points: Floats, volumes: Floats, role: str, mni: MniMap | None) -> tuple[Ints, Floats]:
+    def select(
+        self, points: Floats, volumes: Floats, role: str, mni: MniMap | None
+    ) -> tuple[Ints, Floats]:
         region: Region
         if self.mask:
             region = read_mask(Path(self.mask), self.labels)
@@ -102,7 +104,14 @@ class GoalInput(Input, Aim):
 
     def fingerprint(self) -> str:
         regions = [region.content() for region in (self.target, *self.avoid)]
-        return hashed([self.kind, self.direction, regions, self.registration and self.registration.fingerprint()])
+        return hashed(
+            [
+                self.kind,
+                self.direction,
+                regions,
+                self.registration and self.registration.fingerprint(),
+            ]
+        )
 
     @property
     def notes(self) -> list[str]:

@@ -43,7 +43,7 @@ class LabelsInput(Input, Meshing):
     def fingerprint(self) -> str:
         return hashed([digest(self.path), self.size_mm, self.tissues])
 
-    def read(self) -> Volume:
+    def load(self) -> Volume:
         return images.read_labels(self.path, self.tissues)
 
     def count_nodes(self) -> int:
@@ -53,7 +53,7 @@ class LabelsInput(Input, Meshing):
     def mesh(self) -> Mesh:
         """The stored one, or else the same made anew."""
         stored = self.store and meshes.stored_mesh(self.store, self.fingerprint())
-        return stored or mesh_labels(self.read(), self.size_mm * MM)
+        return stored or mesh_labels(self.load(), self.size_mm * MM)
 
 
 class HeadInput(Input):
@@ -89,7 +89,9 @@ class HeadInput(Input):
                     "this head has them. Name their file as the tensor."
                 )
         elif tensor:
-            raise InputError(f"{tensor.path}: say how to use it, with the anisotropy vn, dir or mc.")
+            raise InputError(
+                f"{tensor.path}: say how to use it, with the anisotropy vn, dir or mc."
+            )
         return cls.checked(
             source=source,
             conductivities=conductivities,
@@ -133,7 +135,9 @@ class HeadInput(Input):
         head = self.load() if self.is_surfaces or _BUILTIN.fullmatch(self.source) else None
         if head is None:
             return count_nodes(Path(self.source))
-        return len(head.nodes) if isinstance(head, Head) else int((len(head.facets) / 11.7) ** 1.183)
+        return (
+            len(head.nodes) if isinstance(head, Head) else int((len(head.facets) / 11.7) ** 1.183)
+        )
 
     def load(self) -> AnyHead:
         return kept("head", self.fingerprint(), self._checked)

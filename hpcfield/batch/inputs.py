@@ -3,27 +3,19 @@
 import hashlib
 import json
 import os
-import re
 from abc import abstractmethod
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
-from hpcfield.anatomy.head import Head, Mesh, make_head
-from hpcfield.anatomy.phantoms import layered_sphere, phantom
-from hpcfield.anatomy.surfaces.head import SurfaceHead
 from hpcfield.batch.cache import kept
 from hpcfield.batch.settings import Settings
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil
-from hpcfield.errors import ComputeError, InputError, located, suggest
-from hpcfield.formats.caps import cap_beside
+from hpcfield.errors import ComputeError, InputError, suggest
 from hpcfield.formats.coils import coil_files, read_coil
 from hpcfield.formats.files import file_digest, opened
-from hpcfield.formats.gmsh import count_nodes, read_gmsh
-from hpcfield.formats.surfaces import read_surface_head, surface_files
 from hpcfield.store.store import Store
-
 
 
 def hashed(value: Any) -> str:

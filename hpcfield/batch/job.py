@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hpcfield.batch.inputs import Input, StoreInput, hashed
+from hpcfield.batch.inputs import Input, hashed
 from hpcfield.batch.settings import IDENTITY, Settings
 from hpcfield.store.layout import Variable
 from hpcfield.store.store import FORMAT_VERSION, Store

@@ -61,7 +61,7 @@ class Montages(Settings):
                 raise ValueError(f"the montage {problem}")
             for name in montage.currents_ma.keys() - set(names):
                 raise ValueError(
-                    f"the montage '{montage.name}' has no electrode '{name}'. {suggest(name, names)}"
+                    f"'{montage.name}': there is no electrode '{name}'. {suggest(name, names)}"
                 )
             given = np.array(list(montage.currents_ma.values()))
             if not given.any() or abs(given.sum()) > 1e-3 * np.abs(given).sum():
@@ -92,7 +92,9 @@ class MontageInput(Input, Montages):
     @property
     def currents(self) -> Floats:
         """In A, (montage, electrode); rounding is spread over the electrodes that carry any."""
-        given = np.array([[m.currents_ma.get(e.name, 0) for e in self.electrodes] for m in self.montages])
+        given = np.array(
+            [[m.currents_ma.get(e.name, 0) for e in self.electrodes] for m in self.montages]
+        )
         shares = np.abs(given) / np.abs(given).sum(axis=1, keepdims=True)
         return _MILLIAMPERE * (given - shares * given.sum(axis=1, keepdims=True))
 
@@ -104,7 +106,7 @@ class MontageInput(Input, Montages):
             names = [self.electrodes[row].site or "" for row in rows]
             points[rows] = finder.named(names, [places[row] for row in rows])
         apart = np.abs(head.scalp.distance(points))
-        for row in np.flatnonzero(apart > _STRAY):
+        for row in np.flatnonzero(apart > _STRAY).tolist():
             raise InputError(
                 f"{places[row]} is {apart[row] / MM:.0f} mm from the scalp. Give its position in "
                 "this head's frame, in millimetres."

@@ -52,7 +52,9 @@ def _is_complete(job: Job, earlier: Mapping[Path, Job] | None = None) -> bool:
     return store.key == job.identity()["key"]
 
 
-def plan_subject(subject: str, jobs: Sequence[Job], earlier: Sequence[StorePlan] = ()) -> list[StorePlan]:
+def plan_subject(
+    subject: str, jobs: Sequence[Job], earlier: Sequence[StorePlan] = ()
+) -> list[StorePlan]:
     """`earlier` are the plans of other subjects' stores that these jobs read."""
     plans: list[StorePlan] = []
     sizes_of: dict[Path, Sizes] = {}

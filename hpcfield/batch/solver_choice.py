@@ -15,6 +15,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM
@@ -26,7 +27,6 @@ from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
 from hpcfield.solvers.fem.petsc import PetscSystem, check_options
-from scipy.sparse import csr_array
 from hpcfield.solvers.fem.second_order import SecondOrderSolver
 from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.solvers.fmm_lu.skeleton import precision

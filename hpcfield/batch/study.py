@@ -66,7 +66,10 @@ class Study:
         short = [re.sub(r"^(sub-[A-Za-z0-9]+)_.*", r"\1", name) for name in names]
         names = short if len(set(short)) == len(short) else names
         return check_participants(
-            [Participant(n, str(path), self.folder, place) for n, path in zip(names, paths, strict=True)]
+            [
+                Participant(n, str(path), self.folder, place)
+                for n, path in zip(names, paths, strict=True)
+            ]
         )
 
 

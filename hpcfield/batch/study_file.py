@@ -1,34 +1,23 @@
 """The tables and keys of the study file."""
 
-import glob
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hpcfield.anatomy.tissues import conductivities_by_tag
-from hpcfield.batch.goals import Aim, GoalInput, RegionTable
-from hpcfield.batch.heads import HeadInput
-from hpcfield.batch.inputs import CoilInput, FileInput, StoreInput
-from hpcfield.batch.job import Job
-from hpcfield.batch.jobs.basis import BasisOptions
-from hpcfield.batch.jobs.conductivity import ConductivityJob, ConductivityOptions
-from hpcfield.batch.jobs.kinds import basis_job
-from hpcfield.batch.jobs.optimize import OptimizeJob, SearchOptions
-from hpcfield.batch.jobs.placement import PlacementJob, PlacementOptions
-from hpcfield.batch.jobs.sweep import SweepJob, SweepOptions
 from hpcfield.anatomy.anisotropy import TensorMapping
+from hpcfield.anatomy.tissues import conductivities_by_tag
+from hpcfield.batch.goals import Aim, RegionTable
 from hpcfield.batch.heads import Meshing
+from hpcfield.batch.jobs.basis import BasisOptions
+from hpcfield.batch.jobs.conductivity import ConductivityOptions
 from hpcfield.batch.jobs.group import GroupOptions
+from hpcfield.batch.jobs.optimize import SearchOptions
+from hpcfield.batch.jobs.placement import PlacementOptions
+from hpcfield.batch.jobs.sweep import SweepOptions
 from hpcfield.batch.jobs.tes import ImageOptions
 from hpcfield.batch.montages import Montages
 from hpcfield.batch.settings import Number, Settings
-from hpcfield.batch.surface_points import points_input
-from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import (
-    Participant,
-    check_participants,
-    read_participants,
     unsafe_name,
 )
 
@@ -108,15 +97,21 @@ class StudyFile(Settings):
             raise ValueError("the study has no stage. Add [basis], [sweep], [tes] or [[targets]].")
         if (self.sweep or self.targets) and not self.coil:
             raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
-        if not self.targets and (self.uncertainty or self.group or "search" in self.model_fields_set):
-            raise ValueError("[search], [uncertainty] and [group] need a target. Add a [[targets]] table.")
+        if not self.targets and (
+            self.uncertainty or self.group or "search" in self.model_fields_set
+        ):
+            raise ValueError(
+                "[search], [uncertainty] and [group] need a target. Add a [[targets]] table."
+            )
         if self.group and self.group.uncertainty and not self.uncertainty:
             raise ValueError("group.uncertainty needs the errors' sizes. Add [uncertainty].")
         taken = {"basis", "sweep", "mesh", "tes"}
         for name in (target.name for target in self.targets):
             if problem := unsafe_name(name):
                 raise ValueError(f"the target {problem}")
-            stores = {name.casefold() + end for end in ("", "_field", "_placement", "_conductivity")}
+            stores = {
+                name.casefold() + end for end in ("", "_field", "_placement", "_conductivity")
+            }
             if taken & stores:
                 raise ValueError(f"the target '{name}' would share a store's name. Rename it.")
             taken |= stores

@@ -14,9 +14,9 @@ from hpcfield.batch.jobs.kinds import basis_job
 from hpcfield.batch.jobs.optimize import OptimizeJob
 from hpcfield.batch.jobs.placement import PlacementJob
 from hpcfield.batch.jobs.sweep import SweepJob
-from hpcfield.batch.study_file import BasisTable, StudyFile, TargetTable, TesTable
 from hpcfield.batch.jobs.tes import TesJob
 from hpcfield.batch.montages import MontageInput
+from hpcfield.batch.study_file import BasisTable, StudyFile, TargetTable, TesTable
 from hpcfield.batch.surface_points import points_input
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import Participant
@@ -83,7 +83,9 @@ class Subject:
                 montage=MontageInput.of(tes, self.folder, self.name),
                 voxel_mm=tes.voxel_mm,
                 like=FileInput.of(tes.like and self._filled(tes.like), self.folder),
-                points=points_input(tes.points and self._filled(tes.points), self.head, self.folder),
+                points=points_input(
+                    tes.points and self._filled(tes.points), self.head, self.folder
+                ),
                 solver_options=tes.solver_options,
             )
 

@@ -9,8 +9,8 @@ from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surface
 from hpcfield.anatomy.tissues import tissue_tag
 from hpcfield.arrays import Floats
-from hpcfield.batch.heads import AnyHead, HeadInput
 from hpcfield.batch.frames import CentralSurface
+from hpcfield.batch.heads import AnyHead, HeadInput
 from hpcfield.batch.inputs import FileInput, Input
 from hpcfield.errors import InputError, located
 

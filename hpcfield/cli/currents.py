@@ -33,10 +33,19 @@ def tes(
 ) -> None:
     """Pass currents through scalp electrodes: potential, E, J and Bz."""
     data = hpcfield.tes(
-        head, montage=montage, out=out, voxel_mm=voxel_mm, like=like, cap=cap, points=points,
-        solver_options=o.solver_options(solver_option), conductivities=o.conductivities(conductivity),
-        anisotropy=anisotropy, tensor=tensor, cluster=o.where(cluster, workers, threads),
-    )  # fmt: skip
+        head,
+        montage=montage,
+        out=out,
+        voxel_mm=voxel_mm,
+        like=like,
+        cap=cap,
+        points=points,
+        solver_options=o.solver_options(solver_option),
+        conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
+        cluster=o.where(cluster, workers, threads),
+    )
     print_dataset(data, out, as_json)
 
 
@@ -59,10 +68,18 @@ def leadfield(
 ) -> None:
     """Compute the EEG or MEG signals of current dipoles."""
     data = hpcfield.leadfield(
-        head, out=out, meg=meg, cap=cap, points=points, solver=solver,
-        solver_options=o.solver_options(solver_option), conductivities=o.conductivities(conductivity),
-        anisotropy=anisotropy, tensor=tensor, cluster=o.where(cluster, workers, threads),
-    )  # fmt: skip
+        head,
+        out=out,
+        meg=meg,
+        cap=cap,
+        points=points,
+        solver=solver,
+        solver_options=o.solver_options(solver_option),
+        conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
+        cluster=o.where(cluster, workers, threads),
+    )
     print_dataset(data, out, as_json)
 
 
@@ -79,9 +96,14 @@ def bfield(
 ) -> None:
     """Compute the magnetic field of an image of currents."""
     found = hpcfield.bfield(
-        currents, out=out, z_only=z_only, kernel=kernel, solenoidal=solenoidal, check=check,
+        currents,
+        out=out,
+        z_only=z_only,
+        kernel=kernel,
+        solenoidal=solenoidal,
+        check=check,
         overwrite=overwrite,
-    )  # fmt: skip
+    )
     if as_json:
         print_json({"out": out} | found)
         return

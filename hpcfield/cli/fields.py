@@ -17,7 +17,9 @@ _PANEL = "One head"
 def mesh(
     labels: Annotated[Path, Argument(help="A NIfTI of tissue labels.")],
     out: Annotated[Path, Option(help="The .msh file to write.")],
-    size_mm: Annotated[float | None, Option(help="Of elements at the cortex. Default: 1.7.")] = None,
+    size_mm: Annotated[
+        float | None, Option(help="Of elements at the cortex. Default: 1.7.")
+    ] = None,
     tissues: Annotated[
         Path | None, Option(help="A table of label and tissue. Default: labels are tags.")
     ] = None,

@@ -10,7 +10,10 @@ from hpcfield.errors import InputError
 _WHERE = "Where to run"
 
 Head = Annotated[
-    str, Argument(help="A .msh, an m2m folder, NIfTI labels, a .toml of surfaces, sphere, or phantom-N.")
+    str,
+    Argument(
+        help="A .msh, an m2m folder, NIfTI labels, a .toml of surfaces, sphere, or phantom-N."
+    ),
 ]
 Study = Annotated[Path, Argument(help="The study file (TOML).")]
 Folder = Annotated[Path, Argument(help="A study's output folder, or one store.")]

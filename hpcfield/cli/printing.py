@@ -53,7 +53,11 @@ def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
         facts = {"out": out, "kind": data.attrs["kind"], "warnings": data.attrs["warnings"]}
         print_json(facts | sizes | findings)
     else:
-        counts = (f"{sizes[name]:,} {name}" for name in ("poses", "montages", "sensors", "points") if name in sizes)
+        counts = (
+            f"{sizes[name]:,} {name}"
+            for name in ("poses", "montages", "sensors", "points")
+            if name in sizes
+        )
         print(f"{out}: {data.attrs['headline'] or ', '.join(counts)}")
         if "dose" in findings:
             _print_optimum(findings, out)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcfield.anatomy.coordinates import LANDMARKS
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.anatomy.coordinates import LANDMARKS
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError
 from hpcfield.formats.gmsh import write_gmsh
@@ -78,7 +78,10 @@ def write_demo(folder: Path) -> Path:
             mesh = phantom(seed, divisions=11)
             head = make_head(mesh)
             points, marks = grey_matter_points(head, 20_000), head.scalp.project(_LANDMARKS) / MM
-            cap = [f"Fiducial,{x:.1f},{y:.1f},{z:.1f},{n}\n" for (x, y, z), n in zip(marks, LANDMARKS, strict=True)]
+            cap = [
+                f"Fiducial,{x:.1f},{y:.1f},{z:.1f},{n}\n"
+                for (x, y, z), n in zip(marks, LANDMARKS, strict=True)
+            ]
             write_atomically(path.with_name(f"{name}_cap.csv"), "".join(cap).encode())
             write_points(path.with_name(f"{name}_points.csv"), points)
             write_gmsh(path, mesh)

@@ -69,9 +69,9 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
     tags = np.array([tissues.get(label, label) for label in whole])
     if not 0 < len(set(tags) - {0}) <= MOST_TISSUES or tags.max() > MOST_TAG:
         raise InputError(
-            f"{path}: it has {len(set(tags) - {0})} labels, up to {tags.max()}, and a head has 1 to "
-            f"{MOST_TISSUES} tissues with tags up to {MOST_TAG}. Give a segmentation, with a table "
-            "from its labels to tissues."
+            f"{path}: it has {len(set(tags) - {0})} labels, up to {tags.max()}, and a head has 1 "
+            f"to {MOST_TISSUES} tissues with tags up to {MOST_TAG}. Give a segmentation, with a "
+            "table from its labels to tissues."
         )
     volume = Volume(tags.astype(np.int16)[np.searchsorted(labels, values)], affine).cropped(0)
     extent = (volume.voxel * volume.values.shape).max()
@@ -86,7 +86,9 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
 def read_vectors(path: Path, components: int, meaning: str) -> Volume:
     values, affine = read_volume(path)
     if values.shape[3:] != (components,):
-        raise InputError(f"{path}: its shape is {values.shape}. Give {components} volumes: {meaning}.")
+        raise InputError(
+            f"{path}: its shape is {values.shape}. Give {components} volumes: {meaning}."
+        )
     return Volume(values, affine)
 
 

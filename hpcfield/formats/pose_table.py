@@ -10,9 +10,9 @@ import numpy as np
 from hpcfield.anatomy.scalp import NORMAL_RADIUS, Scalp
 from hpcfield.arrays import A_PER_US, MM, Bools, Floats
 from hpcfield.coils.poses import Poses, made_rigid
-from hpcfield.errors import InputError, suggest
-from hpcfield.formats.sites import ELECTRODE, SITE, SiteFinder
+from hpcfield.errors import InputError
 from hpcfield.formats.points import POSITION
+from hpcfield.formats.sites import ELECTRODE, SITE, SiteFinder
 from hpcfield.formats.table import Table, read_table
 
 MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))

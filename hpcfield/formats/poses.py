@@ -34,7 +34,9 @@ def count_poses(path: Path) -> int:
     return max(1, len(recording.names)) if recording else count_rows(path)
 
 
-def read_poses(path: Path, finder: SiteFinder | None = None, *, image: Path | None = None) -> PoseTable:
+def read_poses(
+    path: Path, finder: SiteFinder | None = None, *, image: Path | None = None
+) -> PoseTable:
     """The poses of a table or a navigator's file. Untracked ones keep their row, as NaN."""
     if recording := _recording(path, image):
         matrices = made_rigid(np.array(recording.matrices).reshape(-1, 4, 4), recording.places)

@@ -20,10 +20,12 @@ def read_sensors(path: Path) -> list[Coil]:
     points, normals = table.numbers(POSITION), table.numbers(_NORMAL)
     refuse_metres(path, points)
     lengths, names = np.linalg.norm(normals, axis=1), np.array(table.columns["name"])
-    for row in np.flatnonzero((np.abs(lengths - 1) > 0.02) | (names == "")):
+    for row in np.flatnonzero((np.abs(lengths - 1) > 0.02) | (names == "")).tolist():
         raise InputError(f"{table.place(row)}: give a name, and a normal of length one.")
     moments = normals / lengths[:, None] * table.numbers(["weight"], default=1.0)
     return [
-        Coil(str(name), "dipoles", points[names == name] * MM, moments[names == name], tabulate=False)
+        Coil(
+            str(name), "dipoles", points[names == name] * MM, moments[names == name], tabulate=False
+        )
         for name in dict.fromkeys(names)
     ]

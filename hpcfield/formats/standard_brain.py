@@ -20,7 +20,9 @@ def mni_template() -> Volume:
     grey, white = datasets.load_mni152_gm_template(1), datasets.load_mni152_wm_template(1)
     maps = [np.asarray(image.dataobj, np.float32) for image in (grey, white)]
     x, y, z = (count // _COARSER for count in grey.shape)
-    fine = np.stack([maps[0] + maps[1], maps[1]], -1)[: _COARSER * x, : _COARSER * y, : _COARSER * z]
+    fine = np.stack([maps[0] + maps[1], maps[1]], -1)[
+        : _COARSER * x, : _COARSER * y, : _COARSER * z
+    ]
     merge = np.diag([_COARSER] * 3 + [1.0])
     merge[:3, 3] = (_COARSER - 1) / 2
     return Volume(

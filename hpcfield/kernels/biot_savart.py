@@ -60,7 +60,9 @@ def curl_error(field: Floats, solenoidal: Floats, axes: Floats) -> float:
     return float(np.linalg.norm(wrong) / np.linalg.norm(solenoidal))
 
 
-def _convolved(values: Floats, axes: Floats, kind: Kernel, symbol: Symbol, scale: complex) -> Floats:
+def _convolved(
+    values: Floats, axes: Floats, kind: Kernel, symbol: Symbol, scale: complex
+) -> Floats:
     """One axis is transformed as a whole, and the other two plane by plane.
 
     So the padded grid, twenty times the given one, never exists, and no line of zeros is
@@ -109,7 +111,9 @@ def _convolved(values: Floats, axes: Floats, kind: Kernel, symbol: Symbol, scale
 def wire_field_z(path: Floats, points: Floats) -> Floats:
     """Bz in T at points, (n, 3), of one ampere along a polygon, (m, 3), which is not closed."""
     sums = np.zeros(len(points))
-    in_parallel(_wire_z, len(points), 65536, path.astype(np.float64), points.astype(np.float64), sums)
+    in_parallel(
+        _wire_z, len(points), 65536, path.astype(np.float64), points.astype(np.float64), sums
+    )
     return MU0 / (4 * np.pi) * sums
 
 
@@ -118,7 +122,11 @@ def _wire_z(start: int, stop: int, path: Floats, points: Floats, sums: Floats) -
     for p in range(start, stop):
         x = y = z = a = 0.0
         for c in range(len(path)):
-            u, v, w = points[p, 0] - path[c, 0], points[p, 1] - path[c, 1], points[p, 2] - path[c, 2]
+            u, v, w = (
+                points[p, 0] - path[c, 0],
+                points[p, 1] - path[c, 1],
+                points[p, 2] - path[c, 2],
+            )
             b = np.sqrt(u * u + v * v + w * w + _WIRE**2)
             if c:
                 apart = a * b * (a * b + x * u + y * v + z * w + _WIRE**2)

@@ -32,7 +32,12 @@ class Multigrid:
     No node is grounded. Each b must sum to zero, and x is found up to a constant.
     """
 
-    def __init__(self, matrix: csr_array, tolerance: float = TOLERANCE, second: tuple[csr_array, csr_array] | None = None) -> None:
+    def __init__(
+        self,
+        matrix: csr_array,
+        tolerance: float = TOLERANCE,
+        second: tuple[csr_array, csr_array] | None = None,
+    ) -> None:
         """`second` gives the first prolongator and the matrix below it, if those are known."""
         self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]

@@ -21,7 +21,17 @@ from hpcfield.report.results import Case, Result
 _FIELD, _MAP = colormaps["turbo"], colormaps["viridis"]
 _ACCENT, _BLUE = "#d1342f", "#2a6fbb"
 _TISSUES = ListedColormap(
-    ["white", "#f3f0e6", "#8d8d95", "#9ccbee", "#e2c785", "#e9b3a2", "#78c2a4", "#e2c785", "#cfa956"]
+    [
+        "white",
+        "#f3f0e6",
+        "#8d8d95",
+        "#9ccbee",
+        "#e2c785",
+        "#e9b3a2",
+        "#78c2a4",
+        "#e2c785",
+        "#cfa956",
+    ]
 )
 _UNIT = "V/m at 1 A/µs"
 
@@ -40,19 +50,20 @@ def _row(count: int) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
-def _lit(axes: Axes, values: Floats, light: Floats, top: float) -> ScalarMappable:
+def _lit(axes: Axes, images: Floats, top: float) -> ScalarMappable:
+    values, light = images[:2]
     colours = _FIELD(np.nan_to_num(values) / top)[..., :3] * (0.35 + 0.65 * light[..., None])
     half = rendering.HALF_WIDTH / MM
-    axes.imshow(np.nan_to_num(colours, nan=1).clip(0, 1), origin="lower", extent=(-half, half) * 2)  # type: ignore[arg-type]
+    axes.imshow(np.nan_to_num(colours, nan=1).clip(0, 1), origin="lower", extent=(-half, half) * 2)
     axes.set_axis_off()
     return ScalarMappable(Normalize(0, top), _FIELD)
 
 
 def cortex(axes: Axes, case: Case, top: float | None = None) -> ScalarMappable:
     """The field seen through the coil, with the outline of its windings and its handle."""
-    values, light, windings = case.results["field"].store.read("view").astype(float)
-    scale = _lit(axes, values, light, top or case.found("field")["measures"]["peak_99.9_v_per_m"])
-    closed = distance_transform_edt(distance_transform_edt(windings == 0) <= 14) > 12
+    images = case.results["field"].store.read("view").astype(float)
+    scale = _lit(axes, images, top or case.found("field")["measures"]["peak_99.9_v_per_m"])
+    closed = distance_transform_edt(distance_transform_edt(images[2] == 0) <= 14) > 12
     along = np.linspace(-1, 1, len(closed)) * rendering.HALF_WIDTH / MM
     angle = np.radians(case.found("optimize")["best"]["angle_deg"])
     handle = np.outer([np.sin(angle), -np.cos(angle)], [30, 100])
@@ -195,10 +206,12 @@ def surface_maps(group: Result, column: int) -> Figure:
     panels = iter(figure.subplots(1, 4))
     for name, label in (("surface_mean", "mean"), ("surface_std", "standard deviation")):
         values = np.nan_to_num(group.store.read(name, column))
-        for side, surface, half in zip((-1, 1), fsaverage("pial"), np.split(values, 2), strict=True):
+        for side, surface, half in zip(
+            (-1, 1), fsaverage("pial"), np.split(values, 2), strict=True
+        ):
             normal, axes = np.array([[0.7 * side, 0, np.sqrt(0.51)]]), next(panels)
             camera = oriented(surface.vertices.mean(axis=0)[None], normal, np.zeros(1))[0]
-            scale = _lit(axes, *rendering.render(camera, surface, half), max(values.max(), 1e-9))
+            scale = _lit(axes, rendering.render(camera, surface, half), max(values.max(), 1e-9))
             axes.set_title(f"{'Left' if side < 0 else 'Right'}: {label}")
         figure.colorbar(scale, ax=axes, label=_UNIT, shrink=0.8)
     return figure

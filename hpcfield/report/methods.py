@@ -9,7 +9,7 @@ _SOLVERS = {
     "petsc": "first-order finite elements, solved by PETSc",
     "fem2": "second-order finite elements",
     "bem": "the charge-based boundary element fast multipole method (Makaroff et al. 2023)",
-    "lu": "a direct factorisation of the charge-based boundary element method (Makaroff et al. 2023)",
+    "lu": "the charge-based boundary element method, factored directly (Makaroff et al. 2023)",
 }
 _OBJECTIVES = {
     "magnitude": "the magnitude of its mean field",
@@ -43,10 +43,11 @@ def methods(results: Results) -> str:
     text += _frames(cases)
     kinds = {case.found("optimize")["objective"] for case in cases}
     text.append(
-        f"For each target, {' or '.join(_OBJECTIVES[kind] for kind in sorted(kinds))} was maximised "
-        "by reciprocity and auxiliary dipoles (Gomez et al. 2021), over coil positions within "
-        f"{options['search_radius_mm']:g} mm in steps of {options['step_mm']:g} mm and handle "
-        f"angles in steps of {options['step_deg']:g}°, {options['distance_mm']:g} mm above the hair."
+        f"For each target, {' or '.join(_OBJECTIVES[kind] for kind in sorted(kinds))} was "
+        "maximised by reciprocity and auxiliary dipoles (Gomez et al. 2021), over coil "
+        f"positions within {options['search_radius_mm']:g} mm in steps of "
+        f"{options['step_mm']:g} mm and handle angles in steps of {options['step_deg']:g}°, "
+        f"{options['distance_mm']:g} mm above the hair."
     )
     if search.attributes["job"]["basis"]:
         text.append("The search used a precomputed basis (Hasan et al.; Daneshzand et al. 2021).")
@@ -82,7 +83,9 @@ def _frames(cases: list[Case]) -> list[str]:
         True: "each head's own warp",
         False: "an approximate affine fit of the ICBM152 2009a tissue maps to the brain",
     }
-    text = [f"MNI space was mapped by {' or '.join(names[way] for way in sorted(ways))}."] * bool(ways)
+    text = [f"MNI space was mapped by {' or '.join(names[way] for way in sorted(ways))}."] * bool(
+        ways
+    )
     if any(each.get("scalp", {}).get("landmarks") == "estimated" for each in found):
         text.append("Landmarks that were not given were estimated from that mapping.")
     return text

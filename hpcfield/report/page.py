@@ -20,11 +20,17 @@ MOST_PICTURED = 40  # participants for each target, outliers first
 
 
 def _embedded(figure: Figure | None) -> str | None:
-    return figure and f"data:image/jpeg;base64,{base64.b64encode(figures.as_jpeg(figure)).decode()}"
+    if figure is None:
+        return None
+    return f"data:image/jpeg;base64,{base64.b64encode(figures.as_jpeg(figure)).decode()}"
 
 
 def _number(value: Any, spec: str = ".3f") -> str:
-    return format(value, spec).replace("-", "−") if isinstance(value, int | float) and math.isfinite(value) else "–"
+    return (
+        format(value, spec).replace("-", "−")
+        if isinstance(value, int | float) and math.isfinite(value)
+        else "–"
+    )
 
 
 def _target(results: Results, name: str, numbers: dict[str, int]) -> dict[str, Any]:

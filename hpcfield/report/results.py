@@ -99,7 +99,9 @@ def gather(folder: Path) -> Results:
             found["mesh"] = _complete(own / "mesh.zarr")
             shared = group.findings["targets"].get(target, {}) if group else {}
             results = {kind: result for kind, result in found.items() if result}
-            cases.append(Case(name, target, None, results, shared.get("participants", {}).get(name, {})))
+            cases.append(
+                Case(name, target, None, results, shared.get("participants", {}).get(name, {}))
+            )
     return Results(manifest, cases, group, group_problem)
 
 

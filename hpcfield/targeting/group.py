@@ -52,7 +52,9 @@ class ChartOnHead:
     def expected(self, values: PoseMap, offsets: Floats, angles: Floats, errors: Errors) -> Floats:
         """A map's mean, (offset, angle), over errors in this head's own millimetres."""
         steps = 2 * MM * np.eye(2)
-        rises = np.stack([self.sites(offsets + s) - self.sites(offsets - s) for s in steps], axis=-1)
+        rises = np.stack(
+            [self.sites(offsets + s) - self.sites(offsets - s) for s in steps], axis=-1
+        )
         _, stretches, axes = np.linalg.svd(rises / (4 * MM), full_matrices=False)
         to_chart = (axes.transpose(0, 2, 1) / stretches.clip(1 / SHRINKAGE)[:, None]) @ axes
         shifts, turns = errors.shifts[:_MOST_SAMPLES], errors.turns[:_MOST_SAMPLES]
@@ -79,7 +81,7 @@ class Choice:
 def choose(
     values: Floats, allowed: Bools, rule: Rule, quantile: float, resamples: int, seed: int
 ) -> Choice:
-    """`values` is (subject, pose). A quantile is the lowest value with over that share at or below."""
+    """`values` is (subject, pose). Of n values, the q-quantile is the one with ⌊qn⌋ below it."""
     n, poses = len(values), np.flatnonzero(allowed)
     counts = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
     others = 1 - np.eye(n) if n > 1 else np.ones((1, 1))

@@ -43,7 +43,9 @@ def summarise(
             "nasion_inion": interval(coordinates[positions, 0]),
             "left_right": interval(coordinates[positions, 1]),
             "midline_deg": interval(angles_deg[angle] + turns),
-            "mean_loss": interval((choice.counts * losses[:, choice.resampled].T).sum(1) / len(own)),
+            "mean_loss": interval(
+                (choice.counts * losses[:, choice.resampled].T).sum(1) / len(own)
+            ),
             "new_subject_loss": interval(choice.counts @ left_out / len(own)),
         },
         "participants": {

@@ -6,22 +6,28 @@ already shaped. Their nodes stay where they are.
 
 import numpy as np
 
-from hpcfield.anatomy.meshing.editing import along, split_edges, try_move
+from hpcfield.anatomy.meshing.editing import along, inflate, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
 from hpcfield.anatomy.tetrahedra import edges_of, group_by
 from hpcfield.anatomy.volumes import Volume
-from hpcfield.arrays import Bools, Floats, Ints
+from hpcfield.arrays import Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
 
 _SNAP = 0.3  # of an edge: a crossing nearer to a node moves that node
 _LEAST = 0.08  # of an edge: a nearer crossing is taken to pass through the node
 _TOUCH = 0.07  # of the level: an earlier surface this near is this one too
 _CLEAR = 0.04  # of the level, for a sheet or cleft between two nodes to count
+_MOST_SHIFT = 0.4  # voxels
 _FLAT = 0.45  # of the level, beyond which no surface is near
 
 
-def cut(nodes: Floats, tets: Ints, fixed: Bools, level: Volume) -> tuple[Floats, Ints, Bools, Bools]:
-    """New nodes and tetrahedra, which nodes now lie on a surface, and which tetrahedra inside."""
+def cut(
+    nodes: Floats, tets: Ints, fixed: Bools, level: Volume, volume: float
+) -> tuple[Floats, Ints, Bools, Bools]:
+    """New nodes and tetrahedra, which nodes now lie on a surface, and which tetrahedra inside.
+
+    Flat faces cut off convex parts. So the new surface then moves until those have the `volume`.
+    """
 
     def at(points: Floats) -> Floats:
         return level.at(points, outside=OUTSIDE)
@@ -46,15 +52,19 @@ def cut(nodes: Floats, tets: Ints, fixed: Bools, level: Volume) -> tuple[Floats,
     for step in 0.5 ** np.arange(2, 8):
         shares += step * signs * np.sign(at(along(nodes, edges, shares)))
     order = np.argsort(-np.abs(shares - 0.5), kind="stable")
-    crossings = edges[order], shares[order], along(nodes, edges, shares)[order]
-    _snap(nodes, tets, *group_by(tets, len(nodes)), *crossings, fixed, values)
+    (bounds, around), crossings = group_by(tets, len(nodes)), along(nodes, edges, shares)[order]
+    _snap(nodes, tets, bounds, around, edges[order], shares[order], crossings, fixed, values)
     left = values[edges].all(axis=1)
     nodes, tets = split_edges(nodes, tets, edges[left], shares[left])
-    values, fixed = (np.pad(each, (0, int(left.sum()))) for each in (values, fixed))
+    values, fixed = np.pad(values, (0, int(left.sum()))), np.pad(fixed, (0, int(left.sum())))
 
     sums = values[tets].sum(axis=1)
     sums[sums == 0] = at(nodes[tets[sums == 0]].mean(axis=1))
-    return nodes, tets, fixed | (values == 0), sums > 0
+    new, normals, span = (values == 0) & ~fixed, np.zeros_like(nodes), level.voxel.min() / 2
+    falls = [at(nodes[new] - step) - at(nodes[new] + step) for step in span * np.eye(3)]
+    normals[new] = unit(np.column_stack(falls) + 1e-9)
+    inflate(nodes, tets, sums > 0, normals, volume, _MOST_SHIFT * level.voxel.mean())
+    return nodes, tets, fixed | new, sums > 0
 
 
 @kernel

@@ -6,6 +6,7 @@ from hpcfield.anatomy.tetrahedra import EDGES, edge_rows, group_by, volumes_and_
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
 
+_SLACK = 0.5
 _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
 
 
@@ -24,7 +25,9 @@ def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple
     ranks = np.argsort(np.argsort(-lengths, kind="stable"))
     pieces = np.empty((np.sum(1 << (rows[touched] >= 0).sum(axis=1)), 4), np.int32)
     count = _split(tets[touched], rows[touched], ranks, len(nodes), pieces)
-    return np.vstack([nodes, along(nodes, edges, shares)]), np.vstack([tets[~touched], pieces[:count]])
+    return np.vstack([nodes, along(nodes, edges, shares)]), np.vstack(
+        [tets[~touched], pieces[:count]]
+    )
 
 
 @kernel
@@ -37,7 +40,9 @@ def _split(tets: Ints, rows: Ints, ranks: Ints, first_new: int, pieces: Ints) ->
         while True:
             pair = -1
             for other in range(6):
-                if rows[t, other] >= 0 and (pair < 0 or ranks[rows[t, other]] < ranks[rows[t, pair]]):
+                if rows[t, other] >= 0 and (
+                    pair < 0 or ranks[rows[t, other]] < ranks[rows[t, pair]]
+                ):
                     pair = other
             if pair < 0:
                 break
@@ -71,17 +76,43 @@ def _shape(nodes: Floats, tets: Ints, t: int) -> float:
 
 
 @kernel
-def try_move(nodes: Floats, tets: Ints, corners: Ints, node: int, target: Floats) -> bool:
-    """Move a node, whose corners these are, unless its worst tetrahedron gets poor and poorer."""
+def try_move(
+    nodes: Floats, tets: Ints, corners: Ints, node: int, target: Floats, slack: float = 1.0
+) -> bool:
+    """Move a node, whose corners these are, unless its worst tetrahedron gets poor, and
+    poorer than `slack` times what it was.
+    """
     worst, x, y, z = _FAIR, nodes[node, 0], nodes[node, 1], nodes[node, 2]
     for corner in corners:
-        worst = min(worst, _shape(nodes, tets, corner >> 2))
+        worst = min(worst, slack * _shape(nodes, tets, corner >> 2))
     nodes[node] = target
     for corner in corners:
         if _shape(nodes, tets, corner >> 2) < worst:
             nodes[node, 0], nodes[node, 1], nodes[node, 2] = x, y, z
             return False
     return True
+
+
+def inflate(
+    nodes: Floats, tets: Ints, inside: Bools, steps: Floats, volume: float, most: float
+) -> None:
+    """Move each node by one multiple of its step, at most `most`, so that the tetrahedra `inside`
+    have this volume.
+    """
+    now, nudged = (
+        volumes_and_shapes(at, tets[inside])[0].sum() for at in (nodes, nodes + 1e-3 * most * steps)
+    )
+    if nudged > now:
+        targets = nodes + most * np.clip(1e-3 * (volume - now) / (nudged - now), -1, 1) * steps
+        _move(nodes, tets, *group_by(tets, len(nodes)), np.flatnonzero(steps.any(axis=1)), targets)
+
+
+@kernel
+def _move(
+    nodes: Floats, tets: Ints, bounds: Ints, corners: Ints, chosen: Ints, targets: Floats
+) -> None:
+    for node in chosen:
+        try_move(nodes, tets, corners[bounds[node] : bounds[node + 1]], node, targets[node], _SLACK)
 
 
 def relax(nodes: Floats, tets: Ints, free: Bools) -> None:

@@ -21,7 +21,7 @@ _COARSEST = 1 << _LEVELS
 
 
 def graded_lattice(labels: Volume, size: float) -> tuple[Floats, Ints]:
-    """Nodes and positive tetrahedra over all labelled voxels. Cubes at the cortex have this size."""
+    """Nodes and positive tetrahedra over all labelled voxels. `size` is that at the cortex."""
     sides = np.array(labels.values.shape) - 1
     corners = applied(labels.affine, np.array(list(product((0, 1), repeat=3))) * sides)
     low = np.floor(corners.min(axis=0) / size / _COARSEST) * _COARSEST
@@ -71,7 +71,9 @@ def _bisected(wanted: Bools) -> Ints:
     strides = np.array(wanted.strides) // wanted.itemsize * _COARSEST
     cubes = np.indices([count // _COARSEST for count in wanted.shape]).reshape(3, -1).T
     first, steps = (cubes + cubes % 2) @ strides, (1 - 2 * (cubes % 2)) * strides
-    paths = [np.column_stack([first, steps[:, order]]) for order in map(list, permutations(range(3)))]
+    paths = [
+        np.column_stack([first, steps[:, order]]) for order in map(list, permutations(range(3)))
+    ]
     tets, done = np.concatenate(paths).cumsum(axis=1).astype(np.int32), []
     for k in (3, 2, 1) * _LEVELS:
         middle = (tets[:, 0] + tets[:, k]) // 2

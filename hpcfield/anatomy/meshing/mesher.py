@@ -5,7 +5,10 @@ surfaces of thick bodies, and survives smoothing and coarse elements; and where 
 two surfaces are one.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Mesh
@@ -14,7 +17,7 @@ from hpcfield.anatomy.meshing.editing import relax
 from hpcfield.anatomy.meshing.lattice import graded_lattice
 from hpcfield.anatomy.meshing.level_sets import level_set
 from hpcfield.anatomy.volumes import Volume
-from hpcfield.arrays import MM, Floats
+from hpcfield.arrays import MM
 
 DEFAULT_SIZE = 1.7 * MM
 _INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
@@ -23,15 +26,18 @@ _INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
 def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
     """The largest connected body of a volume of tags, in which 0 is air."""
     labels = labels.cropped(3)
-    present = list(voxel_volumes(labels))
-    order = [tag for tag in _INSIDE_OUT if tag in present]
+    volumes = voxel_volumes(labels)
+    order = [tag for tag in _INSIDE_OUT if tag in volumes]
     nodes, rest = graded_lattice(labels, size)
     fixed, filled = np.zeros(len(nodes), np.bool_), np.zeros(labels.values.shape, np.bool_)
-    parts = {}
-    for tag in order + [tag for tag in present if tag not in order]:
+    parts, wanted = {}, 0.0
+    for tag in order + [tag for tag in volumes if tag not in order]:
         filled |= labels.values == tag
-        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level_set(Volume(filled, labels.affine)))
+        wanted += volumes[tag]
+        level = level_set(Volume(filled, labels.affine))
+        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level, wanted)
         parts[tag], rest = rest[inside], rest[~inside]
+        wanted -= tetrahedra.volumes_and_shapes(nodes, parts[tag])[0].sum()
     tets = np.concatenate(list(parts.values()))
     tags = np.repeat(list(parts), list(map(len, parts.values()))).astype(np.int32)
     relax(nodes, tets, ~fixed)
@@ -51,5 +57,5 @@ def mesh_volumes(mesh: Mesh) -> dict[int, float]:
     return _by_tag(np.bincount(mesh.tags, tetrahedra.volumes_and_shapes(mesh.nodes, mesh.tets)[0]))
 
 
-def _by_tag(volumes: Floats) -> dict[int, float]:
+def _by_tag(volumes: NDArray[Any]) -> dict[int, float]:
     return {int(tag): float(volumes[tag]) for tag in np.flatnonzero(volumes)}

@@ -39,7 +39,9 @@ def size_cluster(cluster: Cluster, plans: Sequence[StorePlan]) -> ClusterSize:
     return _slurm(cluster, plans, largest, useful)
 
 
-def _local(cluster: Cluster, plans: Sequence[StorePlan], largest: StorePlan, useful: int) -> ClusterSize:
+def _local(
+    cluster: Cluster, plans: Sequence[StorePlan], largest: StorePlan, useful: int
+) -> ClusterSize:
     memory, available, cores = largest.memory_bytes, memory_limit(), cpu_count()
     if memory * (cluster.workers or 1) > available:
         raise InputError(

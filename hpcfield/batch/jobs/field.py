@@ -123,7 +123,9 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
     store.write("view", np.vstack([rendering.render(camera, surface, sizes), footprint[None]]))
 
     centre, site = weights @ region, head.scalp.project(pose[None, :3, 3])
-    figures = measures.in_region(in_region, weights, normals) | measures.in_cortex(in_cortex, volume)
+    figures = measures.in_region(in_region, weights, normals) | measures.in_cortex(
+        in_cortex, volume
+    )
     figures["scalp_to_cortex_mm"] = np.linalg.norm(surface.vertices - site, axis=1).min() / MM
     figures["target_depth_mm"] = -head.scalp.distance(centre[None])[0] / MM
     findings: dict[str, Any] = {

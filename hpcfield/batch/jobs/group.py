@@ -46,7 +46,10 @@ class GroupOptions(Settings):
 
     @model_validator(mode="after")
     def _quantile_suits(self) -> Self:
-        if self.quantile != GroupOptions.model_fields["quantile"].default and self.objective != "quantile":
+        if (
+            self.quantile != GroupOptions.model_fields["quantile"].default
+            and self.objective != "quantile"
+        ):
             raise ValueError('quantile belongs to objective = "quantile". Set that, or remove it.')
         return self
 
@@ -61,7 +64,9 @@ class Members(Input):
     def stores(self, participant: str, target: str) -> tuple[StoreInput, StoreInput]:
         """The optimisation, and its field."""
         own = self.folder / participant
-        return StoreInput(path=own / f"{target}.zarr"), StoreInput(path=own / f"{target}_field.zarr")
+        return StoreInput(path=own / f"{target}.zarr"), StoreInput(
+            path=own / f"{target}_field.zarr"
+        )
 
     def read_stores(self) -> list[Path]:
         pairs = (self.stores(name, target) for name in self.participants for target in self.targets)
@@ -107,7 +112,10 @@ class GroupJob(Job, GroupOptions):
                 f"{self.out}: the maps would hold over {_MOST_VALUES:.0e} values. Take larger "
                 "steps under [group]."
             )
-        file, each = {"participant": self.per_task}, {k: sizes[k] for k in ("participant", "target")}
+        file, each = (
+            {"participant": self.per_task},
+            {k: sizes[k] for k in ("participant", "target")},
+        )
         chunk, matrix = {"target": 1}, {"row": 4, "column": 4}
         places = [group.SharedChart(centre).coordinates(offsets * MM) for centre in centres]
         arrays = {
@@ -122,14 +130,20 @@ class GroupJob(Job, GroupOptions):
             "field": Variable(sizes, "the same without penalties and errors", file, chunk),
             "lift_mm": Variable(sizes, "how far the coil backs off; NaN if barred", file, chunk),
             "matrix_mm": Variable(
-                each | {"position": len(offsets)} | matrix, "at angle 0, before any lift", file, chunk
+                each | {"position": len(offsets)} | matrix,
+                "at angle 0, before any lift",
+                file,
+                chunk,
             ),
             "score": Variable(
                 {k: sizes[k] for k in ("target", "position", "angle_deg")}, "the group's objective"
             ),
         }
         if mapped:
-            vertices, left = {"vertex": 2 * FSAVERAGE_VERTICES}, "‖E‖ on fsaverage5, left then right"
+            vertices, left = (
+                {"vertex": 2 * FSAVERAGE_VERTICES},
+                "‖E‖ on fsaverage5, left then right",
+            )
             arrays["surface"] = Variable(each | vertices, f"{left}, at the own best pose", file)
             for name in ("mean", "std"):
                 arrays[f"surface_{name}"] = Variable(
@@ -152,7 +166,8 @@ class GroupJob(Job, GroupOptions):
     @staticmethod
     def headline(findings: Mapping[str, Any]) -> str:
         return "; ".join(
-            f"{name}: mean loss {found['mean_loss']:.1%}" for name, found in findings["targets"].items()
+            f"{name}: mean loss {found['mean_loss']:.1%}"
+            for name, found in findings["targets"].items()
         )
 
 
@@ -186,18 +201,26 @@ def _one_map(
     centre = store.read("coordinates", column, 0)
     chart = group.ChartOnHead(group.SharedChart(centre), system, radius)
     candidates = behind.candidates_on(source, chart)
-    search = Search(candidates, basis.read_currents(source), survey_offsets(radius), behind.tolerance)
+    search = Search(
+        candidates, basis.read_currents(source), survey_offsets(radius), behind.tolerance
+    )
     frames = candidates.frames(step * cells)
     frames = turned(frames, system.midline_angles(-frames[:, :3, 2]))
     functionals, lifts = search.map(frames, angles, tuple(source.read("auxiliary_order")))
     objective = targeting.read_objective(source)
     values = objective(functionals)
     if errors:
-        values = chart.expected(PoseMap.of(step, cells, values), step * cells[inner], angles, errors)
+        values = chart.expected(
+            PoseMap.of(step, cells, values), step * cells[inner], angles, errors
+        )
         if errors.lifts.any() or errors.tilts.any():  # these cost about the same share everywhere
             best = variables.from_mm(source.read("best_matrix_mm"))[None]
-            moved = lifted(best.repeat(len(errors.lifts[:_ATTITUDES]), 0), errors.lifts[:_ATTITUDES])
-            exact = objective(search.exact(np.vstack([best, tilted(moved, errors.tilts[:_ATTITUDES])])))
+            moved = lifted(
+                best.repeat(len(errors.lifts[:_ATTITUDES]), 0), errors.lifts[:_ATTITUDES]
+            )
+            exact = objective(
+                search.exact(np.vstack([best, tilted(moved, errors.tilts[:_ATTITUDES])]))
+            )
             values *= exact[1:].mean() / exact[0]
     unmapped = np.full(2 * FSAVERAGE_VERTICES, np.nan)
     return {
@@ -215,7 +238,10 @@ def _choose(job: GroupJob, store: Store, _: int) -> None:
     scores, findings, cautions = [], {}, []
     for column, target in enumerate(members.targets):
         values, lifts = (store.read(name, slice(None), column) for name in ("value", "lift_mm"))
-        flat, permitted = values.reshape(len(values), -1), np.isfinite(lifts).reshape(len(values), -1)
+        flat, permitted = (
+            values.reshape(len(values), -1),
+            np.isfinite(lifts).reshape(len(values), -1),
+        )
         if not permitted.all(axis=0).any():
             raise ComputeError(
                 f"{job.out}: no pose for {target} is allowed on every head. Use the clearance "
@@ -240,7 +266,9 @@ def _choose(job: GroupJob, store: Store, _: int) -> None:
             names=members.participants, doses=doses,
         ) | {"wanted_v_per_m": wanted}  # fmt: skip
         frames = variables.from_mm(store.read("matrix_mm", slice(None), column, position))
-        poses = lifted(turned(frames, np.full(len(own), angles[angle])), MM * lifts[:, position, angle])
+        poses = lifted(
+            turned(frames, np.full(len(own), angles[angle])), MM * lifts[:, position, angle]
+        )
         didt = A_PER_US * np.nan_to_num(doses, nan=1)
         store.write_file(f"{target}.csv", poses_csv(list(members.participants), poses, didt))
         scores.append(choice.scores.reshape(values.shape[1:]))

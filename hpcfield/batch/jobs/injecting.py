@@ -1,36 +1,17 @@
 """What the jobs that pass current through the scalp have in common."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Self
-
 import numpy as np
-from pydantic import Field, model_validator
-from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.resampling import grid_round
 from hpcfield.anatomy.tetrahedra import OUTSIDE, barycentric, locate
-from hpcfield.anatomy.volumes import voxel_centres
-from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.arrays import Floats, Ints
 from hpcfield.batch.cache import kept
-from hpcfield.batch.frames import site_finder
-from hpcfield.batch.inputs import FileInput
-from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
-from hpcfield.batch.jobs.solving import PointsJob, solver_footprint
-from hpcfield.batch.montages import MontageInput
-from hpcfield.batch.settings import Number, Settings
+from hpcfield.batch.jobs.solving import PointsJob
 from hpcfield.batch.solver_choice import Fem
 from hpcfield.errors import InputError
-from hpcfield.formats.exports import nifti_file, packed
-from hpcfield.formats.nifti import read_grid
-from hpcfield.kernels.biot_savart import wire_field_z
-from hpcfield.kernels.simd import LANES
-from hpcfield.solvers.fem.imaging import Imager, Sampling
 from hpcfield.solvers.fem.injection import Injection, current_density, element_fields
 from hpcfield.solvers.fem.recovery import Recovery
 from hpcfield.store import variables
-from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 
 
@@ -46,7 +27,10 @@ class InjectionJob(PointsJob):
         self.head.check_unchanged(store, "head")
         head, method = self.elements()
         return kept(
-            "solver", store.key, lambda: Injection(head, pads, method.system), ("response", "imager")
+            "solver",
+            store.key,
+            lambda: Injection(head, pads, method.system),
+            ("response", "imager"),
         )
 
     def fields(self, store: Store, potentials: Floats) -> dict[str, Floats]:
@@ -61,7 +45,9 @@ class InjectionJob(PointsJob):
 
         rows, holders, recovery = kept("response", store.key, probe)
         if recovery:
-            inside = np.array([recovery(e) for e in element_fields(head, potentials, recovery.tets)])
+            inside = np.array(
+                [recovery(e) for e in element_fields(head, potentials, recovery.tets)]
+            )
         else:
             inside = element_fields(head, potentials, holders)
         shares = barycentric(head.nodes, head.tets[holders], points[rows])
@@ -74,5 +60,3 @@ class InjectionJob(PointsJob):
             found[name] = np.full((len(values), len(points), *values.shape[2:]), np.nan, "f4")
             found[name][:, rows] = values
         return found
-
-

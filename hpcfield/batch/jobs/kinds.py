@@ -7,20 +7,32 @@ from hpcfield.batch.jobs.conductivity import ConductivityJob
 from hpcfield.batch.jobs.factor import FactorJob
 from hpcfield.batch.jobs.field import FieldJob
 from hpcfield.batch.jobs.group import GroupJob
-from hpcfield.batch.jobs.mesh import MeshJob
-from hpcfield.batch.jobs.tes import TesJob
 from hpcfield.batch.jobs.leadfield import LeadFieldJob
+from hpcfield.batch.jobs.mesh import MeshJob
 from hpcfield.batch.jobs.modes import ModesJob
 from hpcfield.batch.jobs.msp import MspJob
 from hpcfield.batch.jobs.optimize import OptimizeJob
 from hpcfield.batch.jobs.placement import PlacementJob
 from hpcfield.batch.jobs.simulate import SimulateJob
 from hpcfield.batch.jobs.sweep import SweepJob
+from hpcfield.batch.jobs.tes import TesJob
 from hpcfield.store.store import Store
 
 _JOBS: dict[str, type[Job]] = {
     job.kind: job
-    for job in (SimulateJob, SweepJob, OptimizeJob, PlacementJob, ConductivityJob, FactorJob, FieldJob, GroupJob, MeshJob, TesJob, LeadFieldJob)
+    for job in (
+        SimulateJob,
+        SweepJob,
+        OptimizeJob,
+        PlacementJob,
+        ConductivityJob,
+        FactorJob,
+        FieldJob,
+        GroupJob,
+        MeshJob,
+        TesJob,
+        LeadFieldJob,
+    )
 }
 
 

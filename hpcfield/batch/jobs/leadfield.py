@@ -59,7 +59,9 @@ class LeadFieldJob(InjectionJob):
             variables.point_variables(points)
             | {
                 "sensor": known(list(sites), "sensor", "their names"),
-                "sensor_mm": known(np.array(list(sites.values())) / MM, "sensor xyz", "their places"),
+                "sensor_mm": known(
+                    np.array(list(sites.values())) / MM, "sensor xyz", "their places"
+                ),
                 "gain": Variable(
                     {"sensor": len(sites), "point": len(points), "xyz": 3},
                     f"the signal of a dipole of 1 A·m, {meaning}",
@@ -75,8 +77,8 @@ class LeadFieldJob(InjectionJob):
         for sensor in sensors:
             if scalp.distance(sensor.positions).min() <= 0:
                 raise InputError(
-                    f"{table.path}: the sensor '{sensor.name}' is inside the head. Give the sensors "
-                    "in this head's frame, in millimetres."
+                    f"{table.path}: the sensor '{sensor.name}' is inside the head. Give the "
+                    "sensors in this head's frame, in millimetres."
                 )
         return {sensor.name: sensor.positions.mean(axis=0) for sensor in sensors}
 
@@ -88,8 +90,8 @@ class LeadFieldJob(InjectionJob):
             if len(sites) < 2 or apart.max() > _STRAY:
                 raise InputError(
                     f"{self.cap and self.cap.path}: '{list(sites)[apart.argmax()]}' is "
-                    f"{apart.max() / MM:.0f} mm from the scalp, of {len(sites)} electrodes. Give at "
-                    "least two, in this head's frame and in millimetres."
+                    f"{apart.max() / MM:.0f} mm from the scalp, of {len(sites)} electrodes. Give "
+                    "at least two, in this head's frame and in millimetres."
                 )
             return sites
         measured = ten_ten(site_finder(lambda: self.head, self.cap).system(self.head.source))

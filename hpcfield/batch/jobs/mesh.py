@@ -29,7 +29,7 @@ class MeshJob(Job):
         return {"nodes": self.labels.count_nodes()}
 
     def layout(self) -> Layout:
-        self.labels.read()
+        self.labels.load()
         return Layout(self.estimate_sizes({}), {})
 
     def tasks(self, sizes: Sizes) -> list[Task]:
@@ -50,7 +50,9 @@ class MeshJob(Job):
 
 def mesh_jobs(job: Job) -> list[Job]:
     heads = [each for each in job.inputs().values() if isinstance(each, HeadInput)]
-    return [MeshJob(out=h.labels.store, labels=h.labels) for h in heads if h.labels and h.labels.store]
+    return [
+        MeshJob(out=h.labels.store, labels=h.labels) for h in heads if h.labels and h.labels.store
+    ]
 
 
 def mesh_findings(labels: Volume, mesh: Mesh) -> tuple[dict[str, Any], list[str]]:
@@ -76,7 +78,7 @@ def mesh_findings(labels: Volume, mesh: Mesh) -> tuple[dict[str, Any], list[str]
 def _mesh(job: MeshJob, store: Store, _: int) -> None:
     job.labels.check_unchanged(store, "labels")
     cache.forget()
-    labels = job.labels.read()
+    labels = job.labels.load()
     mesh = mesh_labels(labels, job.labels.size_mm * MM)
     meshes.write_mesh(store, mesh)
     store.write_findings(*mesh_findings(labels, mesh))

@@ -183,7 +183,9 @@ class OptimizeJob(Job, SearchOptions):
 
         def make() -> Candidates:
             goal = targeting.read_goal(store)
-            return self.candidates_on(store, Chart(scalp_of(store), goal.weights @ goal.points, radius))
+            return self.candidates_on(
+                store, Chart(scalp_of(store), goal.weights @ goal.points, radius)
+            )
 
         return kept("candidates", (store.key, radius), make, frees=("search",))
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.arrays import blocks
+from hpcfield.batch.frames import site_finder
 from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import BLOCK, PointsJob, solver_footprint
-from hpcfield.batch.frames import site_finder
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.poses import count_poses
 from hpcfield.store import variables

@@ -11,13 +11,13 @@ from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.batch.cache import kept
+from hpcfield.batch.frames import CentralSurface
 from hpcfield.batch.heads import HeadInput
 from hpcfield.batch.inputs import FileInput
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Sizes
 from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.solver_choice import Method, SolverChoice
 from hpcfield.batch.surface_points import SurfacePoints
-from hpcfield.batch.frames import CentralSurface
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import read_points
 from hpcfield.formats.table import count_rows
@@ -63,7 +63,10 @@ def prepared(head: HeadInput, method: Method, store: Store) -> Solver:
             return method.prepare(loaded)
 
     return kept(
-        "solver", (head.fingerprint(), repr(method)), prepare, frees=("response", "modes", "matrix", "imager")
+        "solver",
+        (head.fingerprint(), repr(method)),
+        prepare,
+        frees=("response", "modes", "matrix", "imager"),
     )
 
 

@@ -12,14 +12,14 @@ from hpcfield.arrays import MM, Ints, blocks
 from hpcfield.bases.huygens import functional_values
 from hpcfield.bases.modes import combine
 from hpcfield.batch.cache import kept
+from hpcfield.batch.frames import site_finder
+from hpcfield.batch.heads import head_behind
 from hpcfield.batch.inputs import CoilInput, FileInput, StoreInput
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
 from hpcfield.batch.jobs.basis import DEFAULT_RANK
 from hpcfield.batch.jobs.placing import checked_poses
 from hpcfield.batch.jobs.solving import scalp_of
 from hpcfield.batch.settings import Number, Settings, Triple
-from hpcfield.batch.frames import site_finder
-from hpcfield.batch.heads import head_behind
 from hpcfield.errors import InputError
 from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import count_poses

@@ -8,28 +8,23 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.sparse import csr_array
 
-from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.resampling import grid_round
-from hpcfield.anatomy.tetrahedra import OUTSIDE, barycentric, locate
 from hpcfield.anatomy.volumes import voxel_centres
-from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.arrays import MM, Ints, blocks
 from hpcfield.batch.cache import kept
 from hpcfield.batch.frames import site_finder
 from hpcfield.batch.inputs import FileInput
 from hpcfield.batch.job import Footprint, Layout, Sizes, Task, stage
-from hpcfield.batch.jobs.solving import PointsJob, solver_footprint
 from hpcfield.batch.jobs.injecting import InjectionJob
+from hpcfield.batch.jobs.solving import solver_footprint
 from hpcfield.batch.montages import MontageInput
 from hpcfield.batch.settings import Number, Settings
-from hpcfield.batch.solver_choice import Fem
 from hpcfield.errors import InputError
 from hpcfield.formats.exports import nifti_file, packed
 from hpcfield.formats.nifti import read_grid
 from hpcfield.kernels.biot_savart import wire_field_z
 from hpcfield.kernels.simd import LANES
 from hpcfield.solvers.fem.imaging import Imager, Sampling
-from hpcfield.solvers.fem.injection import Injection, current_density, element_fields
-from hpcfield.solvers.fem.recovery import Recovery
 from hpcfield.store import variables
 from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
@@ -68,7 +63,9 @@ class TesJob(InjectionJob, ImageOptions):
         vectors, one = each | {"point": len(points), "xyz": 3}, {"montage": 1}
         arrays = variables.point_variables(points) | {
             "montage": known([m.name for m in self.montage.montages], "montage", "their names"),
-            "electrode": known([e.name for e in self.montage.electrodes], "electrode", "their names"),
+            "electrode": known(
+                [e.name for e in self.montage.electrodes], "electrode", "their names"
+            ),
             "electrode_mm": known(centres / MM, "electrode xyz", "the pads' centres"),
             "pad_node": known(np.concatenate(pads), "contact", "the nodes under the pads"),
             "pad_nodes": known(list(map(len, pads)), "electrode", "how many each has"),
@@ -85,7 +82,9 @@ class TesJob(InjectionJob, ImageOptions):
                 if self.like
                 else grid_round(head.scalp.vertices, (self.voxel_mm or 0) * MM)
             )
-            samples = int(np.prod(Sampling.of(shape, affine, head.scalp.vertices).shape, dtype=float))
+            samples = int(
+                np.prod(Sampling.of(shape, affine, head.scalp.vertices).shape, dtype=float)
+            )
             if samples > MOST_SAMPLES:
                 raise InputError(
                     f"{self.like.path if self.like else self.out}: covering the image and the head "
@@ -93,14 +92,16 @@ class TesJob(InjectionJob, ImageOptions):
                     "voxels, or an image in this head's frame."
                 )
             image = each | dict(zip("ijk", shape, strict=True))
-            arrays["affine_mm"] = known(np.diag([1 / MM] * 3 + [1]) @ affine, "row column", "of i, j, k")
+            arrays["affine_mm"] = known(
+                np.diag([1 / MM] * 3 + [1]) @ affine, "row column", "of i, j, k"
+            )
             arrays["Bz"] = Variable(image, "in T, of the currents in the head and any leads", one)
             if leads:
                 arrays["Bz_leads"] = Variable(image, "the leads' part of Bz", one)
         elif leads:
             notes.append("leads add only to the image of Bz. Give a voxel size for one.")
         notes += [
-            f"the electrode '{electrode.name}' covers only {len(pad)} nodes, so its voltage is rough."
+            f"the electrode '{electrode.name}' covers only {len(pad)} nodes. Its voltage is rough."
             for electrode, pad in zip(self.montage.electrodes, pads, strict=True)
             if len(pad) < 12
         ]
@@ -110,10 +111,14 @@ class TesJob(InjectionJob, ImageOptions):
     def tasks(self, sizes: Sizes) -> list[Task]:
         count, imaged = sizes["montages"], bool(sizes["samples"])
         allocate = stage(_allocate, 1, [], 0.1, scratch=True)
-        solve = stage(_solve, len(blocks(count, LANES)), allocate, self.block_seconds(sizes), scratch=True)
+        solve = stage(
+            _solve, len(blocks(count, LANES)), allocate, self.block_seconds(sizes), scratch=True
+        )
         probe = [Task(_probe, each.index, (each,), 2) for each in solve]
         seconds = 2 + 2e-6 * sizes["samples"]
-        images = [Task(_image, row, (solve[row // LANES],), seconds) for row in range(count * imaged)]
+        images = [
+            Task(_image, row, (solve[row // LANES],), seconds) for row in range(count * imaged)
+        ]
         return allocate + solve + probe + images
 
     def footprint(self, sizes: Sizes) -> Footprint:
@@ -139,9 +144,15 @@ def _allocate(_: TesJob, store: Store, __: int) -> None:
 def _solve(job: TesJob, store: Store, index: int) -> None:
     rows, pads = blocks(store.sizes["montages"], LANES)[index], _pads(store)
     firsts = np.array([pad[0] for pad in pads])
-    spread = csr_array((np.ones(len(pads)), firsts, np.arange(len(pads) + 1)), (len(pads), store.sizes["nodes"]))
-    potentials = job.injection(store, pads).potentials(csr_array(job.montage.currents[rows]) @ spread)
-    store.write("scratch/potential", potentials - potentials[:, firsts].mean(axis=1, keepdims=True), rows)
+    spread = csr_array(
+        (np.ones(len(pads)), firsts, np.arange(len(pads) + 1)), (len(pads), store.sizes["nodes"])
+    )
+    potentials = job.injection(store, pads).potentials(
+        csr_array(job.montage.currents[rows]) @ spread
+    )
+    store.write(
+        "scratch/potential", potentials - potentials[:, firsts].mean(axis=1, keepdims=True), rows
+    )
 
 
 def _probe(job: TesJob, store: Store, index: int) -> None:

@@ -37,7 +37,10 @@ def conductivity_rows(head: Head) -> Floats:
 
 def pattern_of(elements: Ints, bounds: Ints, places: Ints) -> tuple[Ints, Ints]:
     """Of the matrix that couples the unknowns of each element, given those grouped by unknown."""
-    indptr, around = np.zeros(len(bounds), np.int32), (elements, bounds, places // elements.shape[1])
+    indptr, around = (
+        np.zeros(len(bounds), np.int32),
+        (elements, bounds, places // elements.shape[1]),
+    )
     in_parallel(_pattern, len(bounds) - 1, _PIECE, *around, indptr, np.empty(0, np.int32))
     np.cumsum(indptr, out=indptr)
     indices = np.empty(indptr[-1], np.int32)

@@ -28,7 +28,9 @@ class Injection:
         unknowns = np.unique(owner, return_inverse=True)[1].astype(np.int32)
         self._tied = csr_array((np.ones(n), unknowns, np.arange(n + 1, dtype=np.int32)))
         stiffness = assemble(head)[0]
-        self._system = system((self._tied.T.tocsr() @ stiffness @ self._tied) if pads else stiffness)
+        self._system = system(
+            (self._tied.T.tocsr() @ stiffness @ self._tied) if pads else stiffness
+        )
         self._unknowns = unknowns
 
     def potentials(self, currents: csr_array) -> Floats:
@@ -46,7 +48,10 @@ class Injection:
 def element_fields(head: Head, potentials: Floats, tets: Ints) -> Floats:
     """-∇V, (case, tetrahedron, 3)."""
     fields = np.empty((len(potentials), len(tets), 3), np.float32)
-    probe, none = (head.nodes, head.tets[tets], np.arange(len(tets))), lane_zeros(len(head.nodes), 3)
+    probe, none = (
+        (head.nodes, head.tets[tets], np.arange(len(tets))),
+        lane_zeros(len(head.nodes), 3),
+    )
     for rows in blocks(len(potentials), LANES):
         given = in_lanes(potentials[rows])
         in_parallel(operators.fields, len(tets), PART, *probe, given, none, fields[rows])
@@ -56,4 +61,6 @@ def element_fields(head: Head, potentials: Floats, tets: Ints) -> Floats:
 def current_density(head: Head, fields: Floats, tets: Ints) -> Floats:
     """σE for fields, (..., n, 3), in these n tetrahedra."""
     sigma = head.conductivity[tets].astype(np.float32)
-    return sigma[:, None] * fields if sigma.ndim == 1 else np.einsum("nab,...nb->...na", sigma, fields)
+    return (
+        sigma[:, None] * fields if sigma.ndim == 1 else np.einsum("nab,...nb->...na", sigma, fields)
+    )

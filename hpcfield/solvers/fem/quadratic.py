@@ -1,7 +1,7 @@
 """The operators of second-order elements, on LANES sources at once.
 
 An element has ten unknowns: its corners, and then the midpoints of its edges in the order of
-`tetrahedra.EDGES`. dA/dt stays linear between the corners, as ∇v now is, so both are of second order.
+`tetrahedra.EDGES`. dA/dt is linear between the corners, as ∇v is, so both are of second order.
 """
 
 import numpy as np
@@ -81,7 +81,9 @@ def couple(
                 for axis in range(3):
                     total = load(vectors, 3 * tets[t, corner] + axis)
                     for shape in range(1, 10):
-                        total += block[corner, shape, axis] * (load(scalars, unknowns[t, shape]) - base)
+                        total += block[corner, shape, axis] * (
+                            load(scalars, unknowns[t, shape]) - base
+                        )
                     store(vectors, 3 * tets[t, corner] + axis, total)
             continue
         for shape in range(10):
@@ -129,7 +131,11 @@ def spread(
         for axis in range(3):
             weight = load(c, 3 * rows[p] + axis)
             for shape in range(10):
-                store(b, unknowns[p, shape], load(b, unknowns[p, shape]) + slopes[shape, axis] * weight)
+                store(
+                    b,
+                    unknowns[p, shape],
+                    load(b, unknowns[p, shape]) + slopes[shape, axis] * weight,
+                )
             for corner in range(4):
                 at = 3 * holders[p, corner] + axis
                 store(j, at, load(j, at) - shares[p, corner] * weight)

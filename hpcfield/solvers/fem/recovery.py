@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import barycentric, group_by
 from hpcfield.arrays import Floats, Ints, blocks
-from hpcfield.kernels.simd import LANES
 from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents, Response, Source
 

@@ -28,7 +28,14 @@ class SecondOrderSolver:
         indptr, indices = pattern_of(self.unknowns, *around)
         values = np.zeros(len(indices), np.float32)
         in_parallel(
-            quadratic.fill_stiffness, self.size, PART, *self.elements, *around, indptr, indices, values
+            quadratic.fill_stiffness,
+            self.size,
+            PART,
+            *self.elements,
+            *around,
+            indptr,
+            indices,
+            values,
         )
         stiffness = csr_array((values, indices, indptr))
         self.system = Multigrid(stiffness, tolerance, (embedding, assemble(head)[0]))
@@ -69,7 +76,9 @@ class SecondOrderResponse:
             a, b = sampled(sources[block], solver.head.nodes.astype("f4")), lane_zeros(solver.size)
             quadratic.couple(*solver.elements, b, a, False)
             v = solver.system.solve(b)
-            in_parallel(quadratic.fields, len(self.probe[-1]), PART, *self.probe, v, a, fields[block])
+            in_parallel(
+                quadratic.fields, len(self.probe[-1]), PART, *self.probe, v, a, fields[block]
+            )
         return fields
 
     def adjoint(self, functionals: Floats) -> Currents:

@@ -30,7 +30,13 @@ class LinearSystem(Protocol):
 class FemSolver:
     """First-order elements on a head with scalar or tensor conductivities."""
 
-    def __init__(self, head: Head, system: Callable[[csr_array], LinearSystem] = Multigrid, *, recovery: bool = False) -> None:
+    def __init__(
+        self,
+        head: Head,
+        system: Callable[[csr_array], LinearSystem] = Multigrid,
+        *,
+        recovery: bool = False,
+    ) -> None:
         stiffness, self._coupling = assemble(head)
         self._pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
         self._system = system(stiffness)
