@@ -14,20 +14,20 @@ from harness import (
     hpcfield,
     random_poses,
     stage_seconds,
+    target_in,
     task_seconds,
     unpack,
 )
 
 from hpcfield.arrays import MM
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
 from hpcfield.formats.points import write_points
 from hpcfield.solvers.fem.solver import FemSolver
 
 UNSEEN = 100
 SWEPT = 50_000
 REGION = 1000
-TARGET = np.array([-35, -16, 44]) * MM
 
 
 def main(name: str, folder: Path) -> None:
@@ -44,8 +44,8 @@ def main(name: str, folder: Path) -> None:
     )
 
     response, direct = FemSolver(head).at(points), []
-    for path in sorted(COILS.glob("*.ccd")):
-        coil, out = read_ccd(path), folder / "unseen.zarr"
+    for path in map(Path, COILS):
+        coil, out = read_coil(str(path)), folder / "unseen.zarr"
         matrices = random_poses(head, coil, UNSEEN, poses)
         hpcfield("sweep", basis, "--coil", path, "--poses", poses, "--out", out)
         start = time.perf_counter()
@@ -62,7 +62,9 @@ def main(name: str, folder: Path) -> None:
         )
 
     region = folder / "region.csv"
-    write_points(region, points[np.argsort(np.linalg.norm(points - TARGET, axis=1))[:REGION]])
+    write_points(
+        region, points[np.argsort(np.linalg.norm(points - MM * target_in(head), axis=1))[:REGION]]
+    )
     random_poses(head, coil, SWEPT, poses)
     out = folder / "swept.zarr"
     run = hpcfield(

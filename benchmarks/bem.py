@@ -7,30 +7,33 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from harness import COILS, DATA, head_and_points, random_poses, unpack
+from harness import (
+    DATA,
+    FLAT,
+    error,
+    head_and_points,
+    need_data,
+    random_poses,
+    unpack,
+)
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import read_points
 from hpcfield.kernels.fmm.reference import Fmm3d
 from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 
-COIL = COILS / "MagStim_D70.ccd"
 TARGET = (-35 * MM, -16 * MM, 44 * MM)
-
-
-def error(values: Floats, exact: Floats) -> float:
-    return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
 
 def speed(name: str, folder: Path) -> None:
     """One block from poses to fields, beside a single product by fmm3dpy."""
     head, points, _ = head_and_points(unpack(name, folder), folder)
-    coil, marks = read_ccd(COIL), [time.perf_counter()]
+    coil, marks = read_coil(FLAT), [time.perf_counter()]
 
     def lap() -> float:
         marks.append(time.perf_counter())
@@ -64,7 +67,8 @@ def speed(name: str, folder: Path) -> None:
 
 def accuracy(folder: Path) -> None:
     """On `coarse`, against second-order FEM on the same geometry split in eight."""
-    head, coil = make_head(read_gmsh(unpack("coarse", folder))), read_ccd(COIL)
+    need_data()
+    head, coil = make_head(read_gmsh(unpack("coarse", folder))), read_coil(FLAT)
     reference = DATA / "reference/coarse"
     points, fields = read_points(reference / "points.csv"), np.load(reference / "MagStim_D70.npz")
     tops = np.loadtxt(

@@ -10,7 +10,13 @@ from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from harness import COILS, DATA, hpcfield, task_seconds
+from harness import (
+    DATA,
+    FLAT,
+    hpcfield,
+    need_data,
+    task_seconds,
+)
 from matplotlib.figure import Figure
 
 from hpcfield.report import figures
@@ -34,11 +40,12 @@ def picture(results: Path) -> bytes:
 
 
 def main(folder: Path) -> None:
+    need_data()
     text = (Path(__file__).parents[1] / "workflows/group.toml").read_text()
     heads = json.dumps(str(DATA.resolve() / "data/cohort/*_tissues.nii.gz"))
     text = text.replace('participants = "participants.tsv"', f"heads = {heads}")
     folder.mkdir(exist_ok=True)
-    coil = json.dumps(str(COILS.resolve() / "MagStim_D70.ccd"))
+    coil = json.dumps(FLAT)
     (folder / "study.toml").write_text(text.replace('"figure8"', coil))
     run, results = hpcfield("run", folder / "study.toml"), folder / "results"
     print(f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB")

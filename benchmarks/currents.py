@@ -7,14 +7,19 @@ from tempfile import TemporaryDirectory
 
 import nibabel
 import numpy as np
-from harness import hpcfield, stage_seconds, unpack
+from harness import (
+    error,
+    hpcfield,
+    stage_seconds,
+    unpack,
+)
 
 from hpcfield.kernels.biot_savart import MU0, flux_density
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import spheres
-from analytic import current_phantom, gaussian_blob, relative_error
+from analytic import current_phantom, gaussian_blob
 from volumes import centred, save
 
 MONTAGE = """
@@ -32,14 +37,14 @@ def phantoms(_: Path) -> None:
         for name in ("smooth", "piecewise"):
             currents, exact, side = current_phantom(name, size // 2)
             found = flux_density(currents, side * np.eye(3), "periodic") / MU0
-            errors.append(100 * relative_error(found, exact))
+            errors.append(100 * error(found, exact))
         print(
             f"M = {size}: smooth {errors[0]:.2g} %, piecewise smooth {errors[1]:.2g} %", flush=True
         )
     currents, exact = gaussian_blob(1e-3 * centred((64,) * 3, np.eye(3))[1], 5e-3, np.eye(3)[0])
     for kind in ("free", "periodic"):
-        error = relative_error(flux_density(currents.astype("f4"), 1e-3 * np.eye(3), kind), exact)
-        print(f"a blob in float32, {kind} kernel: {error:.1e}")
+        wrong = error(flux_density(currents.astype("f4"), 1e-3 * np.eye(3), kind), exact)
+        print(f"a blob in float32, {kind} kernel: {wrong:.1e}")
 
 
 def sphere(folder: Path) -> None:
@@ -75,7 +80,7 @@ def head(folder: Path) -> None:
     days = (time.perf_counter() - start) / len(chosen) * 256**3 / 86400
     found = np.asarray(nibabel.load(folder / "B.nii.gz").dataobj)[tuple(chosen.T)]
     print(
-        f"  {relative_error(found, np.array(direct)):.2%} from NumPy's direct sum, which would "
+        f"  {error(found, np.array(direct)):.2%} from NumPy's direct sum, which would "
         f"take {days:.0f} days"
     )
 

@@ -9,7 +9,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import psutil
 import xarray
-from harness import COILS, head_and_points, hpcfield, random_poses, task_seconds, unpack
+from harness import (
+    FLAT,
+    head_and_points,
+    hpcfield,
+    random_poses,
+    task_seconds,
+    unpack,
+)
 from pypardiso import PyPardisoSolver
 from scipy.sparse import csr_array, csr_matrix, triu
 
@@ -17,11 +24,10 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import locate
 from hpcfield.arrays import Floats
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
 from hpcfield.solvers.fem.assembly import assemble
 
 BATCH = 64
-COIL = COILS / "MagStim_D70.ccd"
 
 
 def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[float, float, Floats]:
@@ -47,11 +53,11 @@ def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[floa
 
 
 def main(name: str, folder: Path) -> None:
-    mesh, coil = unpack(name, folder), read_ccd(COIL)
+    mesh, coil = unpack(name, folder), read_coil(FLAT)
     head, points, points_file = head_and_points(mesh, folder)
     random_poses(head, coil, 1, folder / "one.csv")
     matrices = random_poses(head, coil, 32 + BATCH, folder / "many.csv")
-    command = "simulate", mesh, "--coil", COIL, "--points", points_file
+    command = "simulate", mesh, "--coil", FLAT, "--points", points_file
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     for label, out in (("compiling first", "cold.zarr"), ("kernels cached", "warm.zarr")):
         run = hpcfield(

@@ -5,36 +5,26 @@ and `sums`.
 """
 
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TypeVar
 
 import numpy as np
-from harness import unpack
+from harness import (
+    error,
+    timed,
+    unpack,
+)
 
 from hpcfield.anatomy.head import Head, make_head
 from hpcfield.anatomy.surfaces.facets import facets_of
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.builtin import figure8
 from hpcfield.formats.gmsh import read_gmsh
-from hpcfield.kernels import direct
+from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.fmm.native import Fmm
 from hpcfield.kernels.fmm.reference import Fmm3d
 
 DENSITIES, TOLERANCE, CHECKED = 64, 1e-3, 100
-T = TypeVar("T")
-
-
-def timed(work: Callable[..., T], *arguments: object) -> tuple[float, T]:
-    start = time.perf_counter()
-    result = work(*arguments)
-    return time.perf_counter() - start, result
-
-
-def error(values: Floats, exact: Floats) -> float:
-    return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
 
 def exact_gradients(sources: Floats, charges: Floats, targets: Floats) -> Floats:
@@ -88,13 +78,13 @@ def one_off_sums(head: Head) -> None:
     coil = figure8(np.linspace(26, 44, 9) * MM, step=0.0198 * MM)
     top = scalp.vertices[scalp.vertices[:, 2].argmax()]
     wires = coil.positions * [1, -1, -1] + top + [0, 0, 4 * MM]
-    inside = head.nodes[head.tets[:: len(head.tets) // 1_000_000][:1_000_000]].mean(axis=1)
+    inside = head.nodes[head.tets[:: max(1, len(head.tets) // 1_000_000)][:1_000_000]].mean(axis=1)
     moments, normals = coil.moments, np.tile([0.0, 0, 1], (len(wires), 1))
     normals *= np.cos(wires[:, :1] / (20 * MM))
 
     def by_threes(targets: Floats) -> Floats:
         threes = np.hsplit(currents, 32)
-        return np.hstack([direct.vector_sum(head.nodes, j, targets, curl=False) for j in threes])
+        return np.hstack([VectorSum(head.nodes, j, curl=False)(targets) for j in threes])
 
     def curl(targets: Floats) -> Floats:
         slopes = Fmm(wires, targets).gradients(normals)
@@ -109,11 +99,11 @@ def one_off_sums(head: Head) -> None:
         (
             f"{len(wires):,} segments", inside, 50,
             lambda at: Fmm(wires, at).potentials(moments),
-            lambda at: direct.vector_sum(wires, moments, at, curl=False),
+            VectorSum(wires, moments, curl=False),
         ),
         (
             f"{len(wires):,} dipoles", inside, 50, curl,
-            lambda at: direct.vector_sum(wires, normals, at, curl=True),
+            VectorSum(wires, normals, curl=True),
         ),
     ):  # fmt: skip
         fast(targets[::100]), plain(targets[:16])  # loads the kernels

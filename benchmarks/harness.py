@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +16,29 @@ import numpy as np
 import psutil
 
 from hpcfield.anatomy.head import Head, make_head
+from hpcfield.anatomy.phantoms import phantom
 from hpcfield.anatomy.points import grey_matter_points
+from hpcfield.anatomy.regions import grey_matter
 from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import lifted
-from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.formats.gmsh import read_gmsh, write_gmsh
 from hpcfield.formats.points import write_points
 from hpcfield.formats.poses import write_poses
 
 DATA = Path(os.environ.get("HPCFIELD_DATA", Path(__file__).parents[2] / "shared"))
-COILS = DATA / "data/coils"
+HAS_DATA = (DATA / "reference").is_dir()
+COILS = sorted(map(str, DATA.resolve().glob("data/coils/*.ccd"))) or list(BUILTIN_COILS)
+FLAT, SMALL, BENT = (
+    (str(DATA.resolve() / f"data/coils/{name}.ccd") if HAS_DATA else builtin)
+    for name, builtin in (
+        ("MagStim_D70", "figure8"),
+        ("MagVenture_Cool-B35", "figure8"),
+        ("MagVenture_Cool-D-B80", "double-cone"),
+    )
+)
+PHANTOMS = {"coarse": 14, "medium": 21, "full": 39}  # divisions
 N_POINTS = 216_000
 ABOVE_EARS = 120 * MM  # below the top of the head
 
@@ -38,14 +51,44 @@ class Run:
 
 
 def unpack(name: str, folder: Path) -> Path:
-    """The path of a mesh, or of the real one called coarse, medium or full."""
+    """The path of a mesh, or of the head called coarse, medium or full.
+
+    HPCFIELD_HEAD stands in for full. Without the reference data, phantoms of about those sizes do.
+    """
+    name = os.environ.get("HPCFIELD_HEAD") or name if name == "full" else name
     if Path(name).is_file():
         return Path(name)
-    packed, path = DATA / f"data/heads/{name}.msh.xz", folder / f"{name}.msh"
-    if not packed.is_file():
-        sys.exit(f"{packed} is absent. Set HPCFIELD_DATA, or give the path of a mesh.")
-    path.write_bytes(lzma.decompress(packed.read_bytes()))
+    if name not in PHANTOMS:
+        sys.exit(f"{name} is neither a mesh nor one of {', '.join(PHANTOMS)}.")
+    path = folder / f"{name}.msh"
+    if HAS_DATA:
+        path.write_bytes(lzma.decompress((DATA / f"data/heads/{name}.msh.xz").read_bytes()))
+    else:
+        write_gmsh(path, phantom(1, PHANTOMS[name]))
     return path
+
+
+def need_data() -> None:
+    if not HAS_DATA:
+        print(f"Skipped: {DATA} has no reference data. Set HPCFIELD_DATA.")
+        sys.exit()
+
+
+def target_in(head: Head) -> Floats:
+    """The reference data's target in mm, or else the nearest grey matter."""
+    given, points = np.array([-35, -16, 44]), grey_matter(head)[0] / MM
+    apart = np.linalg.norm(points - given, axis=1)
+    return given if apart.min() < 4 else points[apart.argmin()].round(1)
+
+
+def timed(work: Callable[..., Any], *arguments: object) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - start, result
+
+
+def error(values: Floats, exact: Floats) -> float:
+    return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
 
 def head_and_points(mesh: Path, folder: Path) -> tuple[Head, Floats, Path]:
@@ -86,11 +129,13 @@ def hpcfield(*arguments: object, environment: Mapping[str, str] | None = None) -
     return Run(time.perf_counter() - start, peak / 1e9, json.loads(output))
 
 
-def task_seconds(store: Path) -> dict[str, float]:
-    """Each task's time, from the store's records."""
+def task_records(store: Path) -> dict[str, Any]:
     records = {path.stem: json.loads(path.read_text()) for path in store.glob("records/*.json")}
-    records |= records["finish"]["scratch_tasks"]
-    return {name: record["seconds"] for name, record in sorted(records.items())}
+    return dict(sorted((records | records["finish"]["scratch_tasks"]).items()))
+
+
+def task_seconds(store: Path) -> dict[str, float]:
+    return {name: record["seconds"] for name, record in task_records(store).items()}
 
 
 def stage_seconds(store: Path) -> str:

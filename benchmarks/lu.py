@@ -4,31 +4,43 @@ import json
 import shutil
 import sys
 import time
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import COILS, DATA, head_and_points, hpcfield, random_poses, task_seconds, unpack
+from harness import (
+    FLAT,
+    head_and_points,
+    hpcfield,
+    random_poses,
+    task_seconds,
+    timed,
+    unpack,
+)
 
+from hpcfield.anatomy.head import make_head
+from hpcfield.anatomy.points import grey_matter_points
 from hpcfield.batch.solver_choice import Lu
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
+from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.formats.points import write_points
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.store.store import Store
 
-COIL = COILS / "MagStim_D70.ccd"
-
 
 def factor(name: str, folder: Path, workers: int, *options: str) -> tuple[Path, float]:
-    """Simulate the reference poses; return the factor, and the time until it was complete."""
-    reference, start = DATA / "reference" / name, time.time()
+    """Simulate four poses; return the factor, and the time until it was complete."""
     folder.mkdir()
+    head = make_head(read_gmsh(mesh := unpack(name, folder)))
+    random_poses(head, read_coil(FLAT), 4, folder / "poses.csv")
+    write_points(folder / "points.csv", grey_matter_points(head, 4000))
+    start = time.time()
     run = hpcfield(
-        "simulate", unpack(name, folder), "--coil", COIL, "--solver=lu", "--out", folder / "E.zarr",
-        "--poses", reference / "MagStim_D70.poses.csv", "--points", reference / "points.csv",
+        "simulate", mesh, "--coil", FLAT, "--solver=lu", "--out", folder / "E.zarr",
+        "--poses", folder / "poses.csv", "--points", folder / "points.csv",
         f"--workers={workers}", "--threads=1", *(f"--solver-option={each}" for each in options),
     )  # fmt: skip
     (path,) = folder.glob("factor-*.zarr")
@@ -45,27 +57,22 @@ def factor(name: str, folder: Path, workers: int, *options: str) -> tuple[Path, 
     return path, seconds
 
 
-def timed(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
 def solves(path: Path, factoring: float, folder: Path) -> None:
-    (head, points, _), coil = head_and_points(unpack("medium", folder), folder), read_ccd(COIL)
+    (head, points, _), coil = head_and_points(unpack("medium", folder), folder), read_coil(FLAT)
     sources = [PlacedCoil(coil, m) for m in random_poses(head, coil, 64, folder / "poses.csv")]
     bem = BemSolver(head)
-    b, response, setup = bem.right_hand_sides(sources), bem.at(points), timed(bem.preconditioner)
-    one, solved = np.ascontiguousarray(b[:, :16] * np.eye(16, dtype="f4")[0]), []
-    singly, each = timed(lambda: bem.solve(one)), timed(lambda: solved.append(bem.solve(b))) / 64
+    b, response, setup = bem.right_hand_sides(sources), bem.at(points), timed(bem.preconditioner)[0]
+    one = np.ascontiguousarray(b[:, :16] * np.eye(16, dtype="f4")[0])
+    singly, (each, solved) = timed(bem.solve, one)[0], timed(bem.solve, b)
+    each /= 64
     print(f"bem: set-up {setup:.0f} s, one pose {singly:.2f} s, in a block {each:.3f} s")
-    exact = response.fields_of(solved[0], sources)
+    exact = response.fields_of(solved, sources)
     for stream in (False, True):
         lu = Lu(factor=str(path), stream=stream).model_copy(update={"residual": None}).prepare(head)
         fields = response.fields_of(lu.solve(b), sources)
         lu.solve(one)  # compiles
         errors = np.linalg.norm(fields - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
-        alone, block = timed(lambda lu=lu: lu.solve(one)), timed(lambda lu=lu: lu.solve(b)) / 64
+        alone, block = timed(lu.solve, one)[0], timed(lu.solve, b)[0] / 64
         print(
             f"lu, stream={stream}: one pose {alone:.2f} s, in a block {block:.3f} s; from bem "
             f"{errors.mean():.2%}, worst {errors.max():.2%}; it pays after "

@@ -7,12 +7,20 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import ABOVE_EARS, COILS, hpcfield, stage_seconds, unpack
+from harness import (
+    ABOVE_EARS,
+    BENT,
+    SMALL,
+    error,
+    hpcfield,
+    stage_seconds,
+    unpack,
+)
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.arrays import A_PER_US, MM
 from hpcfield.coils.poses import lifted
-from hpcfield.formats.ccd import read_ccd
+from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.poses import write_poses
 from hpcfield.kernels.ordering import farthest_points
@@ -27,8 +35,9 @@ def compare(found: xarray.DataArray, exact: xarray.DataArray) -> str:
     for pose in range(len(exact)):
         a, b = found[pose].to_numpy(), exact[pose].to_numpy()
         peaks = [np.sort(np.linalg.norm(each, axis=1))[-10:].mean() for each in (a, b)]
-        error = np.linalg.norm(a - b) / np.linalg.norm(b)
-        rows.append([np.corrcoef(a.ravel(), b.ravel())[0, 1], error, abs(peaks[0] / peaks[1] - 1)])
+        rows.append(
+            [np.corrcoef(a.ravel(), b.ravel())[0, 1], error(a, b), abs(peaks[0] / peaks[1] - 1)]
+        )
     return "CC {:.4f}, RE {:.2%}, RME {:.2%}".format(*np.mean(rows, axis=0))
 
 
@@ -45,9 +54,9 @@ def main(folder: Path, name: str = "medium", solver: str = "bem") -> None:
         sites[farthest_points(sites, SITES, np.ones(len(sites)))], len(ANGLES), axis=0
     )
     flat = scalp.place(sites, np.tile(ANGLES, SITES), np.full(len(sites), 4 * MM))
-    for path in (COILS / "MagVenture_Cool-B35.ccd", COILS / "MagVenture_Cool-D-B80.ccd"):
+    for path in map(Path, (SMALL, BENT)):
         poses, swept, direct = (folder / f"{path.stem}.{end}" for end in ("csv", "msp", "bem"))
-        matrices = lifted(flat, scalp.lifts(read_ccd(path).positions, flat, 4 * MM))
+        matrices = lifted(flat, scalp.lifts(read_coil(str(path)).positions, flat, 4 * MM))
         write_poses(poses, list(map(str, range(len(flat)))), matrices, np.full(len(flat), A_PER_US))
         given = "--coil", path, "--poses", poses, "--out"
         fast = hpcfield("sweep", basis, *given, swept)

@@ -10,7 +10,15 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import COILS, head_and_points, hpcfield, random_poses, unpack
+from harness import (
+    COILS,
+    SMALL,
+    head_and_points,
+    hpcfield,
+    random_poses,
+    target_in,
+    unpack,
+)
 
 from hpcfield import Evaluator
 from hpcfield.arrays import MM, Floats
@@ -20,9 +28,6 @@ from hpcfield.formats.points import write_points
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store.variables import in_mm
-
-COIL = COILS / "MagVenture_Cool-B35.ccd"  # the smallest, which a basis serves worst
-TARGET = np.array([-35, -16, 44]) * MM
 
 
 def milliseconds(call: Callable[[Floats], object], poses: Floats) -> Floats:
@@ -35,7 +40,7 @@ def milliseconds(call: Callable[[Floats], object], poses: Floats) -> Floats:
 
 def frames(basis: Path, points: Path | None, poses: Floats) -> tuple[Floats, int, float]:
     """In a process of its own: each frame's time, the bytes that it reads, and the peak in GB."""
-    evaluate = Evaluator(basis, coil=COIL, points=points)
+    evaluate = Evaluator(basis, coil=SMALL, points=points)
     times = milliseconds(evaluate, poses)
     status = Path("/proc/self/status").read_text()
     return times, evaluate._frames.modes.nbytes, int(status.split("VmHWM:")[1].split()[0]) / 1e6
@@ -43,9 +48,11 @@ def frames(basis: Path, points: Path | None, poses: Floats) -> tuple[Floats, int
 
 def main(name: str, folder: Path) -> None:
     mesh, basis, region = unpack(name, folder), folder / "basis.zarr", folder / "region.csv"
-    (head, points, points_file), coil = head_and_points(mesh, folder), read_coil(str(COIL))
+    (head, points, points_file), coil = head_and_points(mesh, folder), read_coil(SMALL)
     hpcfield("basis", mesh, "--points", points_file, "--out", basis)
-    write_points(region, points[np.argsort(np.linalg.norm(points - TARGET, axis=1))[:1000]])
+    write_points(
+        region, points[np.argsort(np.linalg.norm(points - MM * target_in(head), axis=1))[:1000]]
+    )
     poses = random_poses(head, coil, 1000, folder / "poses.csv")
 
     modes = xarray.open_zarr(basis)["modes"].to_numpy()
@@ -68,7 +75,7 @@ def main(name: str, folder: Path) -> None:
         )
 
     response = FemSolver(head).at(points)
-    for path in sorted(COILS.glob("*.ccd")):
+    for path in map(Path, COILS):
         coil, evaluate = read_coil(str(path)), Evaluator(basis, coil=path)
         poses = random_poses(head, coil, 100, folder / "poses.csv")
         exact = response.forward([PlacedCoil(coil, pose) for pose in poses])

@@ -7,7 +7,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dask.task_spec import Task, TaskRef
-from harness import hpcfield, unpack
+from harness import (
+    hpcfield,
+    unpack,
+)
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.points import grey_matter_points
@@ -33,7 +36,7 @@ file = "figure8"
 poses = "poses.csv"
 [[targets]]
 name = "M1"
-centre_mm = [-35, -16, 44]
+centre_mm = [-35, -16, 50]
 radius_mm = 10
 [uncertainty]
 [group]

@@ -7,7 +7,14 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import COILS, hpcfield, stage_seconds, unpack
+from harness import (
+    BENT,
+    FLAT,
+    hpcfield,
+    stage_seconds,
+    target_in,
+    unpack,
+)
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.arrays import MM, Floats
@@ -18,8 +25,6 @@ from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store.variables import from_mm
 
-TARGET = "--target=-35,-16,44"
-FLAT = COILS / "MagStim_D70.ccd"
 CHECKED = 100
 
 
@@ -34,10 +39,11 @@ def solved(solver: FemSolver, coil: object, store: Path, poses: Floats) -> Float
 def main(name: str, folder: Path) -> None:
     mesh, rng = unpack(name, folder), np.random.default_rng(0)
     solver = FemSolver(make_head(read_gmsh(mesh)))
-    for coil in (FLAT, COILS / "MagVenture_Cool-D-B80.ccd", "figure8"):
+    target = "--target={},{},{}".format(*target_in(solver.head))
+    for coil in dict.fromkeys([FLAT, BENT, "figure8"]):
         out = folder / f"{Path(coil).stem}.zarr"
         run = hpcfield(
-            "optimize", mesh, "--coil", coil, TARGET, "--search-radius-mm=43.4", "--out", out
+            "optimize", mesh, "--coil", coil, target, "--search-radius-mm=43.4", "--out", out
         )
         result = xarray.open_zarr(out).load()
         values = result["value"].to_numpy()
@@ -58,17 +64,17 @@ def main(name: str, folder: Path) -> None:
         )
 
     optimum, out = folder / "default.zarr", folder / "uncertainty.zarr"
-    hpcfield("optimize", mesh, "--coil", FLAT, TARGET, "--out", optimum)
+    hpcfield("optimize", mesh, "--coil", FLAT, target, "--out", optimum)
     for steps in (["--step-deg=90"], []):
         run = hpcfield("uncertainty", optimum, *steps, "--out", out)
         result = xarray.open_zarr(out).load()
         print(f"uncertainty: 10,000 samples at {result['mean'].size} poses in {run.seconds:.1f} s")
         print(f"  {stage_seconds(out)}")
     exact = solved(solver, FLAT, optimum, from_mm(result["sample_matrix_mm"].data))
-    best, error = run.output["best"], exact.std(ddof=1) / np.sqrt(len(exact))
+    best, noise = run.output["best"], exact.std(ddof=1) / np.sqrt(len(exact))
     print(f"  mean {best['mean']:.5f} ± {best['mean_se']:.5f}, deviation {best['std']:.5f}")
     print(
-        f"  {len(exact)} direct solves: {exact.mean():.5f} ± {error:.5f}, {exact.std(ddof=1):.5f}"
+        f"  {len(exact)} direct solves: {exact.mean():.5f} ± {noise:.5f}, {exact.std(ddof=1):.5f}"
     )
     print(f"  the map at those poses: {result['sample_value'].mean():.5f}")
 

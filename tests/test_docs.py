@@ -1,12 +1,14 @@
 """The manual's examples and the workflows work as they are written."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
 from studies import write_study
 
 import hpcfield
+from hpcfield.batch.heads import Meshing
 from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import read_poses
 
@@ -34,14 +36,16 @@ def test_the_real_time_example_runs(small_basis, monkeypatch, capsys):
 
 def test_the_example_tables_are_read(small_head, tmp_path):
     paths = []
-    for index, text in enumerate(examples("inputs.md", "csv")):
+    for index, text in enumerate(examples("coordinates.md", "csv") + examples("inputs.md", "csv")):
         paths.append(tmp_path / f"{index}.csv")
         paths[-1].write_text(text)
     assert [read_poses(path).on(small_head.scalp).names for path in paths[:2]] == [
         ["vertex"],
         ["left M1"],
     ]
-    assert read_points(paths[2]).shape == (1, 3)
+    assert hpcfield.convert_poses(paths[2], head="phantom-1", out=tmp_path / "out.csv") == 2
+    assert read_points(paths[3]).shape == (1, 3)
+    assert Meshing.checked(**tomllib.loads(*examples("inputs.md", "toml"))["mesh"]).tissues[6] == 0
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.toml")), ids=lambda path: path.stem)
@@ -56,5 +60,12 @@ def test_every_workflow_runs(small_files, tmp_path, path):
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                anchors = [
+                    re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+                ]
+                assert anchor in anchors, f"{page.name}: {target}#{anchor}"

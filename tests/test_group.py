@@ -115,6 +115,7 @@ def test_copies_of_one_head_share_their_own_optimum(copies):
     assert [row["participant_id"] for row in rows] == ["plain", "old", f"'{ODD}"]
     assert 0 <= column(rows, "group_loss").max() < 0.01
     assert common["new_subject_loss"] < 0.01
+    assert abs(common["midline_deg"]) <= 90
     for name in ("nasion_inion", "left_right"):
         np.testing.assert_allclose(column(rows, name), common[name], atol=0.012)
     assert np.abs((column(rows, "midline_deg") - common["midline_deg"] + 90) % 180 - 90).max() < 5
@@ -154,7 +155,7 @@ def test_the_summary_and_the_common_surface_agree_with_a_direct_solve(copies, tm
     left = unit(fsaverage("sphere")[0].vertices)
     expected = np.linalg.norm(central, axis=1)[(left @ ball.T).argmax(axis=1)]
     assert relative_error(maps["surface_mean"][: len(left)].to_numpy(), expected) < 0.15
-    assert maps["surface_std"].max() < 0.05 * maps["surface_mean"].max()
+    assert maps["surface_std"].mean() < 0.05 * maps["surface_mean"].mean()
 
     head = make_head(phantom(1, divisions=7))
     grey, bare = head.tags == 2, shutil.copy(copies / "m2m_plain/plain.msh", tmp_path)

@@ -41,6 +41,9 @@ step_deg = 10
 
 [uncertainty]
 samples = 200
+
+[group]
+step_mm = 5
 """
 CLUSTER = 'kind = "slurm"\nhost = "127.0.0.1"\nworkers = 2\nthreads = 1\n'
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from hpcfield.anatomy import rendering
 from hpcfield.arrays import MM, Floats
@@ -44,7 +44,7 @@ def as_jpeg(figure: Figure) -> bytes:
 
 def _row(count: int) -> tuple[Figure, list[Axes]]:
     figure = Figure((3.9 * count, 3.5), layout="constrained")
-    axes = list(figure.subplots(1, count))
+    axes = list(figure.subplots(1, count, gridspec_kw={"wspace": 0.07}))
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -60,15 +60,15 @@ def _lit(axes: Axes, images: Floats, top: float) -> ScalarMappable:
 
 
 def cortex(axes: Axes, case: Case, top: float | None = None) -> ScalarMappable:
-    """The field seen through the coil, with the outline of its windings and its handle."""
+    """The field seen through the coil, with its outline and its handle."""
     images = case.results["field"].store.read("view").astype(float)
     scale = _lit(axes, images, top or case.found("field")["measures"]["peak_99.9_v_per_m"])
-    closed = distance_transform_edt(distance_transform_edt(images[2] == 0) <= 14) > 12
+    closed = gaussian_filter(1.0 * (distance_transform_edt(distance_transform_edt(images[2] == 0) <= 22) > 18), 5)
     along = np.linspace(-1, 1, len(closed)) * rendering.HALF_WIDTH / MM
     angle = np.radians(case.found("optimize")["best"]["angle_deg"])
     handle = np.outer([np.sin(angle), -np.cos(angle)], [30, 100])
     for colour, width in (("white", 2.6), ("black", 1.1)):
-        if closed.any():
+        if closed.max() > 0.5:
             axes.contour(along, along, closed, [0.5], colors=colour, linewidths=width)
         axes.plot(*handle, color=colour, linewidth=width + 3, solid_capstyle="round")
     return scale

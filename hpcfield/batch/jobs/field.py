@@ -61,7 +61,7 @@ class FieldJob(Job, SolverChoice):
         arrays = {
             "view": Variable(
                 {"layer": 3} | image,
-                "seen along the coil's axis, 220 mm wide: ‖E‖ on the cortex, light, and windings",
+                "seen along the coil's axis, 220 mm wide: ‖E‖ on the cortex, light, and the coil",
                 dtype="float16",
             ),
             "slices": Variable(
@@ -118,8 +118,9 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
         nearest = KDTree(samples, balanced_tree=False).query(surface.vertices, 4)[1]
         sizes = np.linalg.norm(in_cortex, axis=1)[nearest].mean(axis=1)
     camera = oriented(pose[None, :3, 3], -pose[None, :3, 2], np.zeros(1))[0]
-    windings = rendering.to_pixels(camera, applied(pose, coil.positions))[:, 1::-1]
-    footprint = np.histogramdd(windings, [np.arange(rendering.PIXELS + 1) - 0.5] * 2)[0] > 0
+    body = coil.positions if coil.casing is None else coil.casing
+    pixels = rendering.to_pixels(camera, applied(pose, body))[:, 1::-1]
+    footprint = np.histogramdd(pixels, [np.arange(rendering.PIXELS + 1) - 0.5] * 2)[0] > 0
     store.write("view", np.vstack([rendering.render(camera, surface, sizes), footprint[None]]))
 
     centre, site = weights @ region, head.scalp.project(pose[None, :3, 3])

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from hpcfield.anatomy.chart import disc
 from hpcfield.anatomy.coordinates import ScalpSystem
-from hpcfield.arrays import A_PER_US, MM, Floats, Ints, blocks
+from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints, blocks
 from hpcfield.batch.inputs import Input, StoreInput, hashed
 from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, stage
 from hpcfield.batch.jobs.optimize import circle, search_behind
@@ -32,6 +32,7 @@ _PER_TASK = 2  # subjects, in a small group
 _MOST_TASKS = 64
 _WIDENING = 20 * MM  # the most that the subjects' spread adds to the search's radius
 _ATTITUDES = 256  # samples of lift and tilt
+_ALIKE = 2e-3
 _MOST_VALUES = 2e9
 
 
@@ -232,6 +233,13 @@ def _one_map(
     }
 
 
+def _twins(values: Floats, lifts: Floats, angles: Floats) -> Bools:
+    """The poses, (position, angle), that have the handle forwards and gain nothing by that."""
+    mean = np.where(np.isfinite(lifts), values, -np.inf).mean(axis=0)
+    turned_round = np.roll(mean, len(angles) // 2, axis=1)
+    return (np.abs(angles) > np.pi / 2) & (turned_round >= mean * (1 - _ALIKE * np.sign(mean)))
+
+
 def _choose(job: GroupJob, store: Store, _: int) -> None:
     job.members.check_unchanged(store, "members")
     members, angles = job.members, circle(job.step_deg)
@@ -251,18 +259,20 @@ def _choose(job: GroupJob, store: Store, _: int) -> None:
         own = np.where(permitted, flat, -np.inf).max(axis=1)
         if not job.errors:
             own = np.maximum(own, [s.read_findings()[0]["best"]["value"] for _, s in searches])
+        signed = searches[0][0].goal.kind in ("direction", "normal")
         choice = group.choose(
             flat / np.abs(own[:, None]) if job.relative else flat,
-            permitted.all(axis=0), job.objective, job.quantile, job.resamples, job.seed,
+            permitted.all(axis=0) & ~_twins(values, lifts, angles).ravel(),
+            job.objective, job.quantile, job.resamples, job.seed,
         )  # fmt: skip
         position, angle = divmod(choice.best, len(angles))
         field = store.read("field", slice(None), column, position, angle)
-        wanted, first = searches[0][0].wanted_v_per_m, searches[0][0]
+        wanted = searches[0][0].wanted_v_per_m
         doses = np.where(field > 0, wanted / field.clip(1e-30), np.nan)
         coordinates, offsets = store.read("coordinates", column), store.read("offset_mm")
         findings[target] = summarise(
             choice, flat, own, coordinates, offsets, np.degrees(angles),
-            signed=first.goal.kind in ("direction", "normal"),
+            signed=signed,
             names=members.participants, doses=doses,
         ) | {"wanted_v_per_m": wanted}  # fmt: skip
         frames = variables.from_mm(store.read("matrix_mm", slice(None), column, position))

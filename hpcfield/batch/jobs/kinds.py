@@ -34,6 +34,7 @@ _JOBS: dict[str, type[Job]] = {
         LeadFieldJob,
     )
 }
+KINDS = ("basis", *_JOBS)
 
 
 def basis_job(**values: Any) -> Job:

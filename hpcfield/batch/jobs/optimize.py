@@ -301,7 +301,7 @@ def _best(job: OptimizeJob, store: Store, _: int) -> None:
     if not job.permits(best[2] + steps[2] * np.array([-0.5, 0.5])).all():
         cautions.append("the best pose lies at the limit of the handle's direction.")
     if output and output > 100:
-        cautions.append(f"{job.wanted_v_per_m:g} V/m would take {output:.0f} % of the stimulator.")
+        cautions.append(f"{job.wanted_v_per_m:g} V/m would take more than the stimulator gives.")
     if job.basis:
         scalp, region = search.candidates.scalp, basis.read_region(job.basis.open("basis"))
         if not region.holds(scalp, poses, scalp.distance.least(coil.positions, poses))[0]:

@@ -1,0 +1,60 @@
+"""The package as users get it: from a wheel, in a folder that cannot be written."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from studies import assert_same_results, write_study
+
+ROOT = Path(__file__).parents[1]
+KERNEL = """
+from hpcfield.kernels.jit import kernel
+
+@kernel
+def doubled(values):
+    return 2 * values
+"""
+USE = """
+import sys, numpy, shared_kernel
+assert (shared_kernel.doubled(numpy.ones(3, sys.argv[1])) == 2).all()
+print(sum(shared_kernel.doubled.stats.cache_hits.values()))
+"""
+
+
+def test_processes_that_compile_at_once_keep_each_version_apart(tmp_path):
+    (tmp_path / "shared_kernel.py").write_text(KERNEL)
+
+    def use(kind, **environment):
+        command = [sys.executable, "-c", USE, kind]
+        return int(subprocess.check_output(command, cwd=tmp_path, env=os.environ | environment))
+
+    kinds = ["f4", "f8", "i4"]
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(use, kinds)) == [0, 0, 0]
+    assert len(list(tmp_path.glob("__pycache__/*.nbc"))) == 3
+    assert [use("f4"), use("f4")][1] == 1
+    (tmp_path / "__pycache__").rename(tmp_path / "gone")
+    (tmp_path / "__pycache__").touch()  # which stops even root from making the folder
+    assert use("f4", XDG_CACHE_HOME="/dev/null/cache", HOME="/dev/null") == 0
+
+
+@pytest.mark.cluster
+def test_a_wheel_works_read_only_with_workers_compiling_at_once(undisturbed, small_files, tmp_path):
+    site, pip = tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run(
+        [*pip, "install", "--no-deps", "--no-compile", "--target", site, ROOT], check=True
+    )
+    for package in site.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    environment = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    study = write_study(tmp_path / "study", small_files)
+    for arguments in (["init", "."], ["run", study, "--workers=3", "--threads=1"]):
+        command = [sys.executable, "-m", "hpcfield", *arguments]
+        subprocess.run(command, cwd=study.parent, env=environment, check=True)
+    assert (study.parent / "workflows/group.toml").is_file()
+    assert (site / "hpcfield/report/report.html").is_file()
+    assert list(tmp_path.glob("cache/numba/*/*.nbc"))
+    assert_same_results(study.parent / "results", undisturbed)

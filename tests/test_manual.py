@@ -1,0 +1,87 @@
+"""Every command of the README and the manual runs as it is written, on small stand-ins."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+from analytic import dipole_figure8
+from test_docs import ROOT, examples
+from trimesh.creation import icosphere
+from volumes import ball_labels, save, save_cap, save_surface, save_warp
+
+from hpcfield.anatomy.head import Mesh, make_head
+from hpcfield.anatomy.phantoms import phantom
+from hpcfield.anatomy.points import grey_matter_points
+from hpcfield.anatomy.regions import grey_matter
+from hpcfield.api.serving import FieldServer
+from hpcfield.arrays import MM
+from hpcfield.formats.gmsh import write_gmsh
+
+# In the README's order, since later pages use what earlier ones made.
+PAGES = [
+    "../README.md",
+    *re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", (ROOT / "README.md").read_text(), re.M),
+]
+
+
+def stand_ins(folder):
+    """The files that the pages name. The head is a phantom with grey matter at their targets."""
+    mesh = phantom(1, divisions=4)
+    centroids, target = grey_matter(make_head(mesh))[0], np.array([-35, -16, 44]) * MM
+    shift = target - centroids[np.linalg.norm(centroids - target, axis=1).argmin()]
+    mesh, own = Mesh(mesh.nodes + shift, mesh.tets, mesh.tags), folder / "m2m_ernie"
+    head, ball = make_head(mesh), icosphere(2)
+    write_gmsh(own / "ernie.msh", mesh)
+    save_warp(own / "toMNI/MNI2Conform_nonl.nii.gz", lambda at: at + np.array([2, 5, -14]))
+    marks = np.array([[0, 95, -30], [0, -95, -30], [-75, 0, -35], [75, 0, -35]]) * MM + shift
+    save_cap(own / "eeg_positions/Fiducials.csv", head.scalp.project(marks) / MM)
+    points = grey_matter_points(head, 2 * len(ball.vertices)) / MM
+    for side, half in zip(("lh", "rh"), np.split(points, 2), strict=True):
+        save_surface(own / f"surfaces/{side}.central.gii", half, ball.faces)
+    (folder / "one").mkdir()
+    shutil.copy(own / "ernie.msh", folder / "one/head.msh")
+    shutil.copytree(own, folder / "one/m2m_head")
+    dipoles = np.hstack(dipole_figure8())
+    np.savetxt(folder / "coil.ccd", dipoles, header=f"# coil\n{len(dipoles)}\n# m", comments="")
+    save(folder / "labels.nii.gz", *ball_labels(np.array([14, 18]), np.eye(3)))
+    texts = {
+        "poses.csv": "x_mm,y_mm,z_mm,angle_deg\n-40,-20,60,-45\n",
+        "start.csv": "x_mm,y_mm,z_mm,angle_deg\n0,0,75,0\n",
+        "my_coil.csv": "x_mm,y_mm,z_mm\n40,0,-3\n0,40,-3\n-40,0,-3\n0,-40,-3\n",
+        "study.toml": examples("first-study.md", "toml")[0],
+        "montage.toml": examples("currents.md", "toml")[0],
+        "sensors.csv": examples("currents.md", "csv")[0],
+    }
+    for name, text in texts.items():
+        (folder / name).write_text(text)
+
+
+# One head lies apart from the study's pattern, and two coils share a stand-in.
+SUBSTITUTES = {"head.msh": "one/head.msh", "MagStim_D70.ccd": "coil.ccd", "helmet.tcd": "coil.ccd"}
+
+
+def test_the_readme_lists_every_page():
+    assert set(PAGES[1:]) == {path.name for path in ROOT.glob("docs/*.md")}
+
+
+def test_every_command_runs(cli, tmp_path, monkeypatch):
+    stand_ins(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(FieldServer, "serve_forever", lambda _: None)
+    lines = [
+        line for page in PAGES for block in examples(page, "sh") for line in block.splitlines()
+    ]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("hpcfield")
+    ]
+    assert len(commands) > 30
+    for words in commands:
+        more = {"submit": ["--dry-run"], "serve": ["--port=0"], "demo": ["--help"]}.get(
+            words[0], []
+        )
+        if words[0] == "submit":  # the example's partition exists on no test machine
+            Path(words[-1]).write_text('kind = "slurm"\n')
+        code, _, err = cli(*(SUBSTITUTES.get(word, word) for word in words), *more)
+        assert code == 0, f"{shlex.join(words)}: {err}"
