@@ -14,6 +14,7 @@ from harness import (
     unpack,
 )
 
+from hpcfield.arrays import blocks
 from hpcfield.kernels.biot_savart import MU0, flux_density
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -32,15 +33,20 @@ montages = [{ name = "across", currents_ma = { anode = 1, cathode = -1 } }]
 
 
 def phantoms(_: Path) -> None:
-    for size in (32, 64, 128, 256, 512):
-        errors = []
+    """The paper's grid of M is twice the cube of side 2; the last row has M = 512 in the cube."""
+    for count in (16, 32, 64, 128, 256, 512):
+        errors, slabs = [], blocks(count, 8)
         for name in ("smooth", "piecewise"):
-            currents, exact, side = current_phantom(name, size // 2)
-            found = flux_density(currents, side * np.eye(3), "periodic") / MU0
-            errors.append(100 * error(found, exact))
-        print(
-            f"M = {size}: smooth {errors[0]:.2g} %, piecewise smooth {errors[1]:.2g} %", flush=True
-        )
+            currents = np.empty((count, count, count, 3))
+            for slab in slabs:
+                currents[slab], _, side = current_phantom(name, count, slab)
+            found, squares = flux_density(currents, side * np.eye(3), "periodic"), np.zeros(2)
+            for slab in slabs:
+                exact = current_phantom(name, count, slab)[1]
+                squares += np.sum((found[slab] / MU0 - exact) ** 2), np.sum(exact**2)
+            errors.append(100 * np.sqrt(squares[0] / squares[1]))
+            del currents, found
+        print("{}³ voxels: smooth {:.2g} %, piecewise {:.2g} %".format(count, *errors), flush=True)
     currents, exact = gaussian_blob(1e-3 * centred((64,) * 3, np.eye(3))[1], 5e-3, np.eye(3)[0])
     for kind in ("free", "periodic"):
         wrong = error(flux_density(currents.astype("f4"), 1e-3 * np.eye(3), kind), exact)

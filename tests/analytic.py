@@ -100,9 +100,10 @@ def sarvas(sensor, normal, points):
     return (1e-7 * (crossed @ normal - crossed @ sensor * (slope @ normal) / f.T) / f.T).T
 
 
-def current_phantom(name, count):
+def current_phantom(name, count, planes=slice(None)):
     """J and B/μ₀ of Yazdanian et al. 2020 on `count`³ voxels, and the voxel's side."""
     x, y, z = np.ix_(*[(np.arange(count) + 0.5) * 2 / count - 1] * 3)
+    x = x[planes]
     r = np.sqrt(x**2 + y**2 + z**2)
     inside = r < 1
     if name == "smooth":  # A = p f(r), and g = f'/r

@@ -1,15 +1,18 @@
 """Distances to a closed triangle surface."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from hpcfield.arrays import Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.ordering import spatial_order
 from hpcfield.kernels.threads import in_parallel
 
 _CELLS = 112  # along the longest side: 2 mm for a head
+_RUN = 12  # neighbouring points of a body, of which the first tells whether the others can matter
 _MARGIN = 8  # cells
 _BAND = 2.5  # cells from the surface within which distances are exact
 
@@ -40,8 +43,11 @@ class DistanceGrid:
         to_cells = matrices[:, :3] / self.step
         to_cells[:, :, 3] -= self.origin / self.step
         least = np.empty(len(matrices))
-        body = np.ascontiguousarray(points, np.float64)
-        in_parallel(_least, len(least), 1 + 65536 // len(body), self.values, body, to_cells, least)
+        body = points[spatial_order(points)].astype(np.float64)
+        runs = np.pad(body, ((0, -len(body) % _RUN), (0, 0)), "edge").reshape(-1, _RUN, 3)
+        radii = np.linalg.norm(runs - runs[:, :1], axis=2).max(axis=1) / self.step
+        piece = 1 + 65536 // len(body)
+        in_parallel(_least, len(least), piece, self.values, body, radii, to_cells, least)
         return least * self.step
 
 
@@ -141,29 +147,39 @@ def _rasterise(
 
 @kernel
 def _least(
-    start: int, stop: int, grid: Floats, points: Floats, matrices: Floats, least: Floats
-) -> None:
-    """Trilinear interpolation; beyond the grid, the distance to its border is added."""
-    cell, part = np.empty(3, np.int64), np.empty(3)
+    start: int, stop: int, grid: Floats, points: Floats, radii: Floats, matrices: Floats,
+    least: Floats,
+) -> None:  # fmt: skip
+    firsts = np.empty(len(radii))
     for pose in range(start, stop):
-        least[pose] = np.inf
-        for p in range(len(points)):
-            beyond = 0.0
-            for axis in range(3):
-                at = matrices[pose, axis, 3]
-                for column in range(3):
-                    at += matrices[pose, axis, column] * points[p, column]
-                clipped = min(max(at, 0.0), grid.shape[axis] - 1.001)
-                beyond += (at - clipped) ** 2
-                cell[axis] = int(clipped)
-                part[axis] = clipped - cell[axis]
-            if grid[cell[0], cell[1], cell[2]] - 2 > least[pose]:
-                continue
-            value = np.sqrt(beyond)
-            for i in range(2):
-                for j in range(2):
-                    weight = (part[0] if i else 1 - part[0]) * (part[1] if j else 1 - part[1])
-                    below = grid[cell[0] + i, cell[1] + j, cell[2]]
-                    above = grid[cell[0] + i, cell[1] + j, cell[2] + 1]
-                    value += weight * (below + part[2] * (above - below))
-            least[pose] = min(least[pose], value)
+        for run in range(len(radii)):
+            firsts[run] = _distance(grid, matrices, pose, points, _RUN * run)
+        least[pose] = firsts.min()
+        for run in range(len(radii)):
+            if firsts[run] - 1.1 * radii[run] - 0.3 < least[pose]:  # with the grid's own errors
+                for p in range(_RUN * run + 1, min(_RUN * (run + 1), len(points))):
+                    least[pose] = min(least[pose], _distance(grid, matrices, pose, points, p))
+
+
+@kernel
+def _along(grid: Floats, matrices: Floats, pose: int, points: Floats, p: int, axis: int) -> Any:
+    """The cell, the share of it, and the square of the distance beyond the grid."""
+    at = matrices[pose, axis, 3]
+    for column in range(3):
+        at += matrices[pose, axis, column] * points[p, column]
+    clipped = min(max(at, 0.0), grid.shape[axis] - 1.001)
+    return np.uint32(clipped), clipped - np.floor(clipped), (at - clipped) ** 2
+
+
+@kernel
+def _distance(grid: Floats, matrices: Floats, pose: int, points: Floats, p: int) -> float:
+    """Trilinear interpolation; beyond the grid, the distance to its border is added."""
+    x, u, beyond_x = _along(grid, matrices, pose, points, p, 0)
+    y, v, beyond_y = _along(grid, matrices, pose, points, p, 1)
+    z, w, beyond_z = _along(grid, matrices, pose, points, p, 2)
+    value = np.sqrt(beyond_x + beyond_y + beyond_z)
+    for i in range(2):
+        for j in range(2):
+            below, above = grid[x + i, y + j, z], grid[x + i, y + j, z + 1]
+            value += (u if i else 1 - u) * (v if j else 1 - v) * (below + w * (above - below))
+    return value

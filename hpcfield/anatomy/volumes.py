@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import map_coordinates
 
 from hpcfield.arrays import Floats
 from hpcfield.coils.poses import applied
+from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
 
 
@@ -25,18 +25,11 @@ class Volume:
     def at(self, points: Floats, *, order: int = 1, outside: float = 0) -> NDArray[Any]:
         """Trilinear values at points, (n, 3), or with order 0 those of the nearest voxel."""
         parts = self.values.reshape(*self.values.shape[:3], -1)
-        found = np.empty((len(points), parts.shape[3]), "f4" if order else parts.dtype)
-        inverse = np.linalg.inv(self.affine)
-
-        def sample(start: int, stop: int) -> None:
-            voxels = applied(inverse, points[start:stop]).T
-            for part in range(parts.shape[3]):
-                found[start:stop, part] = map_coordinates(
-                    parts[..., part], voxels, found.dtype, order, "grid-constant", outside
-                )
-
-        in_parallel(sample, len(points), 65536)
-        return found.reshape(len(points), *self.values.shape[3:])
+        found = np.empty((len(points), parts.shape[3]), np.float32)
+        given = np.linalg.inv(self.affine), np.ascontiguousarray(points, np.float64)
+        in_parallel(_sample, len(points), 65536, parts, *given, not order, float(outside), found)
+        found = found.reshape(len(points), *self.values.shape[3:])
+        return found if order else found.astype(parts.dtype)
 
     def cropped(self, margin: int) -> "Volume":
         """The voxels that are not zero, in a margin of zeros."""
@@ -51,3 +44,31 @@ class Volume:
 def voxel_centres(shape: tuple[int, ...], affine: Floats) -> Floats:
     """(n, 3), in the order of the voxels."""
     return applied(affine, np.indices(shape, np.float32).reshape(3, -1).T)
+
+
+@kernel
+def _sample(
+    start: int, stop: int, values: Floats, inverse: Floats, points: Floats, nearest: bool,
+    outside: float, found: Floats,
+) -> None:  # fmt: skip
+    """SciPy's map_coordinates is several times slower."""
+    cell, share = np.empty(3, np.int64), np.empty(3)
+    for p in range(start, stop):
+        for a in range(3):
+            at = inverse[a, 3] + nearest / 2
+            for b in range(3):
+                at += inverse[a, b] * points[p, b]
+            at = min(at, values.shape[a]) if at > -2 else -2.0
+            cell[a] = np.floor(at)
+            share[a] = 0 if nearest else at - cell[a]
+        for part in range(values.shape[3]):
+            found[p, part] = 0
+        for corner in range(1 if nearest else 8):
+            i, j, k = cell[0] + (corner >> 2), cell[1] + (corner >> 1 & 1), cell[2] + (corner & 1)
+            weight = abs(1 - (corner >> 2) - share[0]) * abs(1 - (corner >> 1 & 1) - share[1])
+            weight *= abs(1 - (corner & 1) - share[2])
+            inside = (
+                0 <= i < values.shape[0] and 0 <= j < values.shape[1] and 0 <= k < values.shape[2]
+            )
+            for part in range(values.shape[3] if weight else 0):
+                found[p, part] += weight * (values[i, j, k, part] if inside else outside)

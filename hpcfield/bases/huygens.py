@@ -5,7 +5,8 @@ make the same field everywhere beyond it. So currents on a skeleton of points un
 fitted to the potential on a shell just above it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -15,7 +16,7 @@ from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import Coil
 from hpcfield.kernels import dense
-from hpcfield.kernels.fmm.native import Fmm
+from hpcfield.kernels.fmm.vectors import vector_sums
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
@@ -24,7 +25,6 @@ _SPACING = 5.5 * MM
 _MOST_POINTS = 4500  # about; a body larger than a head gets a wider spacing
 _DEPTH = 1.5  # spacings under the scalp
 _HEIGHT = 3.5 * MM
-_FMM_TOLERANCE = 1e-5
 _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the currents from cancelling
 
 
@@ -32,6 +32,7 @@ _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the current
 class HuygensSurfaces:
     skeleton: Floats  # (s, 3), m
     shell: Floats  # (c, 3), m
+    _factor: list[Any] = field(default_factory=list)  # of the normal equations, after the first fit
 
     @classmethod
     def of(cls, scalp: Scalp) -> "HuygensSurfaces":
@@ -48,19 +49,18 @@ class HuygensSurfaces:
 
     def potentials(self, currents: Currents) -> Floats:
         """Σ j/|d| on the shell, (functional, c, 3)."""
-        columns = currents.moments.reshape(len(currents.positions), -1)
-        sums = Fmm(currents.positions, self.shell, _FMM_TOLERANCE).potentials(columns)
-        return sums.reshape(len(self.shell), 3, -1).transpose(2, 0, 1)
+        sums = vector_sums(currents.positions, currents.moments, self.shell, curl=False)
+        return sums.transpose(2, 0, 1)
 
     def fit(self, on_shell: Floats) -> Currents:
         """The currents on the skeleton that make these potentials."""
         kernel = 1 / cdist(self.skeleton, self.shell)
-        normal = dense.gram(kernel)
-        normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
-        wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1)
-        moments = cho_solve(
-            cho_factor(normal, overwrite_a=True), dense.product(kernel, wanted.astype(np.float64))
-        )
+        if not self._factor:
+            normal = dense.gram(kernel)
+            normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
+            self._factor.extend(cho_factor(normal.T, overwrite_a=True, check_finite=False))
+        wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1).astype(np.float64)
+        moments = cho_solve(self._factor, dense.product(kernel, wanted), check_finite=False)
         return Currents(self.skeleton, moments.reshape(len(moments), 3, -1).astype(np.float32))
 
 

@@ -11,16 +11,15 @@ from scipy.ndimage import map_coordinates
 from hpcfield.arrays import A_PER_US, Bools, Floats
 from hpcfield.coils.poses import applied
 from hpcfield.kernels.direct import VectorSum
-from hpcfield.kernels.fmm.native import Fmm
+from hpcfield.kernels.fmm.vectors import vector_sums
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.table import FieldTable
+from hpcfield.kernels.table import Cubes, FieldTable
 from hpcfield.kernels.threads import in_parallel
 
 MU0_OVER_4PI = 1e-7  # T·m/A
 MAX_ELEMENTS = 1_000_000
 _TABLE_REACH = 0.384  # m, which makes the table's smallest cubes 6 mm
 _FMM_FROM = 20_000  # elements and points; below that, direct sums are faster
-_FMM_TOLERANCE = 1e-5
 _PIECE = 65536
 
 
@@ -91,18 +90,11 @@ class Coil:
         """The elements' vector potential in T·m per ampere at points, (n, 3)."""
         if min(len(self.positions), len(points)) < _FMM_FROM:
             return reduce(np.add, (each(points) for each in self._sums))
-        total = np.zeros(points.shape, np.float32)
-        for curl, positions, moments in self.by_kind():
-            sums, charges = (
-                Fmm(positions, points, _FMM_TOLERANCE),
-                (MU0_OVER_4PI * moments).astype("f4"),
-            )
-            if curl:
-                slopes = sums.gradients(charges)
-                total += slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
-            else:
-                total += sums.potentials(charges)
-        return total
+        parts = (
+            vector_sums(positions, MU0_OVER_4PI * moments[..., None], points, curl=curl)[..., 0]
+            for curl, positions, moments in self.by_kind()
+        )
+        return np.ascontiguousarray(reduce(np.add, parts))
 
     def potential(self, points: Floats) -> Floats:
         """The coil's vector potential, from a table that is built on first use."""
@@ -147,7 +139,7 @@ class Coil:
 
     @cached_property
     def _table(self) -> FieldTable:
-        return FieldTable(self.summed_potential, self.positions, _TABLE_REACH)
+        return FieldTable(self.summed_potential, Cubes(self.positions, _TABLE_REACH))
 
 
 def joined(name: str, coils: Sequence[Coil], casing: Floats | None = None) -> Coil:

@@ -54,6 +54,9 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
     values, affine = read_volume(path)
     if values.ndim != 3:
         raise InputError(f"{path}: its shape is {values.shape}. Give one 3D volume of labels.")
+    if values.any():
+        filled = Volume(values, affine).cropped(0)
+        values, affine = filled.values, filled.affine
     labels = np.unique(values)
     if not ((labels >= 0) & (np.abs(labels - np.rint(labels)) < 1e-3)).all():
         raise InputError(

@@ -15,7 +15,8 @@ from hpcfield.kernels.sparse import PART, Rows, Smoother
 from hpcfield.kernels.threads import in_parallel
 
 TOLERANCE = 1e-5
-_STRENGTH = 0.02  # weaker couplings, such as those across the skull, do not join an aggregate
+_STRENGTH = 0.05  # weaker couplings, such as those across the skull, do not join an aggregate
+_SMALL = 0.05  # weight of a prolongator, whose rows sum to one
 _COARSEST = 300  # rows that are inverted densely
 
 
@@ -150,4 +151,9 @@ def _prolongator(matrix: csr_array, strength: float) -> csr_array:
     for _ in range(8):
         vector = inverse_diagonal * (matrix @ (vector / np.linalg.norm(vector)))
     damping = 1.5 / np.linalg.norm(vector)
-    return tentative - diags_array(damping * inverse_diagonal) @ (matrix @ tentative)
+    smoothed = csr_array(tentative - diags_array(damping * inverse_diagonal) @ (matrix @ tentative))
+    # Small weights fill the coarse matrices, and cost more than the iterations that they save.
+    own = tentative.indices.repeat(np.diff(smoothed.indptr)) == smoothed.indices
+    smoothed.data[(np.abs(smoothed.data) < _SMALL) & ~own] = 0
+    smoothed.eliminate_zeros()
+    return diags_array(1 / smoothed.sum(axis=1)) @ smoothed

@@ -1,5 +1,7 @@
 """Orders and subsets of points in space."""
 
+from functools import cache
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -8,10 +10,15 @@ from hpcfield.arrays import Floats, Ints
 MORTON_BITS = 16  # per axis
 
 
+@cache
+def _spread_bits() -> Ints:
+    values = np.arange(1 << MORTON_BITS)
+    return np.sum([(values >> bit & 1) << 3 * bit for bit in range(MORTON_BITS)], axis=0)
+
+
 def morton_codes(cells: Ints) -> Ints:
     """Interleave the bits of integer coordinates, (n, 3), below 2**MORTON_BITS."""
-    values = np.arange(1 << MORTON_BITS)
-    spread = np.sum([(values >> bit & 1) << 3 * bit for bit in range(MORTON_BITS)], axis=0)
+    spread = _spread_bits()
     return spread[cells[:, 0]] << 2 | spread[cells[:, 1]] << 1 | spread[cells[:, 2]]
 
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import LANES, load_integers, splat, store
+from hpcfield.kernels.simd import LANES, load_integers, prefetch, splat, store
 from hpcfield.kernels.threads import in_parallel
 
 TILE = 4 * LANES  # values of one vector that share a scale
-_PRECISE = 48  # leading vectors in 16 bits; the rest carry so little that 8 will do
+_PRECISE = 32  # leading vectors in 16 bits; the rest carry so little that 8 will do
+_AHEAD = 96  # cache lines; the processor does not fetch across pages by itself
 _PIECE = 512  # tiles
 
 
@@ -52,10 +53,13 @@ def _combine(
         a = b = c = d = splat(0)
         for i in range(first):
             w, at = weights[i] * scales[tile, i], 4 * (tile * first + i)
+            prefetch(fine, at // 2 + _AHEAD)
+            prefetch(fine, at // 2 + _AHEAD + 1)
             a, b = a + w * load_integers(fine, at), b + w * load_integers(fine, at + 1)
             c, d = c + w * load_integers(fine, at + 2), d + w * load_integers(fine, at + 3)
         for i in range(rest):
             w, at = weights[first + i] * scales[tile, first + i], 4 * (tile * rest + i)
+            prefetch(coarse, at // 4 + _AHEAD)
             a, b = a + w * load_integers(coarse, at), b + w * load_integers(coarse, at + 1)
             c, d = c + w * load_integers(coarse, at + 2), d + w * load_integers(coarse, at + 3)
         store(out, 4 * tile, a)

@@ -98,7 +98,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any) -> Any:
-    """Start to bring the run that `load` reads into the cache."""
+    """Start to bring an array's row-th cache line, which `load` would read, into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
@@ -111,7 +111,7 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
         builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep near, data
         return context.get_dummy_value()
 
-    return (types.none(array, row), emit) if _is_packed(array) else None
+    return (types.none(array, row), emit) if array.layout == "C" else None
 
 
 @intrinsic

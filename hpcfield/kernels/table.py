@@ -22,21 +22,14 @@ _UNTABULATED = -1
 _OCTANTS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
 
 
-class FieldTable:
-    """Tabulates `field`, which has its sources at `sources`, within `reach` of the origin.
+class Cubes:
+    """The octree round sources, within `reach` of the origin, and the nodes of its cubes.
 
     Given `where`, a sample of the points to be looked up, it covers only their surroundings.
     """
 
-    def __init__(
-        self,
-        field: Callable[[Floats], Floats],
-        sources: Floats,
-        reach: float,
-        where: Floats | None = None,
-    ) -> None:
-        self._field, self._reach = field, reach
-        tree, asked = KDTree(sources), None if where is None else KDTree(where)
+    def __init__(self, sources: Floats, reach: float, where: Floats | None = None) -> None:
+        tree, asked = KDTree(sources), None if where is None else KDTree(where, balanced_tree=False)
         # A link is a cube's first child, or -2 - its row of coefficients, or _UNTABULATED.
         links, samples = [], []
         centres, cubes, leaves = np.zeros((1, 3)), 0, 0
@@ -57,15 +50,25 @@ class FieldTable:
             leaves += int(far.sum())
             samples.append(centres[far, None] + half * chebyshev.cube_nodes(_ORDER))
             centres = (centres[near, None] + half / 2 * _OCTANTS).reshape(-1, 3)
-        self._links = np.concatenate(links).astype(np.int32)
-        values = field(np.concatenate(samples).reshape(-1, 3))
+        self.links, self.reach = np.concatenate(links).astype(np.int32), reach
+        self.nodes = np.concatenate(samples).reshape(-1, 3)
+
+
+class FieldTable:
+    """`values` are those of `field` at the cubes' nodes, if they are known already."""
+
+    def __init__(
+        self, field: Callable[[Floats], Floats], cubes: Cubes, values: Floats | None = None
+    ) -> None:
+        self._field, self._links, self._reach = field, cubes.links, cubes.reach
+        values = field(cubes.nodes) if values is None else values
         powers = chebyshev.to_monomials(_ORDER)
-        coefficients = np.einsum(
-            "nabcv,ia,jb,kc->nijvk", values.reshape(-1, *[_ORDER] * 3, 3), *[powers] * 3,
-            optimize=True,
-        )  # fmt: skip
-        self._coefficients = lane_zeros(leaves, _ORDER, _ORDER)
-        self._coefficients[..., : 3 * _ORDER] = coefficients.reshape(leaves, _ORDER, _ORDER, -1)
+        flat = np.kron(np.kron(powers, powers), powers).reshape(_ORDER**2, _ORDER, -1)
+        products = np.tensordot(values.reshape(-1, _ORDER**3, 3), flat, (1, 2))
+        self._coefficients = lane_zeros(len(products), _ORDER**2)
+        self._coefficients[..., : 3 * _ORDER] = products.transpose(0, 2, 1, 3).reshape(
+            len(products), _ORDER**2, -1
+        )
 
     def __call__(self, points: Floats) -> Floats:
         """The field, (n, 3) float32, at C-contiguous float32 points."""

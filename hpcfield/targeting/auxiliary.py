@@ -15,7 +15,8 @@ from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.coil import MU0_OVER_4PI
 from hpcfield.kernels import chebyshev
 from hpcfield.kernels.direct import VectorSum
-from hpcfield.kernels.table import FieldTable
+from hpcfield.kernels.fmm.vectors import vector_sums
+from hpcfield.kernels.table import Cubes, FieldTable
 from hpcfield.solvers.contract import Currents
 
 Order = tuple[int, int, int]  # radii, heights, and harmonics in angle
@@ -29,11 +30,12 @@ class ReciprocalField:
     def __init__(self, currents: Currents, curl: bool, where: Floats) -> None:
         self._centre = (where.min(axis=0) + where.max(axis=0)) / 2
         sources = currents.positions - self._centre
+        moments = A_PER_US * MU0_OVER_4PI * currents.moments
+        cubes = Cubes(sources, _TABLE_REACH, where - self._centre)
+        values = vector_sums(sources, moments, cubes.nodes, curl=curl)
         self._tables = [
-            FieldTable(
-                VectorSum(sources, moments, curl=curl), sources, _TABLE_REACH, where - self._centre
-            )
-            for moments in A_PER_US * MU0_OVER_4PI * currents.moments.transpose(2, 0, 1)
+            FieldTable(VectorSum(sources, moments[..., k], curl=curl), cubes, values[..., k])
+            for k in range(moments.shape[2])
         ]
 
     def __call__(self, points: Floats) -> Floats:

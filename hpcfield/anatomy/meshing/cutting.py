@@ -6,7 +6,7 @@ already shaped. Their nodes stay where they are.
 
 import numpy as np
 
-from hpcfield.anatomy.meshing.editing import along, inflate, split_edges, try_move
+from hpcfield.anatomy.meshing.editing import along, inflate, rows_with, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
 from hpcfield.anatomy.tetrahedra import edges_of, group_by
 from hpcfield.anatomy.volumes import Volume
@@ -34,37 +34,39 @@ def cut(
 
     values = at(nodes)
     values[fixed & (values < _TOUCH)] = 0
-    corners = values[tets]
-    near = (corners.min(axis=1) < _FLAT) & (corners.max(axis=1) > -_FLAT)
-
-    edges = edges_of(tets[near])
-    edges = edges[(values[edges].prod(axis=1) > 0) & ~fixed[edges].all(axis=1)]
+    edges = edges_of(tets[_any(values < _FLAT, tets) & _any(values > -_FLAT, tets)])
+    edges = edges[(values[edges[:, 0]] * values[edges[:, 1]] > 0) & _any(~fixed, edges)]
     halves = np.full(len(edges), 0.5)
     middles = at(along(nodes, edges, halves))
     hidden = middles * np.sign(values[edges[:, 0]]) < -_CLEAR
     nodes, tets = split_edges(nodes, tets, edges[hidden], halves[hidden])
     values, fixed = np.r_[values, middles[hidden]], np.pad(fixed, (0, int(hidden.sum())))
 
-    corners = values[tets]
-    edges = edges_of(tets[(corners.min(axis=1) < 0) & (corners.max(axis=1) > 0)])
-    edges = edges[values[edges].prod(axis=1) < 0]
+    edges = edges_of(tets[_any(values < 0, tets) & _any(values > 0, tets)])
+    edges = edges[_any(values < 0, edges) & _any(values > 0, edges)]
     shares, signs = np.full(len(edges), 0.5), np.sign(values[edges[:, 0]])
+    starts, spans = nodes[edges[:, 0]], nodes[edges[:, 1]] - nodes[edges[:, 0]]
     for step in 0.5 ** np.arange(2, 8):
-        shares += step * signs * np.sign(at(along(nodes, edges, shares)))
+        shares += step * signs * np.sign(at(starts + shares[:, None] * spans))
     order = np.argsort(-np.abs(shares - 0.5), kind="stable")
     (bounds, around), crossings = group_by(tets, len(nodes)), along(nodes, edges, shares)[order]
     _snap(nodes, tets, bounds, around, edges[order], shares[order], crossings, fixed, values)
-    left = values[edges].all(axis=1)
+    left = ~_any(values == 0, edges)
     nodes, tets = split_edges(nodes, tets, edges[left], shares[left])
     values, fixed = np.pad(values, (0, int(left.sum()))), np.pad(fixed, (0, int(left.sum())))
 
-    sums = values[tets].sum(axis=1)
-    sums[sums == 0] = at(nodes[tets[sums == 0]].mean(axis=1))
+    inside, flat = _any(values > 0, tets), ~_any(values != 0, tets)
+    inside[flat] = at(nodes[tets[flat]].mean(axis=1)) > 0
     new, normals, span = (values == 0) & ~fixed, np.zeros_like(nodes), level.voxel.min() / 2
     falls = [at(nodes[new] - step) - at(nodes[new] + step) for step in span * np.eye(3)]
     normals[new] = unit(np.column_stack(falls) + 1e-9)
-    inflate(nodes, tets, sums > 0, normals, volume, _MOST_SHIFT * level.voxel.mean())
-    return nodes, tets, fixed | new, sums > 0
+    inflate(nodes, tets, inside, normals, volume, _MOST_SHIFT * level.voxel.mean())
+    return nodes, tets, fixed | new, inside
+
+
+def _any(flags: Bools, elements: Ints) -> Bools:
+    """Whether any node of each element is flagged."""
+    return rows_with(flags[elements])
 
 
 @kernel

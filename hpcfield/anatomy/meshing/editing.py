@@ -1,5 +1,7 @@
 """Changes that keep a mesh conforming and its tetrahedra positive."""
 
+from functools import reduce
+
 import numpy as np
 
 from hpcfield.anatomy.tetrahedra import EDGES, edge_rows, group_by, volumes_and_shapes
@@ -10,8 +12,20 @@ _SLACK = 0.5
 _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
 
 
+def rows_with(flags: Bools) -> Bools:
+    """flags.any(axis=1), which is slow on short rows."""
+    return reduce(np.logical_or, flags.T)
+
+
+def without_loose_nodes(nodes: Floats, tets: Ints) -> tuple[Floats, Ints]:
+    used = np.zeros(len(nodes), np.bool_)
+    used[tets] = True
+    return nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets]
+
+
 def along(nodes: Floats, edges: Ints, shares: Floats) -> Floats:
-    return nodes[edges[:, 0]] + shares[:, None] * (nodes[edges[:, 1]] - nodes[edges[:, 0]])
+    starts = nodes.take(edges[:, 0], axis=0)
+    return starts + shares[:, None] * (nodes.take(edges[:, 1], axis=0) - starts)
 
 
 def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple[Floats, Ints]:
@@ -19,12 +33,13 @@ def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple
 
     All tetrahedra take their edges in one order, the longest first, so their faces agree.
     """
-    rows = edge_rows(tets, edges, len(nodes))
-    touched = (rows >= 0).any(axis=1)
+    ends = np.bincount(edges[:, 0], minlength=len(nodes)) > 0
+    touched = rows_with(ends[tets])
+    rows = edge_rows(tets[touched], edges, len(nodes))
     lengths = np.linalg.norm(nodes[edges[:, 0]] - nodes[edges[:, 1]], axis=1)
     ranks = np.argsort(np.argsort(-lengths, kind="stable"))
-    pieces = np.empty((np.sum(1 << (rows[touched] >= 0).sum(axis=1)), 4), np.int32)
-    count = _split(tets[touched], rows[touched], ranks, len(nodes), pieces)
+    pieces = np.empty((np.sum(1 << (rows >= 0).sum(axis=1)), 4), np.int32)
+    count = _split(tets[touched], rows, ranks, len(nodes), pieces)
     return np.vstack([nodes, along(nodes, edges, shares)]), np.vstack(
         [tets[~touched], pieces[:count]]
     )
@@ -99,8 +114,9 @@ def inflate(
     """Move each node by one multiple of its step, at most `most`, so that the tetrahedra `inside`
     have this volume.
     """
+    body = tets[inside]
     now, nudged = (
-        volumes_and_shapes(at, tets[inside])[0].sum() for at in (nodes, nodes + 1e-3 * most * steps)
+        volumes_and_shapes(at, body)[0].sum() for at in (nodes, nodes + 1e-3 * most * steps)
     )
     if nudged > now:
         targets = nodes + most * np.clip(1e-3 * (volume - now) / (nudged - now), -1, 1) * steps

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.meshing.editing import rows_with, without_loose_nodes
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import Bools, Floats, Ints
@@ -32,8 +33,7 @@ def graded_lattice(labels: Volume, size: float) -> tuple[Floats, Ints]:
     tags = labels.at(points, order=0).reshape(shape)
     tets = _bisected(_with_parents(_wanted(tags)))
     beyond = distance_transform_edt(tags == 0).ravel() > 4
-    used, tets = np.unique(tets[~beyond[tets].all(axis=1)], return_inverse=True)
-    nodes, tets = points[used], tets.reshape(-1, 4).astype(np.int32)
+    nodes, tets = without_loose_nodes(points, tets[rows_with(~beyond[tets])])
     negative = tetrahedra.volumes_and_shapes(nodes, tets)[0] < 0
     tets[negative] = tets[negative][:, [0, 1, 3, 2]]
     return nodes, tets

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Mesh
 from hpcfield.anatomy.meshing.cutting import cut
-from hpcfield.anatomy.meshing.editing import relax
+from hpcfield.anatomy.meshing.editing import relax, without_loose_nodes
 from hpcfield.anatomy.meshing.lattice import graded_lattice
 from hpcfield.anatomy.meshing.level_sets import level_set
 from hpcfield.anatomy.volumes import Volume
@@ -43,9 +43,7 @@ def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
     relax(nodes, tets, ~fixed)
     piece = tetrahedra.pieces(tets, len(nodes))[tets[:, 0]]
     main = piece == np.bincount(piece).argmax()
-    used = np.zeros(len(nodes), np.bool_)
-    used[tets[main]] = True
-    return Mesh(nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets[main]], tags[main])
+    return Mesh(*without_loose_nodes(nodes, tets[main]), tags[main])
 
 
 def voxel_volumes(labels: Volume) -> dict[int, float]:

@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 from hpcfield.anatomy.chart import Chart, disc
 from hpcfield.anatomy.scalp import NORMAL_RADIUS
 from hpcfield.arrays import A_PER_US, MM, Bools, Floats, blocks
-from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.batch.cache import kept
 from hpcfield.batch.goals import GoalInput
 from hpcfield.batch.heads import HeadInput
@@ -19,6 +18,7 @@ from hpcfield.batch.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Tas
 from hpcfield.batch.jobs.factor import factor_jobs
 from hpcfield.batch.jobs.solving import (
     head_notes,
+    huygens_surfaces,
     prepared,
     scalp_of,
     solver_footprint,
@@ -221,11 +221,8 @@ def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
         wide = job.candidates(store, radius + _ERROR_MARGIN) if goal.needs_fields else candidates
         currents, objective = reciprocity.from_basis(goal, whole, modes, wide)
     elif job.head:
-        solver, surfaces = (
-            prepared(job.head, job.chosen, store),
-            HuygensSurfaces.of(candidates.scalp),
-        )
-        currents, objective = reciprocity.from_solves(goal, solver, surfaces)
+        solver = prepared(job.head, job.chosen, store)
+        currents, objective = reciprocity.from_solves(goal, solver, huygens_surfaces(store))
     store.add_variables(targeting.reciprocal_variables(currents, objective))
     order = job.search(store, radius).order()
     description = "radii, heights and harmonics of the auxiliary dipoles"

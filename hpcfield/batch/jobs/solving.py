@@ -10,6 +10,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
+from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.batch.cache import kept
 from hpcfield.batch.frames import CentralSurface
 from hpcfield.batch.heads import HeadInput
@@ -23,14 +24,24 @@ from hpcfield.formats.points import read_points
 from hpcfield.formats.table import count_rows
 from hpcfield.solvers.contract import Response, Solver
 from hpcfield.store import variables
-from hpcfield.store.store import Store
+from hpcfield.store.store import CREATE, Store
 
 BLOCK = 32  # sources per task
 FLOPS = 3e10  # of one core, for estimates
 
 
 def scalp_of(store: Store) -> Scalp:
-    return kept("scalp", store.key, lambda: variables.read_scalp(store))
+    """The stores of one head share it, and so its grid of distances."""
+    return kept("scalp", _scalp_key(store), lambda: variables.read_scalp(store))
+
+
+def huygens_surfaces(store: Store) -> HuygensSurfaces:
+    return kept("surfaces", _scalp_key(store), lambda: HuygensSurfaces.of(scalp_of(store)))
+
+
+def _scalp_key(store: Store) -> str:
+    files = (store.records.read(CREATE) or {}).get("files", {})
+    return str([files[name] for name in files if name.startswith("scalp_")] or store.key)
 
 
 def head_notes(head: HeadInput, choice: SolverChoice) -> list[str]:
