@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
 PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2
 
-.PHONY: demo test test-cluster petsc lint bench validate
+.PHONY: demo test test-slow test-cluster petsc lint bench validate
 
 scripts = for each in $(1); do set -- $$each; name=$$1; shift; echo "== $$each"; \
 	HPCFIELD_HEAD="$(HEAD)" $(BIN)/python benchmarks/$$name.py "$$@" || exit 1; done
@@ -13,6 +13,9 @@ demo: .venv/installed
 
 test: .venv/tools
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-slow: .venv/tools
+	$(BIN)/pytest -m slow
 
 test-cluster: .venv/tools
 	slurm/one_machine.sh $(BIN)/pytest -m cluster
@@ -33,12 +36,12 @@ lint: .venv/tools
 # HEAD=mesh.msh stands in for the large head. Without the reference data, phantoms do.
 bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
-	$(call scripts,machine fem basis targeting realtime growth scaling 'fmm facets facets8 sums' \
+	$(call scripts,machine fem basis targeting growth scaling 'fmm facets facets8 sums' \
 		bem 'bem speed full' lu msp 'currents head' cohort)
 
 validate: .venv/tools
 	$(call scripts,reference sphere solvers 'bem accuracy' meshing 'currents phantoms sphere')
-	$(BIN)/pytest -q -s -k 'against_dense_lu or at_second_order'
+	$(BIN)/pytest -q -s -m 'not cluster' -k 'against_dense_lu or at_second_order'
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hpcfield needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,4 +1,4 @@
-"""A basis's cost and error, and sweeps beside direct solves: python benchmarks/basis.py [MESH]"""
+"""A basis, its sweeps and its frames beside direct solves: python benchmarks/basis.py [MESH]"""
 
 import sys
 import time
@@ -9,6 +9,8 @@ import numpy as np
 import xarray
 from harness import (
     COILS,
+    SMALL,
+    error,
     gigabytes_on_disk,
     head_and_points,
     hpcfield,
@@ -18,12 +20,15 @@ from harness import (
     task_seconds,
     unpack,
 )
+from realtime import time_frames
 
+from hpcfield import Evaluator
 from hpcfield.arrays import MM
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil
 from hpcfield.formats.points import write_points
 from hpcfield.solvers.fem.solver import FemSolver
+from hpcfield.store.variables import in_mm
 
 UNSEEN = 100
 SWEPT = 50_000
@@ -52,11 +57,11 @@ def main(name: str, folder: Path) -> None:
         exact = response.forward([PlacedCoil(coil, matrix) for matrix in matrices])
         direct.append((time.perf_counter() - start) / UNSEEN)
         swept = xarray.open_zarr(out).load()
-        errors = np.linalg.norm(swept["E"] - exact, axis=(1, 2)) / np.linalg.norm(
-            exact, axis=(1, 2)
-        )
+        errors = list(map(error, swept["E"].to_numpy(), exact))
+        framed = list(map(error, map(Evaluator(basis, coil=path), in_mm(matrices)), exact))
         print(
-            f"{path.name}: mean error {errors.mean():.2%}, worst {errors.max():.2%}, "
+            f"{path.name}: mean error {np.mean(errors):.2%}, worst {max(errors):.2%}; "
+            f"in real time {np.mean(framed):.2%}, {max(framed):.2%}; "
             f"{UNSEEN - int(swept['valid'].sum())} of {UNSEEN} poses flagged",
             flush=True,
         )
@@ -73,6 +78,7 @@ def main(name: str, folder: Path) -> None:
     rate = SWEPT / run.seconds
     print(f"sweep, {path.name}, {REGION} points: {rate:.0f} poses a second with start-up")
     print(f"  {rate * min(direct):.0f}× direct solves; {stage_seconds(out)}")
+    time_frames(basis, region, random_poses(head, read_coil(SMALL), 1000, poses))
 
 
 if __name__ == "__main__":

@@ -1,32 +1,18 @@
-"""Frames of the real-time evaluator: python benchmarks/realtime.py [MESH]"""
+"""Frames of the real-time evaluator, for basis.py."""
 
 import multiprocessing
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import (
-    COILS,
-    SMALL,
-    head_and_points,
-    hpcfield,
-    random_poses,
-    target_in,
-    unpack,
-)
+from harness import SMALL
 
 from hpcfield import Evaluator
-from hpcfield.arrays import MM, Floats
-from hpcfield.coils.coil import PlacedCoil
-from hpcfield.formats.coils import read_coil
-from hpcfield.formats.points import write_points
+from hpcfield.arrays import Floats
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store.variables import in_mm
 
 
@@ -46,15 +32,7 @@ def frames(basis: Path, points: Path | None, poses: Floats) -> tuple[Floats, int
     return times, evaluate._frames.modes.nbytes, int(status.split("VmHWM:")[1].split()[0]) / 1e6
 
 
-def main(name: str, folder: Path) -> None:
-    mesh, basis, region = unpack(name, folder), folder / "basis.zarr", folder / "region.csv"
-    (head, points, points_file), coil = head_and_points(mesh, folder), read_coil(SMALL)
-    hpcfield("basis", mesh, "--points", points_file, "--out", basis)
-    write_points(
-        region, points[np.argsort(np.linalg.norm(points - MM * target_in(head), axis=1))[:1000]]
-    )
-    poses = random_poses(head, coil, 1000, folder / "poses.csv")
-
+def time_frames(basis: Path, region: Path, poses: Floats) -> None:
     modes = xarray.open_zarr(basis)["modes"].to_numpy()
     flat, weights = modes.reshape(len(modes), -1), np.ones(len(modes), np.float32)
     plain = np.median(milliseconds(lambda _: weights @ flat, poses[:20]))
@@ -73,19 +51,3 @@ def main(name: str, folder: Path) -> None:
             f"  {peak:.2f} GB, {share:.0%} of the bandwidth, {plain / median:.1f}× NumPy",
             flush=True,
         )
-
-    response = FemSolver(head).at(points)
-    for path in map(Path, COILS):
-        coil, evaluate = read_coil(str(path)), Evaluator(basis, coil=path)
-        poses = random_poses(head, coil, 100, folder / "poses.csv")
-        exact = response.forward([PlacedCoil(coil, pose) for pose in poses])
-        errors = [
-            np.linalg.norm(evaluate(pose) - field) / np.linalg.norm(field)
-            for pose, field in zip(in_mm(poses), exact, strict=True)
-        ]
-        print(f"{path.name}: mean error {np.mean(errors):.2%}, worst {max(errors):.2%}", flush=True)
-
-
-if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        main(sys.argv[1] if len(sys.argv) > 1 else "full", Path(scratch))

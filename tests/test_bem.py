@@ -69,6 +69,7 @@ def junctions():
     return BemSolver(make_head(Mesh(mesh.nodes, mesh.tets, np.where(hole, 3, mesh.tags))))
 
 
+@pytest.mark.slow
 def test_four_layer_sphere():
     points = in_ball(2000, 0.077)
     exact, errors = sphere_field(*placed_dipoles(ABOVE), points), []

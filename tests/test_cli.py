@@ -86,6 +86,7 @@ def test_other_data_is_never_replaced(simulate, small_basis, tmp_path):
     assert hpcfield.verify(small_basis).complete
 
 
+@pytest.mark.slow
 def test_the_demo_runs_and_verifies(cli, tmp_path):
     code, out, _ = cli("demo", "--out", tmp_path, "--json")
     assert code == 0

@@ -196,6 +196,7 @@ def test_the_reference_sphere_is_analytic(cli, tmp_path):
     assert err.count("Check its units") == 1
 
 
+@pytest.mark.slow
 def test_a_flexible_coil_fits_a_real_head_and_solves(shared, real_mesh, tmp_path):
     mesh, source = real_mesh("medium"), shared / "data/coils/Brainsway_H1.tcd"
     fit = hpcfield.fit_coil(mesh, coil=source, out=tmp_path / "h1.toml")

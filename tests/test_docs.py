@@ -50,6 +50,7 @@ def test_the_example_tables_are_read(small_head, tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.toml")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+@pytest.mark.slow
 def test_every_workflow_runs(small_files, tmp_path, path):
     study = write_study(tmp_path, small_files, text=path.read_text())
     planned, status = hpcfield.plan(study), hpcfield.run(study)

@@ -112,7 +112,14 @@ def shuffled(mesh):
 
 
 @pytest.mark.parametrize("shuffle", [False, True], ids=["sorted", "shuffled"])
-@pytest.mark.parametrize(("name", "n_coils"), [("coarse", 3), ("medium", 3), ("full", 1)])
+@pytest.mark.parametrize(
+    ("name", "n_coils"),
+    [
+        ("coarse", 3),
+        pytest.param("medium", 3, marks=pytest.mark.slow),
+        pytest.param("full", 1, marks=pytest.mark.slow),
+    ],
+)
 def test_simulate_matches_the_reference(shared, real_mesh, tmp_path, name, n_coils, shuffle):
     mesh, folder = real_mesh(name), shared / "reference" / name
     if shuffle:

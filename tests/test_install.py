@@ -41,7 +41,7 @@ def test_processes_that_compile_at_once_keep_each_version_apart(tmp_path):
     assert use("f4", XDG_CACHE_HOME="/dev/null/cache", HOME="/dev/null") == 0
 
 
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_wheel_works_read_only_with_workers_compiling_at_once(undisturbed, small_files, tmp_path):
     site, pip = tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run(

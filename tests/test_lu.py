@@ -49,14 +49,15 @@ def factored(operator, tolerance):
     return panels
 
 
+@pytest.mark.slow
 def test_the_error_against_dense_lu_follows_the_tolerance(body):
     operator, dense = body
     b = block_zeros(len(dense), 16)
     b[:] = np.random.default_rng(0).standard_normal(b.shape)
     assert relative_error(operator.apply(b), dense @ b) < 1e-3  # it is the matrix of `bem`
     b, inverse = b.astype(float), np.linalg.inv(dense)
-    errors = []
-    for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+    errors, tolerances = [], (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    for tolerance in tolerances:
         panels = factored(operator, tolerance)
         errors.append(relative_error(substitute(panels, b), inverse @ b))
         backwards = relative_error(substitute(panels, b, transposed=True), inverse.T @ b)
@@ -64,7 +65,8 @@ def test_the_error_against_dense_lu_follows_the_tolerance(body):
         print(f"{tolerance:.0e}: {errors[-1]:.1e}, {backwards:.1e}; root {root} of {len(b)}")
         assert max(errors[-1], backwards) < 20 * tolerance  # the condition number is over 100
         assert root < 0.8 * len(b)
-    assert (np.array(errors[1:]) < np.array(errors[:-1]) / 3).all()
+    assert errors == sorted(errors, reverse=True)
+    assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(1, abs=0.15)
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +97,7 @@ def test_fields_agree_with_bem_from_memory_and_streamed(lab):
     np.testing.assert_array_equal(fields(lab, "s.zarr", stream=True), stored(lab / "lu.zarr"))
 
 
+@pytest.mark.slow
 def test_one_factor_is_found_again_and_serves_every_command(lab, tmp_path):
     (factor,) = lab.glob("factor-*.zarr")
     before, head = finish_times(lab), shutil.copy(lab / "head.msh", tmp_path / "renamed.msh")

@@ -57,6 +57,7 @@ def optimize(small_files, tmp_path):
 
 
 @pytest.mark.parametrize("coil", ["MagStim_D70.ccd", "MagVenture_Cool-D-B80.ccd", "double-cone"])
+@pytest.mark.slow
 def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_path, coil):
     path = shared / "data/coils" / coil if coil.endswith("ccd") else coil
     result = hpcfield.optimize(
@@ -81,7 +82,7 @@ def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_pat
     assert (result["lift_mm"].std("angle_deg").max() > 1) == (coil != "MagStim_D70.ccd")
 
 
-@pytest.mark.parametrize("name", ["coarse", "medium", "full"])
+@pytest.mark.parametrize("name", ["coarse", "medium", pytest.param("full", marks=pytest.mark.slow)])
 def test_reciprocal_means_match_the_reference(shared, real_mesh, name):
     head = make_head(read_gmsh(real_mesh(name)))
     goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(head)

@@ -61,7 +61,7 @@ def test_quantised_products(seed, count, length):
     packed = QuantisedVectors(count, length)
     packed.fill(0, vectors)
     packed.combine(weights)
-    steps = np.abs(vectors).max(axis=1) / np.where(np.arange(count) < 48, 32767, 127)
+    steps = np.abs(vectors).max(axis=1) / np.where(np.arange(count) < 32, 32767, 127)
     assert np.abs(packed.sum - weights @ vectors).max() < 1e-5 + np.abs(weights) @ steps / 2
 
 

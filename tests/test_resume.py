@@ -32,6 +32,7 @@ def redone(before, folder):
     return {task for task, when in finish_times(folder).items() if before.get(task) != when}
 
 
+@pytest.mark.slow
 def test_a_killed_study_of_real_heads_resumes(shared, real_mesh, tmp_path):
     reference = shared / "reference/coarse"
     rows = "".join(f"{name}\t{real_mesh(name)}\n" for name in ("coarse", "medium"))

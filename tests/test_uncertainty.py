@@ -163,7 +163,7 @@ def test_a_study_runs_every_stage_and_a_new_target_costs_no_solve(small_files, t
     text += "[uncertainty.conductivity]\nsamples = 8\nranges = {csf = [1, 2]}\n"
     study = write_study(tmp_path, small_files, text=text + target.format("left", -35))
     names = [store.path.stem for store in hpcfield.run(study).stores if store.state == "complete"]
-    assert names == ["basis", "sweep", "left", "left_placement", "left_conductivity"]
+    assert names == ["basis", "sweep", "left", "left_field", "left_placement", "left_conductivity"]
     before = finish_times(tmp_path)
     study.write_text(study.read_text() + target.format("right", 35))
     assert hpcfield.run(study).complete
