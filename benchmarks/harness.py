@@ -109,9 +109,12 @@ def random_poses(head: Head, coil: Coil, count: int, path: Path, seed: int = 1) 
     return matrices
 
 
-def hpcfield(*arguments: object, environment: Mapping[str, str] | None = None) -> Run:
-    """Run a command to its end, sampling its memory."""
-    command = [sys.executable, "-m", "hpcfield", *map(str, arguments), "--json"]
+def hpcfield(
+    *arguments: object, environment: Mapping[str, str] | None = None, prelude: str = ""
+) -> Run:
+    """Run a command to its end, after some Python if given, sampling its memory."""
+    program = f"{prelude}\nfrom hpcfield.cli.main import main\nmain()"
+    command = [sys.executable, "-c", program, *map(str, arguments), "--json"]
     start, peak = time.perf_counter(), 0
     with psutil.Popen(
         command, stdout=subprocess.PIPE, env=os.environ | dict(environment or {})
@@ -125,7 +128,7 @@ def hpcfield(*arguments: object, environment: Mapping[str, str] | None = None) -
                     family = [p, *p.children(recursive=True)]
                     peak = max(peak, sum(each.memory_info().rss for each in family))
     if p.returncode:
-        sys.exit(f"{' '.join(command)} failed")
+        sys.exit(f"hpcfield {' '.join(command[3:])} failed")
     return Run(time.perf_counter() - start, peak / 1e9, json.loads(output))
 
 

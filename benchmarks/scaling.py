@@ -1,6 +1,7 @@
-"""Workers, plans and the scheduler on a cohort: python benchmarks/scaling.py"""
+"""Workers, plans and the scheduler on a cohort: python benchmarks/scaling.py [workers] [large]"""
 
 import os
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +26,11 @@ from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import write_points
 
 SUBJECTS = 1000
+# `plan` rightly refuses a study of 650 GB on most machines.
+LARGE_DISK = """import shutil
+usage = shutil.disk_usage(".")._replace(free=10**15)
+shutil.disk_usage = lambda _: usage
+"""
 STUDY = """out = "{out}"
 [cohort]
 participants = "{out}.tsv"
@@ -44,6 +50,7 @@ radius_mm = 10
 
 
 def write_study(folder: Path, out: str, mesh: Path, subjects: int, basis: str = "") -> Path:
+    (folder / "poses.csv").write_text("x_mm,y_mm,z_mm,angle_deg\n-45,-15,60,-45\n")
     rows = []
     for number in range(subjects):
         os.link(mesh, folder / f"{out}{number}.msh")
@@ -81,20 +88,21 @@ def empty_graph(study: Path, folder: Path) -> None:
         print(f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s")
 
 
-def main(folder: Path) -> None:
-    (folder / "poses.csv").write_text("x_mm,y_mm,z_mm,angle_deg\n-45,-15,60,-45\n")
+def workers(folder: Path) -> None:
     coarse = unpack("coarse", folder)
     write_points(folder / "points.csv", grey_matter_points(make_head(read_gmsh(coarse)), 20_000))
     seconds = []
-    for workers in (1, 2):
-        study = write_study(folder, f"w{workers}-", coarse, 6, 'points = "points.csv"\nrank = 128')
-        seconds.append(hpcfield("run", study, f"--workers={workers}", "--threads=1").seconds)
+    for count in (1, 2):
+        study = write_study(folder, f"w{count}-", coarse, 6, 'points = "points.csv"\nrank = 128')
+        seconds.append(hpcfield("run", study, f"--workers={count}", "--threads=1").seconds)
     files = sum(path.is_file() for path in (folder / "w1-/s0").rglob("*"))
     print(f"six subjects: {seconds[0]:.0f} s on one worker, {seconds[1]:.0f} s on two")
     print(f"  {seconds[0] / seconds[1]:.2f}× as fast; {files} files per subject", flush=True)
 
+
+def large(folder: Path) -> None:
     study = write_study(folder, "large", unpack("full", folder), SUBJECTS)
-    plan = hpcfield("plan", study)
+    plan = hpcfield("plan", study, prelude=LARGE_DISK)
     hours = sum(store["seconds"] for store in plan.output["stores"]) / 3600
     print(f"plan for {SUBJECTS} subjects: {plan.seconds:.1f} s, {plan.gigabytes:.2f} GB")
     print(f"  {plan.output['tasks']:,} tasks, {hours:.0f} core hours", flush=True)
@@ -102,5 +110,7 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    for part in (workers, large):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with TemporaryDirectory() as scratch:
+                part(Path(scratch))

@@ -159,22 +159,22 @@ def _krylov_bytes(facets: int) -> float:
 
 
 class Factoring(Elements):
-    """What a factor depends on. Its costs are fitted to those in docs/lu.md."""
+    """What a factor depends on. Its costs are fitted to those in docs/performance.md."""
 
     tolerance: Annotated[Number, Field(ge=1e-6, le=1e-2)] = 1e-3
 
     def _rank(self) -> float:
         """Relative to that at the default tolerance."""
-        return float(np.log(self.tolerance / 0.5) / np.log(1e-3 / 0.5)) ** 1.5
+        return float(np.log(self.tolerance / 0.5) / np.log(1e-3 / 0.5)) ** 2.6
 
     def _width(self) -> int:
         return int(np.dtype(precision(self.tolerance)).itemsize)
 
     def factor_bytes(self, facets: int) -> float:
-        return self._width() * min(facets**2, 1e9 * (facets / 255e3) ** 1.05 * self._rank())
+        return self._width() * min(facets**2, 1.6e9 * (facets / 255e3) ** 0.9 * self._rank())
 
     def factor_seconds(self, facets: int) -> float:
-        return 60 * self._width() * (facets / 255e3) ** 1.05 * self._rank() ** 2
+        return 125 * self._width() * (facets / 255e3) ** 0.95 * self._rank() ** 1.1
 
 
 class Lu(Factoring, Method):

@@ -17,7 +17,6 @@ _STEP = 1 * MM
 class SphereField:
     peak: float  # V/m at 1 A/µs, on the cortex
     half_depth: float  # m under the cortex, at which the peak has halved
-    standoff: float  # m from the coil's origin to the sphere
 
 
 def field_in_sphere(coil: Coil, centre: Floats, points: Floats) -> Floats:
@@ -53,4 +52,4 @@ def sphere_field(coil: Coil) -> SphereField:
     depths = np.arange(0, RADIUS - DEPTH, MM)
     profile = magnitudes(np.outer(RADIUS - DEPTH - depths, best))
     half = np.interp(-profile[0] / 2, -np.minimum.accumulate(profile), depths)
-    return SphereField(float(profile[0]), float(half), float(height - RADIUS))
+    return SphereField(float(profile[0]), float(half))

@@ -94,7 +94,9 @@ def packed(data: bytes, name: str) -> bytes:
     pieces, view = dict[int, bytes](), memoryview(data)
 
     def compress(start: int, stop: int) -> None:
-        packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)  # floats do not repeat
+        samples = b"".join(view[at : at + 2**12] for at in range(start, stop, 2**18 + 2**12))
+        worthwhile = len(zlib.compress(samples, 1)) < 0.8 * len(samples)  # not for a dense field
+        packer = zlib.compressobj(int(worthwhile), wbits=31, strategy=zlib.Z_RLE)
         pieces[start] = packer.compress(view[start:stop]) + packer.flush()
 
     in_parallel(compress, len(data), 2**24)

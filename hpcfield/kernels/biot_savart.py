@@ -7,27 +7,20 @@ within the grid, and makes the transform (1 - cos kL)/k² (Vico, Greengard and F
 L of padding there are then no images.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
 from scipy import fft
 
-from hpcfield.arrays import Floats
+from hpcfield.arrays import Floats, blocks
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
 
 Kernel = Literal["free", "periodic"]
 
 MU0 = 4e-7 * np.pi  # T·m/A
+_ROWS = 16  # of a plane, which stay in the cache from one transform to the next
 _WIRE = 0.5e-3  # m, the radius within which a wire's field falls to zero
-
-# From the world's wave vector and the components' transforms to those of the result.
-Symbol = Callable[[Sequence[Floats], Sequence[Floats]], Sequence[Floats]]
-
-
-def _cross(k: Sequence[Floats], j: Sequence[Floats]) -> Sequence[Floats]:
-    return [k[1] * j[2] - k[2] * j[1], k[2] * j[0] - k[0] * j[2], k[0] * j[1] - k[1] * j[0]]
 
 
 def flux_density(currents: Floats, axes: Floats, kind: Kernel) -> Floats:
@@ -35,21 +28,17 @@ def flux_density(currents: Floats, axes: Floats, kind: Kernel) -> Floats:
 
     The columns of `axes` are a voxel's edges in m, at right angles. The precision is that of J.
     """
-    return _convolved(currents, axes, kind, _cross, 1j * MU0)
+    return _convolved(currents, axes, kind, MU0)
 
 
 def flux_density_z(currents: Floats, axes: Floats, kind: Kernel) -> Floats:
     """Its z component alone, in half the transforms."""
-
-    def symbol(k: Sequence[Floats], j: Sequence[Floats]) -> Sequence[Floats]:
-        return [k[0] * j[1] - k[1] * j[0]]
-
-    return _convolved(currents[..., :2], axes, kind, symbol, 1j * MU0)[..., 0]
+    return _convolved(currents[..., :2], axes, kind, MU0, wanted=slice(2, 3))[..., 0]
 
 
 def solenoidal_part(currents: Floats, axes: Floats, kind: Kernel) -> Floats:
     """Helmholtz's projection: J less the gradient that has its sources. Only this part makes B."""
-    return _convolved(currents, axes, kind, lambda k, j: _cross(k, _cross(k, j)), -1)
+    return _convolved(currents, axes, kind, 1, curls=2)
 
 
 def curl_error(field: Floats, solenoidal: Floats, axes: Floats) -> float:
@@ -61,12 +50,17 @@ def curl_error(field: Floats, solenoidal: Floats, axes: Floats) -> float:
 
 
 def _convolved(
-    values: Floats, axes: Floats, kind: Kernel, symbol: Symbol, scale: complex
+    values: Floats,
+    axes: Floats,
+    kind: Kernel,
+    scale: float,
+    curls: int = 1,
+    wanted: slice = slice(3),
 ) -> Floats:
-    """One axis is transformed as a whole, and the other two plane by plane.
+    """The wanted components of that many curls of G ∗ values, whose missing components are zero.
 
-    So the padded grid, twenty times the given one, never exists, and no line of zeros is
-    transformed.
+    One axis is transformed as a whole, and the other two plane by plane. So the padded grid, twenty
+    times the given one, never exists, and no line of zeros is transformed.
     """
     shape, steps = np.array(values.shape[:3]), np.linalg.norm(axes, axis=0)
     reach, real = float(np.linalg.norm(shape * steps)), values.dtype.type
@@ -75,37 +69,64 @@ def _convolved(
     waves = [2 * np.pi * fft.fftfreq(size, step) for size, step in zip(sizes, steps, strict=True)]
     # The highest wave of an even grid has no sign, and so no derivative.
     signed = [k * (2 * np.arange(len(k)) != len(k)) for k in waves]
-    turn, count = axes / steps, len(symbol([np.ones(1)] * 3, [np.ones(1)] * 3))
-    across = [np.add.outer(row[1] * signed[1], row[2] * signed[2]).astype(real) for row in turn]
-    squares = np.add.outer(waves[1] ** 2, waves[2] ** 2).astype(real)
-    planes = np.empty((3, sizes[0] // 2 + 1, *shape[1:]), np.result_type(real, 1j))
-    result = np.empty((*shape, count), real)
+    turn, given, count = axes / steps, values.shape[3], len(range(3)[wanted])
+    across = [np.outer(signed[axis], turn[:, axis]).astype(real) for axis in range(3)]
+    halves = [k[: len(k) // 2 + 1] ** 2 for k in waves]  # G is even
+    mirrored = [np.minimum(np.arange(size), size - np.arange(size)) for size in sizes]
+    of_columns = np.ascontiguousarray(across[2].T)
+    squares = np.add.outer(halves[1], halves[2]).astype(real)
+    planes = np.empty((given, len(halves[0]), *shape[1:]), np.result_type(real, 1j))
+    result = np.empty((*shape, count), real, order="F")  # as NIfTI stores it
 
     def forwards(start: int, stop: int) -> None:
-        for part in range(values.shape[3]):
+        for part in range(given):
             planes[part, :, start:stop] = fft.rfft(values[:, start:stop, :, part], sizes[0], 0)
 
     def plane(index: int, _: int) -> None:
-        spectra = fft.fft(fft.fft(planes[: values.shape[3], index], sizes[1], 1), sizes[2], 2)
-        square = (squares + real(waves[0][index] ** 2)).clip(1e-20)
+        square = (squares + real(halves[0][index])).clip(1e-20)
         if kind == "free":
             green = 2 * np.sin(real(reach / 2) * np.sqrt(square)) ** 2 / square
         else:
             green = (square > 1e-20) / square
-        k = [across[a] + real(turn[a, 0] * signed[0][index]) for a in range(3)]
-        for part, spectrum in enumerate(symbol(k, list(spectra))):
-            rows = fft.ifft(spectrum * green, axis=1, overwrite_x=True)[:, : shape[2]]
-            planes[part, index] = scale * fft.ifft(rows, axis=0)[: shape[1]]
+        green, k = green.take(mirrored[2], 1), across[0][index] + across[1]
+        narrow = fft.fft(planes[:given, index], sizes[1], 1)
+        for rows in blocks(sizes[1], _ROWS):
+            spectra = np.zeros((3, len(k[rows]), sizes[2]), planes.dtype)
+            spectra[:given, :, : shape[2]] = narrow[:, rows]
+            spectra[:given] = fft.fft(spectra[:given], overwrite_x=True)
+            for curl in range(curls):
+                factor = green[mirrored[1][rows]]
+                _curl(spectra.view(real), k[rows], of_columns, factor**0 if curl else factor)
+            lines = fft.ifft(spectra[wanted], overwrite_x=True)
+            narrow[:count, rows] = lines[..., : shape[2]]
+        planes[:count, index] = fft.ifft(narrow[:count], axis=1, overwrite_x=True)[:, : shape[1]]
 
     def backwards(start: int, stop: int) -> None:
-        for part in range(count):
-            lines = fft.irfft(planes[part, :, start:stop], sizes[0], 0)
-            result[:, start:stop, :, part] = lines[: shape[0]]
+        for part, spectra in enumerate(planes[:count]):
+            lines = fft.irfft(spectra[:, start:stop], sizes[0], 0)
+            result[:, start:stop, :, part] = real(scale) * lines[: shape[0]]
 
     in_parallel(forwards, shape[1], 4)
     in_parallel(plane, planes.shape[1], 1)
     in_parallel(backwards, shape[1], 4)
     return result
+
+
+@kernel
+def _curl(spectra: Floats, of_rows: Floats, of_columns: Floats, factor: Floats) -> None:
+    """spectra = i factor k × spectra, for pairs of real and imaginary parts. k has two terms."""
+    for row in range(len(of_rows)):
+        x, y, z = spectra[0, row], spectra[1, row], spectra[2, row]
+        a, b, c = of_rows[row, 0], of_rows[row, 1], of_rows[row, 2]
+        for column in range(factor.shape[1]):
+            g, re, im = factor[row, column], 2 * column, 2 * column + 1
+            u = g * (a + of_columns[0, column])
+            v = g * (b + of_columns[1, column])
+            w = g * (c + of_columns[2, column])
+            xr, xi, yr, yi, zr, zi = x[re], x[im], y[re], y[im], z[re], z[im]
+            x[re], x[im] = w * yi - v * zi, v * zr - w * yr
+            y[re], y[im] = u * zi - w * xi, w * xr - u * zr
+            z[re], z[im] = v * xi - u * yi, u * yr - v * xr
 
 
 def wire_field_z(path: Floats, points: Floats) -> Floats:

@@ -34,7 +34,6 @@ _JOBS: dict[str, type[Job]] = {
         LeadFieldJob,
     )
 }
-KINDS = ("basis", *_JOBS)
 
 
 def basis_job(**values: Any) -> Job:
