@@ -130,19 +130,29 @@ class Run:
     ) -> Iterator[tuple[Step, Any]]:
         """Run each subject's steps, and yield those that succeed with their receipts.
 
-        Only as many subjects are under way as there are workers, so that those keep their
-        prepared heads and scratch space stays bounded.
+        Only as many subjects are under way as there are workers, so that scratch space stays
+        bounded. If there are enough, each has a worker of its own, which so prepares one head
+        only; idle workers still take over tasks.
         """
         waiting = (subject for subject in steps if steps[subject])
         left = {subject: len(each) for subject, each in steps.items()}
         running: dict[Any, tuple[str, Step, Any]] = {}
         finished: SimpleQueue[Any] = SimpleQueue()
+        crowded = 1 < connection.workers <= sum(map(bool, left.values()))
+        homes: dict[str, list[str]] = {}
+
+        def placement(subject: str) -> dict[str, Any]:
+            taken = {address for other in homes if left[other] for address in homes[other]}
+            free = sorted(connection.client.nthreads().keys() - taken) if crowded else []
+            homes[subject] = free[:1]
+            return {"workers": free[:1], "allow_other_workers": True} if free else {}
 
         def start(count: int) -> None:
             for subject in islice(waiting, count):
                 graph = {step.node.key: step.node for step in steps[subject]}
                 by_key = {step.node.key: step for step in steps[subject]}
-                for future in connection.client.get(graph, list(graph), sync=False):
+                where = placement(subject)
+                for future in connection.client.get(graph, list(graph), sync=False, **where):
                     running[future.key] = subject, by_key[future.key], future
                     future.add_done_callback(finished.put)
 

@@ -63,9 +63,8 @@ def cortex(axes: Axes, case: Case, top: float | None = None) -> ScalarMappable:
     """The field seen through the coil, with its outline and its handle."""
     images = case.results["field"].store.read("view").astype(float)
     scale = _lit(axes, images, top or case.found("field")["measures"]["peak_99.9_v_per_m"])
-    closed = gaussian_filter(
-        1.0 * (distance_transform_edt(distance_transform_edt(images[2] == 0) <= 22) > 18), 5
-    )
+    grown = distance_transform_edt(np.pad(images[2], 25) == 0) <= 22
+    closed = gaussian_filter(1.0 * (distance_transform_edt(grown) > 18), 5)[25:-25, 25:-25]
     along = np.linspace(-1, 1, len(closed)) * rendering.HALF_WIDTH / MM
     angle = np.radians(case.found("optimize")["best"]["angle_deg"])
     handle = np.outer([np.sin(angle), -np.cos(angle)], [30, 100])
