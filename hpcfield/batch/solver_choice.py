@@ -180,7 +180,10 @@ class Factoring(Elements):
 class Lu(Factoring, Method):
     prepare_seconds, solve_seconds, memory, takes_surfaces = 3e-5, 8e-7, 2200, True
     incidental = ("folder", "factor", "stream")
-    remedy = "give the solver the option stream=true, or use fewer points or poses"
+    remedy = (
+        "keep the factor on disk with the option stream=true, loosen the solver's `tolerance`, or "
+        "use fewer facets, points or poses"
+    )
     residual: Number | None = None  # that refinement against the FMM reaches
     folder: str | None = None  # of the factors; by default that of the result
     factor: str | None = None  # a store to precondition with, instead of this head's own factor
