@@ -127,3 +127,21 @@ def test_the_normal_current_is_continuous_across_a_named_surface(simulate, tmp_p
     depth = [np.linalg.norm(results[side]["point_mm"], axis=1).mean() for side in ("ins", "bet")]
     assert 1 < depth[0] - depth[1] < 2.5  # the phantom's cortex is 3.5 mm thick
     assert "name one surface" in simulate(points="between:2")[2]
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("--target -35 -15 55 --out a.zarr", "as in --target=-35,-15,55."),
+        ("--target=-0.035,-0.015,0.055 --out a.zarr", "Give it in mm"),
+        ("--out a.zarr", "--target or --mask"),
+        ("--target=-35,-15,55 --out a.nii.gz", "`hpcfield export` makes files"),
+    ],
+)
+def test_a_newcomers_mistake_is_told_its_fix(
+    cli, small_files, tmp_path, monkeypatch, words, remedy
+):
+    monkeypatch.chdir(tmp_path)
+    code, _, err = cli("optimize", small_files / "head.msh", "--coil=figure8", *words.split())
+    assert (code, list(tmp_path.iterdir())) == (2, [])
+    assert remedy in err

@@ -37,7 +37,7 @@ def output(path: PathLike) -> Path:
 
 def new_file(path: PathLike, overwrite: bool) -> Path:
     if output(path).is_dir() or (output(path).exists() and not overwrite):
-        raise InputError(f"{path}: this exists. Choose another name, or ask to overwrite a file.")
+        raise InputError(f"{path}: this exists. Choose another name, or give --overwrite.")
     return output(path)
 
 

@@ -47,7 +47,12 @@ class RegionTable(Settings):
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         if (self.centre_mm is None) == (self.mask is None):
-            raise ValueError("a region needs either a centre or a mask. Give one of the two.")
+            raise ValueError(
+                "a region needs either a centre or a mask. Give one of the two: --target or "
+                "--mask, or in a study file centre_mm or mask."
+            )
+        if self.centre_mm and 0 < max(map(abs, self.centre_mm)) < 0.2:
+            raise ValueError(f"the centre {self.centre_mm} seems to be in metres. Give it in mm.")
         if self.labels and self.mask is None:
             raise ValueError("labels choose from an atlas. Give that file as the mask.")
         return self

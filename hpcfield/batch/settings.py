@@ -83,6 +83,8 @@ def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:
         cause = "it has the wrong number of values"
     if error["type"] == "value_error":
         return f"{key}: {cause}" if key else cause
+    if key.endswith(("targets", "electrodes", "montages")) and error["type"] == "tuple_type":
+        return f"{key} is a list of tables. Head each with double brackets: [[{key}]]."
     return f"{key} is {error['input']!r}, but {cause}. Correct it."
 
 

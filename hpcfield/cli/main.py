@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import re
 import signal
 import sys
 import warnings
@@ -35,6 +36,14 @@ def _program(
     """Electric fields of transcranial magnetic stimulation for whole cohorts."""
 
 
+def _refuse_spaced_numbers(words: list[str]) -> None:
+    """The parser would take `--target -35 -16 44` for the unknown option -1."""
+    for flag, *values in zip(words, words[1:], words[2:], words[3:], strict=False):
+        if flag.startswith("--") and all(re.fullmatch(r"-?\d+\.?\d*,?", v) for v in values):
+            joined = ",".join(value.rstrip(",") for value in values)
+            raise InputError(f"{flag}: write its numbers without spaces, as in {flag}={joined}.")
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -53,6 +62,7 @@ def main() -> None:
     # SLURM ends jobs with SIGTERM. Unwinding cancels the workers and removes their keys.
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
+        _refuse_spaced_numbers(sys.argv[1:])
         app(prog_name="hpcfield")
     except (InputError, ComputeError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -29,7 +29,8 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 def opened(path: Path) -> Iterator[io.BufferedReader]:
     """Open a file for reading, or say why that is not possible."""
     if path.is_dir():
-        raise InputError(f"{path}: this is a folder. Give the path of the file itself.")
+        such = ", such as its best.csv" * (path / "best.csv").is_file()
+        raise InputError(f"{path}: this is a folder. Give the path of the file itself{such}.")
     try:
         stream = path.open("rb")
     except FileNotFoundError:

@@ -24,6 +24,10 @@ def _shelf(path: Path) -> Path:
 
 def existing(path: Path, kind: str) -> Store | None:
     """The store at an output path. Anything else there is the user's, and is never replaced."""
+    if path.name.lower().endswith((".nii", ".gz", ".gii", ".msh", ".vtu", ".csv", ".npz")):
+        raise InputError(
+            f"{path}: results are Zarr stores. Name it NAME.zarr; `hpcfield export` makes files."
+        )
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return None
     if not (path / METADATA).is_file():
