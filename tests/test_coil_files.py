@@ -81,7 +81,7 @@ def test_one_coil_as_dipoles_and_as_a_grid_gives_one_field(shared, real_mesh, tm
             coil=shared / f"data/coils/Magstim_70mm_Fig8.{end}",
             poses=shared / "reference/coarse/MagStim_D70.poses.csv",
             points=shared / "reference/coarse/points.csv",
-            out=tmp_path / end,
+            out=tmp_path / f"{end}.zarr",
         )["E"].to_numpy()
         for end in ("ccd", "nii.gz")
     ]
