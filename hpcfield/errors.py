@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -31,3 +32,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     names = list(choices)
     close = get_close_matches(word.lower(), names, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."
+
+
+def nearest_name(missing: Path) -> str:
+    """The remedy for a path that does not exist."""
+    try:
+        names = {each.name.lower(): each.name for each in missing.parent.iterdir()}
+    except OSError:
+        return "Check the path."
+    close = get_close_matches(missing.name.lower(), names, n=1, cutoff=0.8)
+    return f"Check the path; its folder has '{names[close[0]]}'." if close else "Check the path."

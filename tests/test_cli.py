@@ -78,7 +78,7 @@ def test_bad_arguments_exit_with_2(simulate, flag, message):
 
 def test_other_data_is_never_replaced(simulate, small_basis, tmp_path):
     (tmp_path / "thesis.tex").write_text("precious")
-    for out, message in [(tmp_path, "is not a store"), (small_basis, "this is a basis store")]:
+    for out, message in [(tmp_path, "is not a store"), (small_basis, "is of the kind basis")]:
         code, _, err = simulate(out=out)
         assert code == 2
         assert message in err
@@ -145,3 +145,9 @@ def test_a_newcomers_mistake_is_told_its_fix(
     code, _, err = cli("optimize", small_files / "head.msh", "--coil=figure8", *words.split())
     assert (code, list(tmp_path.iterdir())) == (2, [])
     assert remedy in err
+
+
+def test_a_mistyped_path_names_its_neighbour(cli, small_files):
+    code, _, error = cli("poses", small_files / "Pose.csv", "--out", small_files / "never.csv")
+    assert code == 2
+    assert "its folder has 'poses.csv'" in error

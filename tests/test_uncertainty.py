@@ -11,6 +11,7 @@ import hpcfield
 from hpcfield.anatomy.chart import disc
 from hpcfield.anatomy.tissues import element_conductivity
 from hpcfield.arrays import MM
+from hpcfield.batch.jobs.optimize import circle
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.solvers.fem.solver import FemSolver
@@ -18,6 +19,7 @@ from hpcfield.store.variables import from_mm
 from hpcfield.targeting.conductivity import Surrogate, unit_samples
 from hpcfield.targeting.geodesics import Geodesics
 from hpcfield.targeting.placement import Errors, statistics
+from hpcfield.targeting.pose_map import PoseMap
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 
@@ -169,3 +171,18 @@ def test_a_study_runs_every_stage_and_a_new_target_costs_no_solve(small_files, t
     assert hpcfield.run(study).complete
     assert before.items() < finish_times(tmp_path).items()
     assert hpcfield.verify(tmp_path / "results").complete
+
+
+def test_a_maps_means_are_those_of_its_function():
+    def function(offsets, angles):
+        return (1 + offsets @ [[0.3], [-0.1]]) * (2 + np.sin(angles))
+
+    rng, cells, angles = np.random.default_rng(0), disc(20, 1), circle(2)
+    offsets, maps = rng.uniform(-3, 3, (5, 2)), rng.uniform(0, 1, (5, 2, 2))
+    shifts, turns = rng.uniform(0, 2, (50, 2)), rng.uniform(-0.1, 0.8, 40)
+    grid = PoseMap.of(0.5, cells, function(0.5 * cells, angles))
+    exact = [
+        np.mean([function(offset + shifts @ matrix, angles + turn) for turn in turns], axis=(0, 1))
+        for offset, matrix in zip(offsets, maps, strict=True)
+    ]
+    np.testing.assert_allclose(grid.means(offsets, maps, shifts, turns), exact, atol=1e-3)

@@ -82,8 +82,8 @@ class StoreInput(Input):
         store = Store(self.path)
         if store.kind not in kinds:
             raise InputError(
-                f"{self.path}: this is a {store.kind} store. Give one that `hpcfield {kinds[0]}` "
-                "wrote."
+                f"{self.path}: this store is of the kind {store.kind}. Give one that "
+                f"`hpcfield {kinds[0]}` wrote."
             )
         return store
 

@@ -8,7 +8,7 @@ from typer import Argument, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
-from hpcfield.cli.printing import print_json, print_table
+from hpcfield.cli.printing import counted, print_json, print_table
 
 app = Typer()
 _PANEL = "Other tools"
@@ -31,7 +31,7 @@ def poses(
     if as_json:
         print_json({"out": out, "poses": count})
     else:
-        print(f"{out}: {count} poses")
+        print(f"{out}: {counted(count, 'poses')}")
 
 
 @app.command(rich_help_panel=_PANEL)

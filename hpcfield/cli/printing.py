@@ -27,6 +27,10 @@ def _size(count: float) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
 
 
+def counted(count: int, plural: str) -> str:
+    return f"{count:,} {plural.removesuffix('s') if count == 1 else plural}"
+
+
 def print_table(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -54,7 +58,7 @@ def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
         print_json(facts | sizes | findings)
     else:
         counts = (
-            f"{sizes[name]:,} {name}"
+            counted(sizes[name], name)
             for name in ("poses", "montages", "sensors", "points")
             if name in sizes
         )

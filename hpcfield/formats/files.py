@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, nearest_name
 
 MAX_TEXT_BYTES = 512 * 2**20
 
@@ -34,7 +34,7 @@ def opened(path: Path) -> Iterator[io.BufferedReader]:
     try:
         stream = path.open("rb")
     except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file. Check the path.") from None
+        raise InputError(f"{path}: there is no such file. {nearest_name(path)}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
     with stream:

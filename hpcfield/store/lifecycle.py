@@ -35,8 +35,8 @@ def existing(path: Path, kind: str) -> Store | None:
     store = Store(path)
     if store.kind != kind:
         raise InputError(
-            f"{path}: this is a {store.kind} store, and a {kind} would replace it. Choose another "
-            "output path."
+            f"{path}: this store is of the kind {store.kind}, and one of the kind {kind} would "
+            "replace it. Choose another output path."
         )
     return store
 

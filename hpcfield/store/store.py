@@ -13,7 +13,7 @@ import zarr
 from numpy.typing import NDArray
 from zarr.storage import MemoryStore, StorePath
 
-from hpcfield.errors import ComputeError, InputError
+from hpcfield.errors import ComputeError, InputError, nearest_name
 from hpcfield.store.atomic import PARTIAL, write_atomically
 from hpcfield.store.layout import METADATA, Variable, group_files, plain_files
 from hpcfield.store.records import Records
@@ -166,8 +166,9 @@ def _read_attributes(path: Path) -> dict[str, Any]:
         attributes = json.loads((path / METADATA).read_bytes())["attributes"]
         version = attributes["format_version"]
     except (OSError, KeyError, TypeError):
-        cause = "this is not an hpcfield store" if path.exists() else "there is no such store"
-        raise InputError(f"{path}: {cause}. Check the path.") from None
+        if path.exists():
+            raise InputError(f"{path}: this is not an hpcfield store. Check the path.") from None
+        raise InputError(f"{path}: there is no such store. {nearest_name(path)}") from None
     except ValueError:
         raise InputError(
             f"{path}: {METADATA} is damaged. Restore it from a backup, or move the store away "

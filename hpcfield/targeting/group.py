@@ -10,7 +10,8 @@ from hpcfield.arrays import MM, Bools, Floats, Ints, blocks, unit
 from hpcfield.coils.poses import oriented
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.targeting.placement import Errors, PoseMap
+from hpcfield.targeting.placement import Errors
+from hpcfield.targeting.pose_map import PoseMap
 
 Rule = Literal["mean", "worst", "quantile"]
 
@@ -49,7 +50,7 @@ class ChartOnHead:
     def sites(self, offsets: Floats) -> Floats:
         return self.system.sites(self.chart.coordinates(offsets))
 
-    def expected(self, values: PoseMap, offsets: Floats, angles: Floats, errors: Errors) -> Floats:
+    def expected(self, values: PoseMap, offsets: Floats, errors: Errors) -> Floats:
         """A map's mean, (offset, angle), over errors in this head's own millimetres."""
         steps = 2 * MM * np.eye(2)
         rises = np.stack(
@@ -57,14 +58,7 @@ class ChartOnHead:
         )
         _, stretches, axes = np.linalg.svd(rises / (4 * MM), full_matrices=False)
         to_chart = (axes.transpose(0, 2, 1) / stretches.clip(1 / SHRINKAGE)[:, None]) @ axes
-        shifts, turns = errors.shifts[:_MOST_SAMPLES], errors.turns[:_MOST_SAMPLES]
-        ones = np.ones((len(turns), 1))
-        return np.array(
-            [
-                values.sample(offset + shifts @ matrix, angles, turns, ones).mean(axis=1)
-                for offset, matrix in zip(offsets, to_chart, strict=True)
-            ]
-        )
+        return values.means(offsets, to_chart, errors.shifts[:_MOST_SAMPLES], errors.turns)
 
 
 @dataclass(frozen=True, eq=False)

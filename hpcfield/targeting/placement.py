@@ -10,12 +10,12 @@ from typing import Literal
 
 import numpy as np
 
-from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.arrays import Floats, blocks
 from hpcfield.coils.poses import lifted, tilted
-from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.geodesics import Geodesics
+from hpcfield.targeting.pose_map import PoseMap
 
 Distribution = Literal["uniform", "gaussian"]
 
@@ -48,61 +48,6 @@ class Errors:
     @property
     def reach(self) -> float:
         return float(np.hypot(*self.shifts.T).max())
-
-
-@dataclass(frozen=True, eq=False)
-class PoseMap:
-    """Values on a square grid of offsets and angles from -π round the circle; NaN off the disc."""
-
-    step: float
-    values: Floats  # (side, side, angle, c), the middle cell at offset zero
-
-    @classmethod
-    def of(cls, step: float, cells: Ints, rows: Floats) -> "PoseMap":
-        half = int(np.abs(cells).max()) + 1
-        values = np.full((2 * half + 1, 2 * half + 1, *rows.shape[1:]), np.nan, np.float32)
-        values[cells[:, 0] + half, cells[:, 1] + half] = rows
-        return cls(step, values.reshape(*values.shape[:3], -1))
-
-    def sample(self, offsets: Floats, angles: Floats, turns: Floats, terms: Floats) -> Floats:
-        """Σ terms × values, (angle, sample), at each sample's offset and at angles + its turn."""
-        side, _, count, _ = self.values.shape
-        cells = np.clip(offsets / self.step + side // 2, 0, side - 1.001)
-        scale = count / (2 * np.pi)
-        out = np.empty((len(angles), len(turns)), np.float32)
-        given = (
-            cells,
-            (angles + np.pi) * scale % count,
-            turns * scale % count,
-            terms.astype(np.float32),
-        )
-        in_parallel(_interpolate, len(turns), 2048, self.values, *given, out)
-        return out
-
-
-@kernel
-def _interpolate(
-    start: int, stop: int, values: Floats, cells: Floats, angles: Floats, turns: Floats,
-    terms: Floats, out: Floats,
-) -> None:  # fmt: skip
-    count = values.shape[2]
-    for s in range(start, stop):
-        i, j = np.uint32(cells[s, 0]), np.uint32(cells[s, 1])
-        u, v = cells[s, 0] - i, cells[s, 1] - j
-        w00, w01, w10, w11 = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
-        for a in range(len(angles)):
-            at = angles[a] + turns[s]
-            total = 0.0
-            for side in range(2):
-                k = int(at) + side
-                while k >= count:
-                    k -= count
-                m, weight = np.uint32(k), at - int(at) if side else 1 - at + int(at)
-                for c in range(values.shape[3]):
-                    near = w00 * values[i, j, m, c] + w01 * values[i, j + 1, m, c]
-                    far = w10 * values[i + 1, j, m, c] + w11 * values[i + 1, j + 1, m, c]
-                    total += weight * terms[s, c] * (near + far)
-            out[a, s] = total
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 from hpcfield.targeting import group
 from hpcfield.targeting.group_summary import summarise
-from hpcfield.targeting.placement import PoseMap
+from hpcfield.targeting.pose_map import PoseMap
 from hpcfield.targeting.search import Search, survey_offsets
 
 _PER_TASK = 2  # subjects, in a small group
@@ -211,9 +211,7 @@ def _one_map(
     objective = targeting.read_objective(source)
     values = objective(functionals)
     if errors:
-        values = chart.expected(
-            PoseMap.of(step, cells, values), step * cells[inner], angles, errors
-        )
+        values = chart.expected(PoseMap.of(step, cells, values), step * cells[inner], errors)
         if errors.lifts.any() or errors.tilts.any():  # these cost about the same share everywhere
             best = variables.from_mm(source.read("best_matrix_mm"))[None]
             moved = lifted(

@@ -30,10 +30,12 @@ from hpcfield.store.layout import Variable, known
 from hpcfield.store.store import Store
 from hpcfield.targeting import placement
 from hpcfield.targeting.geodesics import Geodesics
-from hpcfield.targeting.placement import Distribution, Errors, MonteCarlo, PoseMap
+from hpcfield.targeting.placement import Distribution, Errors, MonteCarlo
+from hpcfield.targeting.pose_map import PoseMap
 from hpcfield.targeting.search import Search
 
-_NOMINAL_PER_TASK = 128  # positions
+_NOMINAL_PER_TASK = 512  # positions
+_ATTITUDES_PER_TASK = 128
 _MOST_SAMPLES = 2e10  # over all nominal poses
 _KEPT_SAMPLES = 256  # poses round the best one, to check the map against
 _ATTITUDE_STEP = 4 * MM
@@ -144,11 +146,12 @@ class PlacementJob(Job, PlacementOptions):
         extend = stage(
             _extend, len(blocks(sizes["rim"], POSITIONS_PER_TASK)), allocate, 3, scratch=True
         )
-        count = len(blocks(sizes["attitude"], _NOMINAL_PER_TASK)) * bool(
+        count = len(blocks(sizes["attitude"], _ATTITUDES_PER_TASK)) * bool(
             self.lift_mm or self.tilt_deg
         )
         maps = extend + stage(_attitude, count, allocate, 5, scratch=True)
-        seconds = 4e-8 * _NOMINAL_PER_TASK * 360 / self.step_deg * self.samples
+        positions = min(sizes["nominal"], _NOMINAL_PER_TASK)
+        seconds = 4e-8 * positions * 360 / self.step_deg * self.samples
         sample = stage(_sample, len(blocks(sizes["nominal"], _NOMINAL_PER_TASK)), maps, seconds)
         return allocate + maps + sample + stage(_robust, 1, sample + maps, 1)
 
@@ -205,7 +208,7 @@ def _allocate(job: PlacementJob, store: Store, _: int) -> None:
         {
             "rim": Variable(rim, "the map beyond the search", {"position": POSITIONS_PER_TASK}),
             "attitude": Variable(
-                attitude, "how lift and tilt change it", {"cell": _NOMINAL_PER_TASK}
+                attitude, "how lift and tilt change it", {"cell": _ATTITUDES_PER_TASK}
             ),
         }
     )
@@ -221,7 +224,7 @@ def _extend(job: PlacementJob, store: Store, index: int) -> None:
 
 
 def _attitude(job: PlacementJob, store: Store, index: int) -> None:
-    rows, search = blocks(store.sizes["attitude"], _NOMINAL_PER_TASK)[index], job.search(store)
+    rows, search = blocks(store.sizes["attitude"], _ATTITUDES_PER_TASK)[index], job.search(store)
     objective = targeting.read_objective(job.optimum.open("optimize"))
     frames = search.candidates.frames(job.grids()[2][rows] * _ATTITUDE_STEP)
     angles = np.tile(_ATTITUDE_ANGLES, len(frames))
