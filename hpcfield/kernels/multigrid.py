@@ -3,28 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
-from pyamg.aggregation import standard_aggregation
-from pyamg.strength import symmetric_strength_of_connection
 from scipy.sparse import csr_array, diags_array
 
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
 from hpcfield.kernels import sparse
+from hpcfield.kernels.coarsening import product, prolongator, thinned
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.sparse import PART, Rows, Smoother
 from hpcfield.kernels.threads import in_parallel
 
 TOLERANCE = 1e-5
 _STRENGTH = 0.05  # weaker couplings, such as those across the skull, do not join an aggregate
-_SMALL = 0.05  # weight of a prolongator, whose rows sum to one
 _COARSEST = 300  # rows that are inverted densely
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
+    """The prolongator P comes merged with the sweeps on either side, which saves two passes."""
+
     smoother: Smoother
-    prolong: Rows
-    restrict: Rows
+    up: Rows  # (Mᵀ - A) P, for the smoother's M, without its small entries
+    down: Rows  # its transpose, which gives the coarse residual after a forward sweep
 
 
 class Multigrid:
@@ -42,21 +42,19 @@ class Multigrid:
         """`second` gives the first prolongator and the matrix below it, if those are known."""
         self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]
-        self._matrix = sparse.rows_of(matrix)
+        self._matrix = sparse.rows_of(matrix - diags_array(matrix.diagonal()))
         self._levels: list[_Level] = []
         strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
-            prolong = second[0] if second else _prolongator(matrix, strength)
-            restrict = prolong.T.tocsr()
-            self._levels.append(
-                _Level(
-                    sparse.smoother_of(matrix), sparse.rows_of(prolong), sparse.rows_of(restrict)
-                )
-            )
+            prolong = second[0] if second else prolongator(matrix, strength)
+            smoother, left_out = sparse.smoother_of(matrix)
+            up = thinned(product(left_out, prolong))
+            self._levels.append(_Level(smoother, sparse.rows_of(up), sparse.rows_of(up.T.tocsr())))
             if second:
                 matrix, second = second[1], None
             else:
-                matrix, strength = restrict @ (matrix @ prolong), strength / 2
+                matrix = product(prolong.T.tocsr(), product(matrix, prolong))
+                strength /= 2
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
@@ -99,16 +97,14 @@ class Multigrid:
     ) -> Floats:
         n, b, (x, y) = self._sizes[depth], sides[depth], work[depth]
         if depth == len(self._levels):
-            sparse.multiply(0, n, self._coarsest, b, y, False)
+            sparse.multiply(0, n, self._coarsest, b, y)
             return y
         level = self._levels[depth]
         in_parallel(sparse.smooth_down, n, PART, level.smoother, b, x)
-        in_parallel(sparse.residual_after_smoothing, n, PART, level.smoother, x, y)
         below = sides[depth + 1]
-        in_parallel(sparse.multiply, len(below), PART // 8, level.restrict, y, below, False)
+        in_parallel(sparse.multiply, len(below), PART // 8, level.down, x, below)
         correction = self._cycle(depth + 1, sides, work, dots)
-        in_parallel(sparse.multiply, n, PART, level.prolong, correction, x, True)
-        in_parallel(sparse.smooth_up, n, PART, level.smoother, b, x, y, dots)
+        in_parallel(sparse.smooth_up, n, PART, level.smoother, level.up, b, x, correction, y, dots)
         return y
 
 
@@ -125,35 +121,3 @@ def _pseudo_inverse(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
     kept = scale[:, None] * vectors[:, 1:]
     return kept / values[1:] @ kept.T
-
-
-def _aggregates(matrix: csr_array, strength: float) -> csr_array:
-    """Rows by aggregates. Every row is in one, so constants stay the null space of each level."""
-    found = standard_aggregation(symmetric_strength_of_connection(matrix, strength))[0].tocoo()
-    n = matrix.shape[0]
-    label = np.full(n, -1, np.int32)
-    label[found.row[found.data != 0]] = found.col[found.data != 0]
-    for row in np.flatnonzero(label < 0):  # coupled only weakly: join the strongest neighbour
-        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        partner = matrix.indices[entries][matrix.data[entries].argmin()]
-        if label[partner] < 0:
-            label[partner] = label.max() + 1
-        label[row] = label[partner]
-    return csr_array((np.ones(n), label, np.arange(n + 1, dtype=np.int32)))
-
-
-def _prolongator(matrix: csr_array, strength: float) -> csr_array:
-    """Constants on aggregates, smoothed by one step of damped Jacobi."""
-    tentative = _aggregates(matrix, strength)
-    inverse_diagonal = 1 / matrix.diagonal()
-    # pyamg's own estimate of the spectral radius starts from an unseeded vector.
-    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    for _ in range(8):
-        vector = inverse_diagonal * (matrix @ (vector / np.linalg.norm(vector)))
-    damping = 1.5 / np.linalg.norm(vector)
-    smoothed = csr_array(tentative - diags_array(damping * inverse_diagonal) @ (matrix @ tentative))
-    # Small weights fill the coarse matrices, and cost more than the iterations that they save.
-    own = tentative.indices.repeat(np.diff(smoothed.indptr)) == smoothed.indices
-    smoothed.data[(np.abs(smoothed.data) < _SMALL) & ~own] = 0
-    smoothed.eliminate_zeros()
-    return diags_array(1 / smoothed.sum(axis=1)) @ smoothed

@@ -7,7 +7,7 @@ Indices are unsigned, which spares Numba the test for negative ones.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
@@ -26,17 +26,17 @@ class Rows(NamedTuple):
 
 
 class Smoother(NamedTuple):
-    """A symmetric matrix, split for Gauss-Seidel within parts of PART rows.
+    """A symmetric matrix A, split for Gauss-Seidel within parts of PART rows.
 
-    Couplings between parts are treated as by Jacobi. Where they weigh much, the pivot exceeds
-    the diagonal by `slack`, which keeps the sweep convergent.
+    A forward sweep solves with M, the pivots plus `earlier`. Couplings between parts are treated
+    as by Jacobi. Where they weigh much, the pivot exceeds the diagonal, which keeps it convergent.
     """
 
     earlier: Rows  # left of the diagonal, within the part
     later: Rows  # right of it, farthest first, so that the newest value is needed last
     foreign: Rows  # in other parts
     inverse_pivot: Floats
-    slack: Floats
+    middle: Floats  # the diagonal of M + Mᵀ - A
 
 
 def rows_of(matrix: csr_array) -> Rows:
@@ -47,21 +47,20 @@ def rows_of(matrix: csr_array) -> Rows:
     )
 
 
-def smoother_of(matrix: csr_array) -> Smoother:
+def smoother_of(matrix: csr_array) -> tuple[Smoother, csr_array]:
+    """The smoother, and what its backward sweep leaves out: Mᵀ - A."""
     matrix.sort_indices()
     runs = []
     for run in range(3):
-        bounds = np.full(len(matrix.indptr), AHEAD, np.uint32)
-        columns, values = (np.zeros(matrix.nnz + 2 * AHEAD, kind) for kind in ("u4", "f4"))
+        bounds = np.zeros(len(matrix.indptr), np.int32)
+        columns, values = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz, np.float32)
         _select(matrix.indptr, matrix.indices, matrix.data, run, bounds, columns, values)
-        used = bounds[-1] + AHEAD
-        runs.append(Rows(bounds, columns[:used].copy(), values[:used].copy()))
-    earlier, later, foreign = runs
-    weight = np.diff(np.cumsum(np.abs(foreign.values), dtype=np.float64)[foreign.bounds - 1])
-    diagonal = matrix.diagonal()
-    slack = np.maximum(0, weight - 0.75 * diagonal)
-    pivots = (1 / (diagonal + slack)).astype(np.float32), slack.astype(np.float32)
-    return Smoother(earlier, later, foreign, *pivots)
+        runs.append(csr_array((values[: bounds[-1]], columns[: bounds[-1]], bounds), matrix.shape))
+    (earlier, later, foreign), diagonal = runs, matrix.diagonal()
+    slack = np.maximum(0, abs(foreign).sum(axis=1) - 0.75 * diagonal)
+    pivots = (1 / (diagonal + slack)).astype("f4"), (diagonal + 2 * slack).astype("f4")
+    smoother = Smoother(rows_of(earlier), rows_of(later), rows_of(foreign), *pivots)
+    return smoother, diags_array(slack).tocsr() - foreign - earlier
 
 
 @kernel
@@ -69,7 +68,7 @@ def _select(
     indptr: Ints, indices: Ints, data: Floats, run: int, bounds: Ints, columns: Ints, values: Floats
 ) -> None:
     """Copy the earlier (0), later (1) or foreign (2) entries."""
-    at = AHEAD
+    at = 0
     for i in range(len(indptr) - 1):
         for step in range(indptr[i + 1] - indptr[i]):
             k = indptr[i + 1] - 1 - step if run == 1 else indptr[i] + step
@@ -94,18 +93,17 @@ def _row_sum(matrix: Rows, i: int, x: Floats, ahead: int) -> Any:
 
 
 @kernel
-def multiply(start: int, stop: int, matrix: Rows, x: Floats, y: Floats, accumulate: bool) -> None:
-    """y = A x, or y += A x."""
+def multiply(start: int, stop: int, matrix: Rows, x: Floats, y: Floats) -> None:
+    """y = A x."""
     for i in range(start, stop):
-        total = _row_sum(matrix, i, x, AHEAD)
-        store(y, i, total + load(y, i) if accumulate else total)
+        store(y, i, _row_sum(matrix, i, x, AHEAD))
 
 
 @kernel
 def multiply_laplacian(
     start: int, stop: int, matrix: Rows, x: Floats, y: Floats, dots: Floats
 ) -> None:
-    """y = A x for rows that sum to zero; the part's share of x·y goes to `dots`.
+    """y = A x for rows that sum to zero, given off the diagonal; the part's x·y goes to `dots`.
 
     Working on differences keeps constants exactly in the null space, without which float32
     would stall at a field error of 2e-5.
@@ -131,26 +129,21 @@ def smooth_down(start: int, stop: int, matrix: Smoother, b: Floats, x: Floats) -
 
 
 @kernel
-def residual_after_smoothing(
-    start: int, stop: int, matrix: Smoother, x: Floats, residual: Floats
-) -> None:
-    """b - A x after `smooth_down`, which leaves only the entries that it did not visit."""
-    for i in range(start, stop):
-        rest = _row_sum(matrix.later, i, x, AHEAD) + _row_sum(matrix.foreign, i, x, AHEAD)
-        store(residual, i, matrix.slack[i] * load(x, i) - rest)
-
-
-@kernel
 def smooth_up(
-    start: int, stop: int, matrix: Smoother, b: Floats, x: Floats, smoothed: Floats, dots: Floats
-) -> None:
-    """A backward sweep from x into `smoothed`; the part's share of b·smoothed goes to `dots`."""
+    start: int, stop: int, matrix: Smoother, bridge: Rows, b: Floats, x: Floats, coarse: Floats,
+    z: Floats, dots: Floats,
+) -> None:  # fmt: skip
+    """A backward sweep into z from x + P coarse, where x is from `smooth_down`.
+
+    `bridge` is (Mᵀ - A) P. Since M x = b, the entries left of the diagonal need no second visit.
+    The part's share of b·z goes to `dots`.
+    """
     dot = splat(0)
     for i in range(stop - 1, start - 1, -1):
-        total = load(b, i) + matrix.slack[i] * load(x, i)
-        total -= _row_sum(matrix.earlier, i, x, -AHEAD) + _row_sum(matrix.foreign, i, x, -AHEAD)
-        total = (total - _row_sum(matrix.later, i, smoothed, 0)) * matrix.inverse_pivot[i]
-        store(smoothed, i, total)
+        total = matrix.middle[i] * load(x, i) + _row_sum(bridge, i, coarse, 0)
+        total -= _row_sum(matrix.foreign, i, x, -AHEAD)
+        total = (total - _row_sum(matrix.later, i, z, 0)) * matrix.inverse_pivot[i]
+        store(z, i, total)
         dot += total * load(b, i)
     store(dots, start // PART, dot)
 
