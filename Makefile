@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
-PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2
+# With its warnings on, gcc takes several times as long over PETSc.
+PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2 CFLAGS=-w
 
 .PHONY: demo test test-slow test-cluster petsc lint bench validate
 
@@ -25,7 +26,7 @@ petsc: .venv/installed
 	$(INSTALL) setuptools wheel cython patchelf
 	PATH="$(CURDIR)/$(BIN):$$PATH" PETSC_CONFIGURE_OPTIONS="$(PETSC_OPTIONS)" \
 		$(BIN)/python -m pip install --quiet --no-build-isolation petsc
-	CFLAGS="-O0 -g0" $(BIN)/python -m pip install --quiet --no-build-isolation petsc4py
+	CFLAGS="-O0 -g0 -w" $(BIN)/python -m pip install --quiet --no-build-isolation petsc4py
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """A basis, its sweeps and its frames beside direct solves: python benchmarks/basis.py [MESH]"""
 
+import json
 import sys
 import time
 from pathlib import Path
@@ -38,12 +39,20 @@ REGION = 1000
 def main(name: str, folder: Path) -> None:
     mesh, basis, poses = unpack(name, folder), folder / "basis.zarr", folder / "poses.csv"
     head, points, points_file = head_and_points(mesh, folder)
-    run = hpcfield("basis", mesh, "--points", points_file, "--out", basis)
+    report = folder / "zarr.json"
+    prelude = f"import stopwatches; stopwatches.time_the_store({str(report)!r})"
+    run = hpcfield(
+        "basis", mesh, "--points", points_file, "--out", basis, "--workers=1",
+        prelude=f"import sys; sys.path.append({str(Path(__file__).parent)!r}); {prelude}",
+    )  # fmt: skip
     found = run.output
     disk = gigabytes_on_disk(basis)
     print(f"basis: {run.seconds:.0f} s, {run.gigabytes:.2f} GB of memory, {disk:.2f} GB on disk")
     print(f"  {stage_seconds(basis)}")
-    print(f"  Dask and start-up: {run.seconds - sum(task_seconds(basis).values()):.1f} s")
+    outside, zarr = run.seconds - sum(task_seconds(basis).values()), json.loads(report.read_text())
+    print(f"  Dask, start-up and checksums: {outside:.1f} s")
+    print("  Zarr: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in zarr.items()))
+    print(f"  together {(outside + sum(zarr.values())) / run.seconds:.1%}", flush=True)
     print(
         f"  {found['rank']} modes; own error {found['mean_error']:.2%}, {found['worst_error']:.2%}"
     )

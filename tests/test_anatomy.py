@@ -154,3 +154,20 @@ def test_a_coil_is_placed_at_its_distance_and_lifted_until_it_clears(sphere):
     for pose in lifted(poses, sphere.scalp.lifts(body, poses, 2 * MM)):
         gap = np.linalg.norm(body @ pose[:3, :3].T + pose[:3, 3], axis=1).min() - RADIUS
         assert gap == pytest.approx(2 * MM, abs=0.3 * MM)
+
+
+@pytest.mark.parametrize("name", BUILTIN_COILS)
+def test_a_lift_is_the_least_that_clears_every_point(small_head, name):
+    scalp, rng = small_head.scalp, np.random.default_rng(0)
+    body = BUILTIN_COILS[name]().positions
+    poses = scalp.place(scalp.sample(20, rng), rng.uniform(0, 6, 20), rng.uniform(-9, 4, 20) * MM)
+    lifts = scalp.lifts(body, poses, 5 * MM)
+    assert lifts.any()
+    for pose, lift, depth in zip(poses, lifts, scalp.depths(poses), strict=True):
+        after, before = (
+            scalp.distance(body @ at[:3, :3].T + at[:3, 3]).min()
+            for at in lifted(np.array([pose, pose]), lift - np.array([0, 0.1 * MM]))
+        )
+        assert after >= 4.999 * MM
+        assert before < 5 * MM or not lift
+        assert depth == pytest.approx(((scalp.vertices - pose[:3, 3]) @ pose[:3, 2]).min())

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from hpcfield.arrays import Floats, Ints, unit
+from hpcfield.arrays import MM, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.ordering import spatial_order
 from hpcfield.kernels.threads import in_parallel
 
 _CELLS = 112  # along the longest side: 2 mm for a head
 _RUN = 12  # neighbouring points of a body, of which the first tells whether the others can matter
+_SLOPE, _SLACK = 1.1, 0.3  # the distance changes by at most so much per cell, plus so many cells
+_LEAST_LIFT, _MOST_LIFT = 0.05 * MM, 500 * MM
+_CAUTION = 0.7  # of a point's depth, by which to lift at once: deep ones are known only roughly
 _MARGIN = 8  # cells
 _BAND = 2.5  # cells from the surface within which distances are exact
 
@@ -40,15 +43,25 @@ class DistanceGrid:
 
     def least(self, points: Floats, matrices: Floats) -> Floats:
         """For each pose, (n, 4, 4), the least distance of the points that it moves."""
-        to_cells = matrices[:, :3] / self.step
-        to_cells[:, :, 3] -= self.origin / self.step
-        least = np.empty(len(matrices))
-        body = points[spatial_order(points)].astype(np.float64)
-        runs = np.pad(body, ((0, -len(body) % _RUN), (0, 0)), "edge").reshape(-1, _RUN, 3)
-        radii = np.linalg.norm(runs - runs[:, :1], axis=2).max(axis=1) / self.step
-        piece = 1 + 65536 // len(body)
-        in_parallel(_least, len(least), piece, self.values, body, radii, to_cells, least)
+        least, given = np.empty(len(matrices)), self._in_cells(points, matrices)
+        in_parallel(_least, len(least), 1 + 65536 // len(points), self.values, *given, least)
         return least * self.step
+
+    def lifts(self, points: Floats, matrices: Floats, gaps: Floats | float) -> Floats:
+        """How far each pose must back off along its axis for the points to keep a gap, or inf."""
+        lifts, given = np.zeros(len(matrices)), self._in_cells(points, matrices)
+        wanted = (lifts + gaps) / self.step
+        piece = 1 + 65536 // len(points)
+        in_parallel(_lifts, len(lifts), piece, self.values, *given, wanted, self.step, lifts)
+        return lifts
+
+    def _in_cells(self, points: Floats, matrices: Floats) -> tuple[Floats, Floats, Floats]:
+        """The points in runs, by how much each may be nearer than its run's first, and the maps."""
+        to_cells = np.ascontiguousarray(matrices[:, :3] / self.step)
+        to_cells[:, :, 3] -= self.origin / self.step
+        body = points[spatial_order(points)].astype(np.float64)
+        apart = np.linalg.norm(body - body[::_RUN].repeat(_RUN, 0)[: len(body)], axis=1)
+        return body, _SLOPE * apart / self.step + _SLACK, to_cells
 
 
 def distance_grid(vertices: Floats, faces: Ints) -> DistanceGrid:
@@ -147,18 +160,49 @@ def _rasterise(
 
 @kernel
 def _least(
-    start: int, stop: int, grid: Floats, points: Floats, radii: Floats, matrices: Floats,
+    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, matrices: Floats,
     least: Floats,
 ) -> None:  # fmt: skip
-    firsts = np.empty(len(radii))
+    firsts = np.empty(-(-len(points) // _RUN))
     for pose in range(start, stop):
-        for run in range(len(radii)):
+        for run in range(len(firsts)):
             firsts[run] = _distance(grid, matrices, pose, points, _RUN * run)
         least[pose] = firsts.min()
-        for run in range(len(radii)):
-            if firsts[run] - 1.1 * radii[run] - 0.3 < least[pose]:  # with the grid's own errors
-                for p in range(_RUN * run + 1, min(_RUN * (run + 1), len(points))):
-                    least[pose] = min(least[pose], _distance(grid, matrices, pose, points, p))
+        for p in range(len(points)):
+            if p % _RUN and firsts[p // _RUN] - margins[p] < least[pose]:
+                least[pose] = min(least[pose], _distance(grid, matrices, pose, points, p))
+
+
+@kernel
+def _lifts(
+    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, matrices: Floats,
+    gaps: Floats, step: float, lifts: Floats,
+) -> None:  # fmt: skip
+    """Lift for one point after another. Each is left alone up to a lift at which it is `safe`.
+
+    The first round takes only the runs' first points, which brings the lift near its end.
+    """
+    safe, moved = np.empty(len(points)), np.empty((1, 3, 4))
+    for pose in range(start, stop):
+        safe[:], moved[0], lift, before, stride = -1, matrices[pose], 0.0, -1.0, _RUN
+        while before < lift < np.inf:
+            before = lift if stride == 1 else -1.0
+            for p in range(0, len(points), stride):
+                first = p % _RUN == 0
+                if safe[p] >= lift and not (first and safe[p : p + _RUN].min() < lift):
+                    continue
+                room = _distance(grid, moved, 0, points, p) - gaps[pose]
+                while room < 0 and lift < np.inf:
+                    lift += max(-_CAUTION * room * step, _LEAST_LIFT)
+                    lift = lift if lift < _MOST_LIFT else np.inf
+                    for axis in range(3 if lift < np.inf else 0):
+                        moved[0, axis, 3] = matrices[pose, axis, 3] - lift * moved[0, axis, 2]
+                    room = _distance(grid, moved, 0, points, p) - gaps[pose]
+                safe[p] = lift + max(room - _SLACK, 0) * step / _SLOPE
+                for q in range(p + 1, min(p + _RUN, len(points)) if first else 0):
+                    safe[q] = max(safe[q], lift + (room - margins[q]) * step / _SLOPE)
+            stride = 1
+        lifts[pose] = lift
 
 
 @kernel

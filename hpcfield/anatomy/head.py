@@ -47,7 +47,7 @@ class Head:
         return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
 
     def volumes(self, rows: Ints | slice) -> Floats:
-        return tetrahedra.volumes_and_shapes(self.nodes, self.tets[rows])[0]
+        return tetrahedra.signed_volumes(self.nodes, self.tets[rows])
 
 
 def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> Head:

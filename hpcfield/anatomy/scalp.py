@@ -5,19 +5,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from hpcfield.anatomy.distance import DistanceGrid, closest_points, distance_grid
 from hpcfield.anatomy.tetrahedra import pieces
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.coils.coil import Coil
-from hpcfield.coils.poses import Poses, lifted, oriented
+from hpcfield.coils.poses import Poses, oriented
 from hpcfield.errors import InputError
 
 NORMAL_RADIUS = 12 * MM
 _CANDIDATES = 24  # triangles tried for a point's projection
-_LIFT_STEPS = 200
-_LEAST_LIFT = 0.05 * MM
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +79,17 @@ class Scalp:
 
     def lifts(self, body: Floats, matrices: Floats, gaps: Floats | float) -> Floats:
         """How far each pose must back off along its axis for `body` to keep a gap to the scalp."""
-        lifts, wanted = np.zeros(len(matrices)), np.broadcast_to(gaps, len(matrices))
-        rows = np.arange(len(matrices))
-        for _ in range(_LIFT_STEPS):
-            short = wanted[rows] - self.distance.least(body, lifted(matrices[rows], lifts[rows]))
-            rows, short = rows[short > 0], short[short > 0]
-            lifts[rows] += np.maximum(short, _LEAST_LIFT)
-            if not len(rows):
-                break
-        lifts[rows] = np.inf
-        return lifts
+        return self.distance.lifts(body, matrices, gaps)
+
+    def depths(self, matrices: Floats) -> Floats:
+        """How far the whole surface lies beyond the xy plane of each pose."""
+        axes = matrices[:, :3, 2]
+        nearest = [(axes[rows] @ self._hull.T).min(axis=1) for rows in blocks(len(axes), 256)]
+        return np.concatenate([[], *nearest]) - np.sum(axes * matrices[:, :3, 3], axis=1)
+
+    @cached_property
+    def _hull(self) -> Floats:
+        return self.vertices[ConvexHull(self.vertices).vertices]
 
     def clearances(self, coil: Coil, poses: Poses) -> Floats:
         """The gap between windings and scalp at each pose. Windings in the head are an error."""

@@ -34,6 +34,43 @@ def gradients(nodes: Floats, tets: Ints, t: int, out: Floats) -> float:
     return determinant / 6
 
 
+def signed_volumes(nodes: Floats, tets: Ints) -> Floats:
+    volumes = np.empty(len(tets))
+    in_parallel(_volumes, len(tets), _PIECE, nodes, tets, volumes)
+    return volumes
+
+
+@kernel
+def _volumes(start: int, stop: int, nodes: Floats, tets: Ints, volumes: Floats) -> None:
+    for t in range(start, stop):
+        volumes[t] = volume_of(nodes, tets, t)
+
+
+@kernel
+def volume_of(nodes: Floats, tets: Ints, t: int) -> float:
+    o, a, b, c = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
+    total = 0.0
+    for x, y, z in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        total += (nodes[a, x] - nodes[o, x]) * (
+            (nodes[b, y] - nodes[o, y]) * (nodes[c, z] - nodes[o, z])
+            - (nodes[b, z] - nodes[o, z]) * (nodes[c, y] - nodes[o, y])
+        )
+    return total / 6
+
+
+@kernel
+def shape_of(nodes: Floats, tets: Ints, t: int) -> float:
+    """Signed volume over the longest edge cubed."""
+    o, a, b, c = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
+    longest = 1e-60
+    for i, j in ((o, a), (o, b), (o, c), (a, b), (a, c), (b, c)):
+        square = 0.0
+        for x in range(3):
+            square += (nodes[i, x] - nodes[j, x]) ** 2
+        longest = max(longest, square)
+    return volume_of(nodes, tets, t) / (longest * np.sqrt(longest))
+
+
 def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
     """Signed volumes, and |volume| over the cube of the longest edge (0.118 if regular)."""
     volumes, shapes = np.empty(len(tets)), np.empty(len(tets))
@@ -45,17 +82,8 @@ def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
 def _measure(
     start: int, stop: int, nodes: Floats, tets: Ints, volumes: Floats, shapes: Floats
 ) -> None:
-    scratch = np.empty((4, 3))
     for t in range(start, stop):
-        volumes[t] = gradients(nodes, tets, t, scratch)
-        longest = 1e-60
-        for a in range(4):
-            for b in range(a):
-                square = 0.0
-                for axis in range(3):
-                    square += (nodes[tets[t, a], axis] - nodes[tets[t, b], axis]) ** 2
-                longest = max(longest, square)
-        shapes[t] = abs(volumes[t]) / (longest * np.sqrt(longest))
+        volumes[t], shapes[t] = volume_of(nodes, tets, t), abs(shape_of(nodes, tets, t))
 
 
 def group_by(keys: Ints, count: int) -> tuple[Ints, Ints]:

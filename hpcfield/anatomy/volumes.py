@@ -61,14 +61,24 @@ def _sample(
             at = min(at, values.shape[a]) if at > -2 else -2.0
             cell[a] = np.floor(at)
             share[a] = 0 if nearest else at - cell[a]
-        for part in range(values.shape[3]):
+        i, j, k, (x, y, z, parts) = cell[0], cell[1], cell[2], values.shape
+        if not nearest and 0 <= i < x - 1 and 0 <= j < y - 1 and 0 <= k < z - 1:
+            u, v, w = share[0], share[1], share[2]
+            for part in range(parts):
+                total = 0.0
+                for di, dj in ((0, 0), (0, 1), (1, 0), (1, 1)):
+                    line = (1 - w) * values[i + di, j + dj, k, part]
+                    line += w * values[i + di, j + dj, k + 1, part]
+                    total += (u if di else 1 - u) * (v if dj else 1 - v) * line
+                found[p, part] = total
+            if not np.isnan(found[p, 0]):  # which a corner without weight may have caused
+                continue
+        for part in range(parts):
             found[p, part] = 0
         for corner in range(1 if nearest else 8):
             i, j, k = cell[0] + (corner >> 2), cell[1] + (corner >> 1 & 1), cell[2] + (corner & 1)
             weight = abs(1 - (corner >> 2) - share[0]) * abs(1 - (corner >> 1 & 1) - share[1])
             weight *= abs(1 - (corner & 1) - share[2])
-            inside = (
-                0 <= i < values.shape[0] and 0 <= j < values.shape[1] and 0 <= k < values.shape[2]
-            )
-            for part in range(values.shape[3] if weight else 0):
+            inside = 0 <= i < x and 0 <= j < y and 0 <= k < z
+            for part in range(parts if weight else 0):
                 found[p, part] += weight * (values[i, j, k, part] if inside else outside)

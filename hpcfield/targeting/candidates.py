@@ -42,7 +42,13 @@ class Candidates:
 
     def lifts(self, frames: Floats, angles: Floats) -> Floats:
         """How far the coil must back off to clear the hair; `angles` is (frame or 1, n)."""
-        at = np.broadcast_to(angles, (len(frames), angles.shape[1])) * _LIFT_ANGLES / (2 * np.pi)
+        lifts = np.zeros((len(frames), angles.shape[1]))
+        near = self.scalp.depths(frames) < self._underside[:, 2].max() + self.hair
+        lifts[near] = self._lifts(frames[near], np.broadcast_to(angles, lifts.shape)[near])
+        return lifts
+
+    def _lifts(self, frames: Floats, angles: Floats) -> Floats:
+        at = angles * _LIFT_ANGLES / (2 * np.pi)
         below = np.floor(at).astype(np.int64)
         rows = _LIFT_ANGLES * np.arange(len(frames))[:, None]
         corners = rows + below % _LIFT_ANGLES, rows + (below + 1) % _LIFT_ANGLES

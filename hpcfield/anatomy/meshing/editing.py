@@ -4,7 +4,14 @@ from functools import reduce
 
 import numpy as np
 
-from hpcfield.anatomy.tetrahedra import EDGES, edge_rows, group_by, volumes_and_shapes
+from hpcfield.anatomy.tetrahedra import (
+    EDGES,
+    edge_rows,
+    group_by,
+    shape_of,
+    signed_volumes,
+    volumes_and_shapes,
+)
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
 
@@ -72,25 +79,6 @@ def _split(tets: Ints, rows: Ints, ranks: Ints, first_new: int, pieces: Ints) ->
 
 
 @kernel
-def _shape(nodes: Floats, tets: Ints, t: int) -> float:
-    """Signed volume over the longest edge cubed."""
-    o, a, b, c = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
-    volume = longest = 0.0
-    for x in range(3):
-        y, z = (x + 1) % 3, (x + 2) % 3
-        volume += (nodes[a, x] - nodes[o, x]) * (
-            (nodes[b, y] - nodes[o, y]) * (nodes[c, z] - nodes[o, z])
-            - (nodes[b, z] - nodes[o, z]) * (nodes[c, y] - nodes[o, y])
-        )
-    for i, j in ((o, a), (o, b), (o, c), (a, b), (a, c), (b, c)):
-        square = 0.0
-        for x in range(3):
-            square += (nodes[i, x] - nodes[j, x]) ** 2
-        longest = max(longest, square)
-    return volume / (6 * longest * np.sqrt(longest))
-
-
-@kernel
 def try_move(
     nodes: Floats, tets: Ints, corners: Ints, node: int, target: Floats, slack: float = 1.0
 ) -> bool:
@@ -99,10 +87,10 @@ def try_move(
     """
     worst, x, y, z = _FAIR, nodes[node, 0], nodes[node, 1], nodes[node, 2]
     for corner in corners:
-        worst = min(worst, slack * _shape(nodes, tets, corner >> 2))
+        worst = min(worst, slack * shape_of(nodes, tets, corner >> 2))
     nodes[node] = target
     for corner in corners:
-        if _shape(nodes, tets, corner >> 2) < worst:
+        if shape_of(nodes, tets, corner >> 2) < worst:
             nodes[node, 0], nodes[node, 1], nodes[node, 2] = x, y, z
             return False
     return True
@@ -115,9 +103,7 @@ def inflate(
     have this volume.
     """
     body = tets[inside]
-    now, nudged = (
-        volumes_and_shapes(at, body)[0].sum() for at in (nodes, nodes + 1e-3 * most * steps)
-    )
+    now, nudged = (signed_volumes(at, body).sum() for at in (nodes, nodes + 1e-3 * most * steps))
     if nudged > now:
         targets = nodes + most * np.clip(1e-3 * (volume - now) / (nudged - now), -1, 1) * steps
         _move(nodes, tets, *group_by(tets, len(nodes)), np.flatnonzero(steps.any(axis=1)), targets)

@@ -34,7 +34,7 @@ def graded_lattice(labels: Volume, size: float) -> tuple[Floats, Ints]:
     tets = _bisected(_with_parents(_wanted(tags)))
     beyond = distance_transform_edt(tags == 0).ravel() > 4
     nodes, tets = without_loose_nodes(points, tets[rows_with(~beyond[tets])])
-    negative = tetrahedra.volumes_and_shapes(nodes, tets)[0] < 0
+    negative = tetrahedra.signed_volumes(nodes, tets) < 0
     tets[negative] = tets[negative][:, [0, 1, 3, 2]]
     return nodes, tets
 

@@ -37,7 +37,7 @@ def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
         level = level_set(Volume(filled, labels.affine))
         nodes, rest, fixed, inside = cut(nodes, rest, fixed, level, wanted)
         parts[tag], rest = rest[inside], rest[~inside]
-        wanted -= tetrahedra.volumes_and_shapes(nodes, parts[tag])[0].sum()
+        wanted -= tetrahedra.signed_volumes(nodes, parts[tag]).sum()
     tets = np.concatenate(list(parts.values()))
     tags = np.repeat(list(parts), list(map(len, parts.values()))).astype(np.int32)
     relax(nodes, tets, ~fixed)
@@ -52,7 +52,7 @@ def voxel_volumes(labels: Volume) -> dict[int, float]:
 
 
 def mesh_volumes(mesh: Mesh) -> dict[int, float]:
-    return _by_tag(np.bincount(mesh.tags, tetrahedra.volumes_and_shapes(mesh.nodes, mesh.tets)[0]))
+    return _by_tag(np.bincount(mesh.tags, tetrahedra.signed_volumes(mesh.nodes, mesh.tets)))
 
 
 def _by_tag(volumes: NDArray[Any]) -> dict[int, float]:

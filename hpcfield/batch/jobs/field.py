@@ -18,6 +18,7 @@ from hpcfield.anatomy.surfaces.sampling import tissue_surface
 from hpcfield.anatomy.tetrahedra import volumes_and_shapes
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER, tissue_name
 from hpcfield.arrays import MM, Floats
+from hpcfield.batch.cache import kept
 from hpcfield.batch.frames import CentralSurface, Landmarks, Registration
 from hpcfield.batch.heads import AnyHead, HeadInput
 from hpcfield.batch.inputs import StoreInput
@@ -105,7 +106,9 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
     head, goal, coil = job.head.load(), targeting.read_goal(source), search.coil.load()
     pose, inside = variables.from_mm(source.read("best_matrix_mm")), goal.weights > 0
     region, weights = goal.points[inside], goal.weights[inside]
-    samples, volume, normals, surface = _cortex(head, region, job.cortex)
+    shared = tuple(each and each.fingerprint() for each in (job.head, job.cortex, job.registration))
+    samples, volume, surface = kept("cortex", shared, lambda: _cortex(head, job.cortex))
+    normals = cortical_normals(head, region) if isinstance(head, Head) else np.nan * region
     parts = [region, samples, surface.vertices[: None if job.cortex else 0]]
     response = prepared(job.head, job.chosen, store).at(np.vstack(parts))
     fields = response.forward([PlacedCoil(coil, pose)])[0]
@@ -137,29 +140,27 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
         findings["scalp"] = _on_scalp(job.landmarks, centre, site, pose)
     cautions = []
     if isinstance(head, Head):
-        findings["mesh"], mni = _mesh_checks(head), job.registration and job.registration.load()
+        findings["mesh"] = kept("mesh checks", shared, lambda: _mesh_checks(head))
+        mni = job.registration and job.registration.load()
         store.write("slices", _slices(head, centre, mni or None))
         if job.registration and mni:
-            shared = overlap(head, mni_template(), mni)
-            findings["registration"] = {"method": job.registration.method, "overlap": shared}
-            if shared < _POOR_OVERLAP:
+            dice = kept("overlap", shared, lambda: overlap(head, mni_template(), mni))
+            findings["registration"] = {"method": job.registration.method, "overlap": dice}
+            if dice < _POOR_OVERLAP:
                 cautions.append(
-                    f"the brain overlaps the MNI template by only {shared:.0%}. Look at the "
+                    f"the brain overlaps the MNI template by only {dice:.0%}. Look at the "
                     "registration in the report, and give a warp and landmarks."
                 )
     store.write_findings(findings, cautions)
 
 
-def _cortex(
-    head: AnyHead, region: Floats, central: CentralSurface | None
-) -> tuple[Floats, float, Floats, Surface]:
-    """Even samples of grey matter, its volume, the region's normals, and a surface to show."""
+def _cortex(head: AnyHead, central: CentralSurface | None) -> tuple[Floats, float, Surface]:
+    """Even samples of grey matter, its volume, and a surface to show."""
     if not isinstance(head, Head):
-        surface = head.brain()
-        return head.default_points(DEFAULT_POINTS), np.nan, np.nan * region, surface
+        return head.default_points(DEFAULT_POINTS), np.nan, head.brain()
     volume = head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum()
     surface = central.load() if central else tissue_surface(head, [WHITE_MATTER, GREY_MATTER])
-    return grey_matter_points(head), volume, cortical_normals(head, region), surface
+    return grey_matter_points(head), volume, surface
 
 
 def _on_scalp(landmarks: Landmarks, centre: Floats, site: Floats, pose: Floats) -> dict[str, Any]:

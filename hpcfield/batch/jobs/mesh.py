@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfield.anatomy.head import Mesh
 from hpcfield.anatomy.meshing.mesher import mesh_labels, mesh_volumes, voxel_volumes
-from hpcfield.anatomy.tetrahedra import volumes_and_shapes
+from hpcfield.anatomy.tetrahedra import signed_volumes
 from hpcfield.anatomy.tissues import tissue_name
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
@@ -64,7 +64,7 @@ def mesh_findings(labels: Volume, mesh: Mesh) -> tuple[dict[str, Any], list[str]
     findings = {
         "nodes": len(mesh.nodes),
         "tetrahedra": len(mesh.tets),
-        "inverted": int(np.sum(volumes_and_shapes(mesh.nodes, mesh.tets)[0] <= 0)),
+        "inverted": int(np.sum(signed_volumes(mesh.nodes, mesh.tets) <= 0)),
         "volume_errors": errors,
     }
     return findings, [

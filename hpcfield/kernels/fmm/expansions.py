@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.fmm.harmonics import harmonics, recurrence
 from hpcfield.kernels.fmm.product import ROWS
-from hpcfield.kernels.threads import single_threaded_blas
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 
 OCTANTS = np.array(list(product((0, 1), repeat=3)))
 OFFSETS = np.array(list(product(range(-3, 4), repeat=3)))  # target's cell minus source's
@@ -46,10 +46,13 @@ def _expansions(degree: int, cutoff: float) -> Expansions:
         basis, triangle = np.linalg.qr(roots * harmonics(degree, nodes))
         fit = (roots * basis).T  # from values at the nodes to coefficients
         far = np.zeros((len(OFFSETS), len(fit), len(fit)))
-        for k, offset in enumerate(OFFSETS[: len(OFFSETS) // 2]):
-            if np.abs(offset).max() > 1:
-                far[k] = fit @ (1 / cdist(nodes + 2 * offset, nodes)) @ fit.T
+
+        def translate(k: int, _: int) -> None:
+            if np.abs(OFFSETS[k]).max() > 1:
+                far[k] = fit @ (1 / cdist(nodes + 2 * OFFSETS[k], nodes)) @ fit.T
                 far[-1 - k] = far[k].T
+
+        in_parallel(translate, len(OFFSETS) // 2, 1)
         stacked = far.reshape(-1, len(fit))
         turn = np.linalg.eigh(stacked.T @ stacked)[1][:, ::-1]
         padding = -len(fit) % ROWS
