@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import hpcfield
 from hpcfield.api.serving import FieldServer
-from hpcfield.kernels.quantised import QuantisedVectors, bits_for
+from hpcfield.kernels.quantised import QuantisedVectors
 
 
 @pytest.fixture(scope="module")
@@ -58,22 +58,11 @@ def test_quantised_products(seed, count, length):
         rng.normal(size=(count, length)).astype("f4"),
         rng.normal(size=count).astype("f4"),
     )
-    bits = rng.integers(3, 17, count)
-    packed = QuantisedVectors(bits, length)
+    packed = QuantisedVectors(count, length)
     packed.fill(0, vectors)
     packed.combine(weights)
-    steps = np.abs(vectors).max(axis=1) / (2.0 ** (bits - 1) - 0.5)
+    steps = np.abs(vectors).max(axis=1) / np.where(np.arange(count) < 32, 32767, 127)
     assert np.abs(packed.sum - weights @ vectors).max() < 1e-5 + np.abs(weights) @ steps / 2
-
-
-def test_the_bits_chosen_reach_the_tolerance():
-    rng, sizes = np.random.default_rng(0), 0.97 ** np.arange(150)
-    vectors, weights = rng.normal(size=(150, 6400)).astype("f4"), sizes.astype("f4")
-    for tolerance in (1e-2, 1e-3):
-        packed = QuantisedVectors(bits_for(sizes, tolerance), 6400)
-        packed.fill(0, vectors)
-        packed.combine(weights)
-        assert relative_error(packed.sum, weights @ vectors) == pytest.approx(tolerance, rel=0.3)
 
 
 def test_frames_equal_the_sweep_without_allocating(evaluator, swept):

@@ -44,8 +44,7 @@ class Evaluator:
         runs = (
             basis_store.read_modes(store, rows[run]) for run in blocks(len(rows), POINTS_PER_RUN)
         )
-        currents, sizes = basis_store.read_currents(store), basis_store.read_sizes(store)
-        self._frames = Frames(self._coil, currents, runs, sizes, len(rows))
+        self._frames = Frames(self._coil, basis_store.read_currents(store), runs, len(rows))
         self._scalp, self._region = variables.read_scalp(store), basis_store.read_region(store)
         far = np.eye(4)
         far[2, 3] = 1 / MM

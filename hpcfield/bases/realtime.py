@@ -6,24 +6,20 @@ import numpy as np
 
 from hpcfield.arrays import Floats
 from hpcfield.coils.coil import Coil
-from hpcfield.kernels.quantised import TILE, QuantisedVectors, bits_for
+from hpcfield.kernels.quantised import TILE, QuantisedVectors
 from hpcfield.solvers.contract import Currents
 
 POINTS_PER_RUN = 64 * TILE
-_ROUNDING = 1.5e-3  # the relative error that keeping the modes in few bits may add
 
 
 class Frames:
-    """`modes` yields runs, (mode, POINTS_PER_RUN, 3), so that all never exist in float32.
-
-    `sizes` are in proportion to the modes' usual weights.
-    """
+    """`modes` yields runs, (mode, POINTS_PER_RUN, 3), so that all never exist in float32."""
 
     def __init__(
-        self, coil: Coil, currents: Currents, modes: Iterable[Floats], sizes: Floats, n_points: int
+        self, coil: Coil, currents: Currents, modes: Iterable[Floats], n_points: int
     ) -> None:
         rank = currents.moments.shape[2]
-        self.modes, outside = QuantisedVectors(bits_for(sizes, _ROUNDING), 3 * n_points), []
+        self.modes, outside = QuantisedVectors(rank, 3 * n_points), []
         for index, run in enumerate(modes):
             outside.append(np.isnan(run[0, :, 0]))
             self.modes.fill(3 * POINTS_PER_RUN * index, np.nan_to_num(run).reshape(rank, -1))

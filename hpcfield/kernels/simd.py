@@ -45,8 +45,8 @@ def lane_zeros(*shape: int) -> Floats:
     return raw[skip : skip + size].reshape(*shape, LANES)
 
 
-def _is_packed(array: Any, kind: Any = types.float32) -> bool:
-    return isinstance(array, types.Array) and array.dtype == kind and array.layout == "C"
+def _is_packed(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, run: Any = _VECTOR) -> Any:
@@ -58,12 +58,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, run: Any = _
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _lanes:
         return value
-    return _in_all_lanes(builder, context.cast(builder, value, kind, types.float32))
-
-
-def _in_all_lanes(builder: Any, scalar: Any) -> Any:
-    blank = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -78,16 +74,15 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
-def load_shifted(_: Any, array: Any, row: Any, shift: Any) -> Any:
-    """The same from int32, shifted left by some bits and then converted."""
+def load_integers(_: Any, array: Any, row: Any) -> Any:
+    """The same from signed integers, converted."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(ir.IntType(32), LANES)
-        given = builder.load(_address(context, builder, signature, args, words), align=4, typ=words)
-        count = _in_all_lanes(builder, context.cast(builder, args[2], shift, types.int32))
-        return builder.sitofp(builder.shl(given, count), _VECTOR)
+        packed = ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES)
+        address = _address(context, builder, signature, args, packed)
+        return builder.sitofp(builder.load(address, align=1, typ=packed), _VECTOR)
 
-    return (_lanes(array, row, shift), emit) if _is_packed(array, types.int32) else None
+    return (_lanes(array, row), emit) if array.layout == "C" else None
 
 
 @intrinsic

@@ -50,11 +50,6 @@ def read_currents(store: Store) -> Currents:
     return Currents(store.read("skeleton_mm") * MM, store.read("currents"))
 
 
-def read_sizes(store: Store) -> Floats:
-    """In proportion to the modes' singular values, and so to their usual weights."""
-    return 1 / np.linalg.norm(store.read("mixing"), axis=1)
-
-
 def read_modes(store: Store, rows: Ints) -> Floats:
     """The modes, (mode, len(rows), 3), at some points, reading only the chunks that hold them."""
     rank, n_points, _ = store.shape("modes")
