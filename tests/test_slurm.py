@@ -59,6 +59,7 @@ def cohort(folder, files, cluster=""):
 
 
 def queue(name=None, state=None):
+    time.sleep(0.3)  # asking without a pause would take a core from the jobs
     options = ["--name", f"hpcfield-{name}"] * bool(name) + ["--states", state] * bool(state)
     return subprocess.check_output(["squeue", "-h", "-o", "%A", *options], text=True).split()
 

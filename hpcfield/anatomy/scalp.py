@@ -115,10 +115,15 @@ class Scalp:
         spread = [self.sample(min(count, 10**6), np.random.default_rng(0))] if count else []
         return np.vstack([self.vertices, *spread])
 
+    @cached_property
+    def _shares(self) -> Floats:
+        """Of the area, up to and with each face."""
+        areas = np.linalg.norm(self.area_vectors, axis=1).cumsum()
+        return areas / areas[-1]
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Random points, uniform by area."""
-        areas = np.linalg.norm(self.area_vectors, axis=1)
-        faces = self.faces[rng.choice(len(areas), count, p=areas / areas.sum())]
+        faces = self.faces[self._shares.searchsorted(rng.random(count), "right")]
         return np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(3), count), self.vertices[faces])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hpcfield.kernels.threads import in_parallel
 from hpcfield.store.atomic import write_atomically
 
 FOLDER = "records"
@@ -23,12 +24,17 @@ class Records:
 
     def add(self, task: str, files: Iterable[str], facts: Mapping[str, Any]) -> None:
         """Flush the task's files to the disk, and only then say that they exist."""
-        listed = {}
-        for name in sorted(files):
+        names = sorted(files)
+        listed: dict[str, Any] = dict.fromkeys(names)
+
+        def flush(row: int, _: int) -> None:
+            name = names[row]
             with (self._root / name).open("r+b") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()
                 os.fsync(stream.fileno())
                 listed[name] = {"bytes": stream.tell(), "sha256": digest}
+
+        in_parallel(flush, len(names), 1)
         write_atomically(self._path(task), json.dumps({**facts, "files": listed}).encode())
 
     def read(self, task: str) -> dict[str, Any] | None:

@@ -4,27 +4,23 @@ import json
 import mmap
 import shutil
 from collections.abc import Mapping
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.storage import MemoryStore, StorePath
 
 from hpcfield.errors import ComputeError, InputError, nearest_name
 from hpcfield.store.atomic import PARTIAL, write_atomically
 from hpcfield.store.layout import METADATA, Variable, group_files, plain_files
 from hpcfield.store.records import Records
+from hpcfield.store.regions import encode_values, map_plain, read_values
 
 FORMAT_VERSION = 1
 CREATE = "create"  # every store's first task
 FINISH = "finish"  # and its last
 SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
 FINDINGS = "findings.json"
-_EVERY_CHUNK: Any = {"write_empty_chunks": True}
-_CHECKSUM = 4  # bytes
 _sound: set[tuple[Path, int, int]] = set()
 
 
@@ -56,33 +52,18 @@ class Store:
 
     def read(self, name: str, *region: slice | int) -> NDArray[Any]:
         try:
-            return np.asarray(self._array(name)[region or ...])
+            return read_values(self._array(name), self.path / name, region)
         except (ValueError, RuntimeError, FileNotFoundError) as error:
             raise self._damaged(name, error) from error
 
     def write(self, name: str, values: NDArray[Any], *region: slice | int) -> None:
-        """Write a region made of whole files: two writers of one file would lose data silently."""
-        array = self._array(name)
-        spans = []
-        for axis, (size, extent) in enumerate(
-            zip(array.shape, array.shards or array.chunks, strict=True)
-        ):
-            part = region[axis] if axis < len(region) else slice(None)
-            start, stop, _ = (part if isinstance(part, slice) else slice(part, part + 1)).indices(
-                size
-            )
-            if start % extent or (stop % extent and stop != size):
-                raise ValueError(f"{name}[{start}:{stop}] covers part of a file of {extent}")
-            spans.append(range(start // extent, -(-stop // extent)))
-        files = {f"{name}/{array.metadata.encode_chunk_key(index)}" for index in product(*spans)}
-        # Encode in memory: on disk, Zarr would first read an edge file, and trip on any damage.
-        memory: dict[str, Any] = {}
-        metadata: Any = array.metadata
-        blank = zarr.Array(zarr.AsyncArray(metadata, StorePath(MemoryStore(memory)), _EVERY_CHUNK))
-        blank[region or ...] = values
-        for file in files:
-            write_atomically(self.path / file, memory[file.removeprefix(f"{name}/")].to_bytes())
-        self.written |= files
+        """Write a region that is made of whole files."""
+        encode_values(
+            self._array(name),
+            region,
+            values,
+            lambda file, data: self._write_files({f"{name}/{file}": data}),
+        )
 
     def add_variables(self, variables: Mapping[str, Variable]) -> None:
         """Add arrays whose shapes were not known when the store was made."""
@@ -113,15 +94,12 @@ class Store:
         path = self.path / name / "c.0"
         try:
             found = path.stat()
-        except OSError as error:
+            state = path, found.st_ino, found.st_mtime_ns
+            mapped = map_plain(path, dtype, check=state not in _sound)
+        except (OSError, ValueError) as error:
             raise self._damaged(name, error) from error
-        if (state := (path, found.st_ino, found.st_mtime_ns)) not in _sound:
-            self.read(name)
-            _sound.add(state)
-        count = (found.st_size - _CHECKSUM) // np.dtype(dtype).itemsize
-        with path.open("rb") as stream:
-            mapping = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
-        return np.frombuffer(mapping, dtype, count), mapping
+        _sound.add(state)
+        return mapped
 
     def write_file(self, name: str, data: bytes) -> None:
         """Put a file that is not an array in the store."""

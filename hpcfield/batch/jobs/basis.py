@@ -187,8 +187,7 @@ def _allocate(job: BasisJob, store: Store, _: int) -> None:
             "fields": Variable(
                 {"source": n, "point": n_points, "xyz": 3},
                 "E of each source",
-                file={"source": BLOCK},
-                chunk={"point": _PANEL // 2},
+                file={"source": BLOCK, "point": min(_PANEL, n_points)},
             ),
             "gram": Variable(
                 {"panel": len(blocks(n_points, _PANEL)), "source": n, "other": n},
