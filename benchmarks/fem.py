@@ -17,7 +17,6 @@ from harness import (
     task_seconds,
     unpack,
 )
-from pypardiso import PyPardisoSolver
 from scipy.sparse import csr_array, csr_matrix, triu
 
 from hpcfield.anatomy.head import Head
@@ -32,6 +31,8 @@ BATCH = 64
 
 def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[float, float, Floats]:
     """Seconds to factor, seconds a pose for the triangular solves alone, and the first field."""
+    from pypardiso import PyPardisoSolver
+
     stiffness, coupling = assemble(head)
     pattern = stiffness.indices, stiffness.indptr
     parts = [csr_array((coupling[:, axis].astype(float), *pattern)) for axis in range(3)]
@@ -91,6 +92,9 @@ def main(name: str, folder: Path) -> None:
             f"PETSc, one core: {(four - first) / 3:.2f} s a pose ({(four - first) / 3 / each:.0f}×)"
         )
 
+    if not find_spec("pypardiso"):
+        print("PARDISO is skipped: pypardiso is not installed. It needs an x86 processor.")
+        return
     sources = [PlacedCoil(coil, matrix) for matrix in matrices[:BATCH]]
     factor, solve, field = pardiso(head, sources, points)
     memory = psutil.Process().memory_info().rss / 1e9

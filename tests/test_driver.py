@@ -1,6 +1,7 @@
 """Where the driver sends tasks."""
 
 import os
+import time
 
 from dask.task_spec import Task
 
@@ -11,12 +12,15 @@ from hpcfield.batch.driver import Run
 from hpcfield.batch.graph import Step
 
 
-def test_each_subject_keeps_to_a_worker_of_its_own(tmp_path, monkeypatch):
-    monkeypatch.setattr("distributed.stealing.WorkStealing.balance", lambda _: None)
+def test_subjects_keep_to_their_workers_until_one_has_none(tmp_path):
+    def work():
+        time.sleep(0.3)
+        return os.getpid()
+
     steps = {
-        name: [Step(Task(f"{name}{n}", os.getpid), None, name, 1, True) for n in range(6)]
-        for name in "ab"
+        name: [Step(Task(f"{name}-{n:032x}", work), None, name, 1, True) for n in range(count)]
+        for name, count in {"a": 2, "b": 4, "c": 2, "last": 20}.items()
     }
     with connect(Cluster(), ClusterSize(2, 1, 0), tmp_path, tmp_path) as connection:
         used = {(step.stage, pid) for step, pid in Run({}, False).compute(connection, "", steps)}
-    assert len(used) == len({pid for _, pid in used}) == 2
+    assert sorted(name for name, _ in used) == ["a", "b", "c", "last", "last"]

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from analytic import dipole_figure8
 from test_docs import ROOT, examples
 from trimesh.creation import icosphere
@@ -66,6 +67,7 @@ def test_the_readme_lists_every_page():
     assert set(PAGES[1:]) == {path.name for path in ROOT.glob("docs/*.md")}
 
 
+@pytest.mark.slow
 def test_every_command_runs(cli, tmp_path, monkeypatch):
     stand_ins(tmp_path)
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 """Distances to a closed triangle surface."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,9 @@ class DistanceGrid:
 
     def __call__(self, points: Floats) -> Floats:
         """The distance of each point, (n, 3)."""
-        shifts = np.tile(np.eye(4), (len(points), 1, 1))
-        shifts[:, :3, 3] = points
-        return self.least(np.zeros((1, 3)), shifts)
+        cells, found = np.ascontiguousarray(points - self.origin) / self.step, np.empty(len(points))
+        in_parallel(_distances, len(points), 65536, self.values, cells, np.eye(3, 4)[None], found)
+        return found * self.step
 
     def gradient(self, points: Floats, span: float) -> Floats:
         """The outward direction at points, from differences over ± span."""
@@ -65,6 +66,14 @@ class DistanceGrid:
 
 
 def distance_grid(vertices: Floats, faces: Ints) -> DistanceGrid:
+    """A head and its stores have the same scalp but for rounding, and so share one grid."""
+    return _grid_of(vertices.astype(np.float32).tobytes(), faces.astype(np.int32).tobytes())
+
+
+@lru_cache(maxsize=4)
+def _grid_of(vertex_bytes: bytes, face_bytes: bytes) -> DistanceGrid:
+    vertices = np.frombuffer(vertex_bytes, np.float32).reshape(-1, 3).astype(np.float64)
+    faces = np.frombuffer(face_bytes, np.int32).reshape(-1, 3)
     size = np.ptp(vertices, axis=0)
     step = float(size.max()) / _CELLS
     # Irrational offsets keep the grid's columns off the edges of regular meshes.
@@ -156,6 +165,14 @@ def _rasterise(
                     votes += 1 if weight > 0 else -1 if weight < 0 else 0
                 if abs(votes) == 3:
                     crossings[i, j, int(height / total) + 1] += 1
+
+
+@kernel
+def _distances(
+    start: int, stop: int, grid: Floats, points: Floats, matrix: Floats, found: Floats
+) -> None:
+    for p in range(start, stop):
+        found[p] = _distance(grid, matrix, 0, points, p)
 
 
 @kernel

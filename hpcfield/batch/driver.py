@@ -18,6 +18,7 @@ from hpcfield.batch.clusters.config import Cluster
 from hpcfield.batch.clusters.connection import Connection, connect
 from hpcfield.batch.clusters.sizing import size_cluster
 from hpcfield.batch.graph import Step, opening_steps, working_steps
+from hpcfield.batch.homes import Homes
 from hpcfield.batch.job import Job
 from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
 from hpcfield.batch.progress import Meter, meter
@@ -131,27 +132,19 @@ class Run:
         """Run each subject's steps, and yield those that succeed with their receipts.
 
         Only as many subjects are under way as there are workers, so that scratch space stays
-        bounded. If there are enough, each has a worker of its own, which so prepares one head
-        only; idle workers still take over tasks.
+        bounded.
         """
         waiting = (subject for subject in steps if steps[subject])
         left = {subject: len(each) for subject, each in steps.items()}
         running: dict[Any, tuple[str, Step, Any]] = {}
         finished: SimpleQueue[Any] = SimpleQueue()
-        crowded = 1 < connection.workers <= sum(map(bool, left.values()))
-        homes: dict[str, list[str]] = {}
-
-        def placement(subject: str) -> dict[str, Any]:
-            taken = {address for other in homes if left[other] for address in homes[other]}
-            free = sorted(connection.client.nthreads().keys() - taken) if crowded else []
-            homes[subject] = free[:1]
-            return {"workers": free[:1], "allow_other_workers": True} if free else {}
+        homes = Homes(connection, sum(map(bool, left.values())))
 
         def start(count: int) -> None:
             for subject in islice(waiting, count):
                 graph = {step.node.key: step.node for step in steps[subject]}
                 by_key = {step.node.key: step for step in steps[subject]}
-                where = placement(subject)
+                where = homes.take(subject)
                 for future in connection.client.get(graph, list(graph), sync=False, **where):
                     running[future.key] = subject, by_key[future.key], future
                     future.add_done_callback(finished.put)
@@ -161,6 +154,7 @@ class Run:
             start(connection.workers)
             while running:
                 connection.upkeep()
+                homes.review()
                 try:
                     subject, step, future = running.pop(finished.get(timeout=1).key)
                 except Empty:
@@ -174,7 +168,10 @@ class Run:
                     yield step, receipt
                 bar.advance(f"{subject} {step.stage}".strip(), step.seconds)
                 left[subject] -= 1
-                start(left[subject] == 0)
+                if not left[subject]:
+                    homes.leave(subject)
+                    start(1)
+        homes.close()
 
     def fail(self, subject: str, job: Job, error: BaseException, bar: Meter | None = None) -> None:
         self.failures[subject] = failure = _explained(job.out, error)

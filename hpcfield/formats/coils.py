@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,8 @@ def coil_files(source: str) -> list[Path]:
 
 def read_coil(source: str) -> Coil:
     """A built-in coil, or that of a file, at its initial shape."""
+    if source in BUILTIN_COILS:
+        return _builtin(source)
     if not source.lower().endswith(".toml"):
         return read_flexible(source).shaped()
     coils = []
@@ -140,3 +143,9 @@ def _check_entry(entry: Any) -> None:
 def assembly_toml(source: str, deformations: list[float]) -> bytes:
     file = json.dumps(source, ensure_ascii=False)
     return f"[[coils]]\nfile = {file}\ndeformations = {deformations}\n".encode()
+
+
+@cache
+def _builtin(name: str) -> Coil:
+    """One for the process, so that its table is made once."""
+    return read_flexible(name).shaped()

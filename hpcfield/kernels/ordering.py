@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from hpcfield.arrays import Floats, Ints
+from hpcfield.arrays import Floats, Ints, blocks
 
 MORTON_BITS = 16  # per axis
+_AT_ONCE = 256  # points whose neighbours are looked up together
 
 
 @cache
@@ -31,14 +32,15 @@ def spatial_order(points: Floats) -> Ints:
 
 def thin_out(points: Floats, spacing: Floats | float) -> Ints:
     """Rows of an even subset: each kept point removes the later ones within its spacing."""
-    tree = KDTree(points)
-    radii = np.broadcast_to(spacing, len(points))
-    free = np.ones(len(points), np.bool_)
-    kept = []
-    for row in range(len(points)):
-        if free[row]:
-            kept.append(row)
-            free[tree.query_ball_point(points[row], radii[row])] = False
+    tree, radii = KDTree(points), np.broadcast_to(spacing, len(points))
+    free, kept = np.ones(len(points), np.bool_), []
+    for part in blocks(len(points), _AT_ONCE):
+        rows = part.start + np.flatnonzero(free[part])
+        balls = tree.query_ball_point(points[rows], radii[rows], return_sorted=False)
+        for row, ball in zip(rows.tolist(), balls, strict=True):
+            if free[row]:
+                kept.append(row)
+                free[ball] = False
     return np.array(kept, np.int64)
 
 

@@ -12,12 +12,12 @@ POINT_CHUNK = 4096
 _MODE_CHUNK = 8
 
 
-def mode_variables(rank: int, n_points: int, panel: int, n_skeleton: int) -> dict[str, Variable]:
+def mode_variables(rank: int, n_points: int, per_file: int, n_skeleton: int) -> dict[str, Variable]:
     return {
         "modes": Variable(
             {"mode": rank, "point": n_points, "xyz": 3},
             "fields whose weighted sum is E",
-            file={"point": panel},
+            file={"point": per_file},
             chunk={"mode": _MODE_CHUNK, "point": POINT_CHUNK},
         ),
         "currents": Variable(

@@ -27,6 +27,12 @@ class Connection:
     workers: int
     upkeep: Any = lambda: None  # see `fleet.Upkeep`
 
+    def allow_stealing(self, allowed: bool) -> None:
+        """Of tasks by idle workers. A scheduler that someone else started is left as it is."""
+        own = self.client.cluster
+        if own and (stealing := own.scheduler.extensions.get("stealing")):
+            own.sync(stealing.start if allowed else stealing.stop)
+
 
 @contextmanager
 def connect(cluster: Cluster, size: ClusterSize, lease: Path, logs: Path) -> Iterator[Connection]:

@@ -217,7 +217,7 @@ def _spectrum(job: BasisJob, store: Store, _: int) -> None:
     store.add_variables(
         {
             "mixing": known(mixing, "mode source", "the modes in terms of the training fields"),
-            **basis.mode_variables(len(mixing), n_points, min(_PANEL, n_points), n_skeleton),
+            **basis.mode_variables(len(mixing), n_points, min(_PANEL // 2, n_points), n_skeleton),
         }
     )
 
