@@ -48,7 +48,7 @@ def main(name: str, folder: Path) -> None:
     found = run.output
     disk = gigabytes_on_disk(basis)
     print(f"basis: {run.seconds:.0f} s, {run.gigabytes:.2f} GB of memory, {disk:.2f} GB on disk")
-    print(f"  {stage_seconds(basis)}")
+    print(f"  the cores {run.busy:.0%} busy; {stage_seconds(basis)}")
     outside, zarr = run.seconds - sum(task_seconds(basis).values()), json.loads(report.read_text())
     print(f"  Dask, start-up and checksums: {outside:.1f} s")
     print("  Zarr: " + ", ".join(f"{name} {seconds:.1f} s" for name, seconds in zarr.items()))

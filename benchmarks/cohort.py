@@ -48,7 +48,7 @@ def main(folder: Path) -> None:
     coil = json.dumps(FLAT)
     (folder / "study.toml").write_text(text.replace('"figure8"', coil))
     run, results = hpcfield("run", folder / "study.toml"), folder / "results"
-    print(f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB")
+    print(f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB, the cores {run.busy:.0%} busy")
     totals: Counter[str] = Counter()
     for store in results.glob("**/*.zarr"):
         kind = json.loads((store / "zarr.json").read_text())["attributes"]["kind"]

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import machine
 import numpy as np
 import psutil
 import xarray
@@ -15,6 +16,7 @@ from harness import (
     hpcfield,
     random_poses,
     task_seconds,
+    timed,
     unpack,
 )
 from scipy.sparse import csr_array, csr_matrix, triu
@@ -24,9 +26,44 @@ from hpcfield.anatomy.tetrahedra import locate
 from hpcfield.arrays import Floats
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil
+from hpcfield.kernels.multigrid import Multigrid
+from hpcfield.kernels.simd import LANES
 from hpcfield.solvers.fem.assembly import assemble
+from hpcfield.solvers.fem.solver import FemSolver
 
 BATCH = 64
+PASSES, COARSE_PASSES = 16, 6  # over a level's vectors in one iteration, reading or writing
+
+
+class Metered(Multigrid):
+    """Keeps the last solve's seconds, and the least bytes that it had to move."""
+
+    def solve(self, b: Floats) -> Floats:
+        self.cycles = 0
+        self.seconds, x = timed(super().solve, b)
+        matrices = [self._matrix]
+        for level in self._levels:
+            matrices += [level.up, level.down, *level.smoother[:3]]
+        vectors = 4 * LANES * (PASSES * self._sizes[0] + COARSE_PASSES * sum(self._sizes[1:]))
+        self.moved = self.cycles * (vectors + sum(a.nbytes for each in matrices for a in each))
+        return x
+
+    def _cycle(self, depth: int, *rest: object) -> Floats:
+        self.cycles += depth == 0
+        return super()._cycle(depth, *rest)
+
+
+def against_the_memory(head: Head, sources: list[PlacedCoil]) -> None:
+    solver, times = FemSolver(head, Metered), []
+    for _ in range(4):
+        times.append((timed(solver.potentials, sources[:LANES])[0], solver._system.seconds))
+    (whole, solve), system, limit = np.median(times, axis=0), solver._system, machine.bandwidth()
+    print(
+        f"  {solve / LANES:.3f} s of a pose are {system.cycles} cycles of multigrid, at "
+        f"{system.moved / solve / limit:.0%} of {limit / 1e9:.0f} GB/s; "
+        f"{(whole - solve) / LANES:.3f} s are the coil's potential and the right-hand side",
+        flush=True,
+    )
 
 
 def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[float, float, Floats]:
@@ -74,6 +111,8 @@ def main(name: str, folder: Path) -> None:
         f"{len(matrices)} poses in all: {many.seconds:.1f} s, {many.gigabytes:.2f} GB", flush=True
     )
 
+    sources = [PlacedCoil(coil, matrix) for matrix in matrices[:BATCH]]
+    against_the_memory(head, sources)
     if find_spec("petsc4py"):
         random_poses(head, coil, 4, folder / "few.csv")
         for count, name in ((1, "one"), (4, "few")):
@@ -95,7 +134,6 @@ def main(name: str, folder: Path) -> None:
     if not find_spec("pypardiso"):
         print("PARDISO is skipped: pypardiso is not installed. It needs an x86 processor.")
         return
-    sources = [PlacedCoil(coil, matrix) for matrix in matrices[:BATCH]]
     factor, solve, field = pardiso(head, sources, points)
     memory = psutil.Process().memory_info().rss / 1e9
     ours = xarray.open_zarr(store)["E"][0].to_numpy()

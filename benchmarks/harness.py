@@ -48,6 +48,7 @@ class Run:
     seconds: float
     gigabytes: float  # peak resident memory of the command and its workers
     output: dict[str, Any]
+    busy: float  # the share of all cores' time that it used
 
 
 def unpack(name: str, folder: Path) -> Path:
@@ -115,7 +116,7 @@ def hpcfield(
     """Run a command to its end, after some Python if given, sampling its memory."""
     program = f"{prelude}\nfrom hpcfield.cli.main import main\nmain()"
     command = [sys.executable, "-c", program, *map(str, arguments), "--json"]
-    start, peak = time.perf_counter(), 0
+    start, peak, before = time.perf_counter(), 0, sum(os.times()[2:4])
     with psutil.Popen(
         command, stdout=subprocess.PIPE, env=os.environ | dict(environment or {})
     ) as p:
@@ -129,7 +130,8 @@ def hpcfield(
                     peak = max(peak, sum(each.memory_info().rss for each in family))
     if p.returncode:
         sys.exit(f"hpcfield {' '.join(command[3:])} failed")
-    return Run(time.perf_counter() - start, peak / 1e9, json.loads(output))
+    seconds, used = time.perf_counter() - start, sum(os.times()[2:4]) - before
+    return Run(seconds, peak / 1e9, json.loads(output), used / seconds / (os.cpu_count() or 1))
 
 
 def task_records(store: Path) -> dict[str, Any]:

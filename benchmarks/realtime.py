@@ -6,13 +6,13 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import machine
 import numpy as np
 import xarray
 from harness import SMALL
 
 from hpcfield import Evaluator
 from hpcfield.arrays import Floats
-from hpcfield.kernels.threads import in_parallel
 from hpcfield.store.variables import in_mm
 
 
@@ -36,11 +36,7 @@ def time_frames(basis: Path, region: Path, poses: Floats) -> None:
     modes = xarray.open_zarr(basis)["modes"].to_numpy()
     flat, weights = modes.reshape(len(modes), -1), np.ones(len(modes), np.float32)
     plain = np.median(milliseconds(lambda _: weights @ flat, poses[:20]))
-    stream = flat.reshape(-1)
-    read = milliseconds(
-        lambda _: in_parallel(lambda a, b: stream[a:b].max(), len(stream), 2**22), poses[:20]
-    )
-    bandwidth = stream.nbytes / min(plain, read.min()) / 1e6
+    bandwidth = machine.bandwidth() / 1e9
     print(f"NumPy's float32 product alone: {plain:.1f} ms; memory: {bandwidth:.1f} GB/s")
     for label, listed in (("all points", None), ("1,000 points", region)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -55,7 +55,8 @@ def main(name: str, folder: Path) -> None:
         exact = solved(solver, coil, out, lifted(poses, result["lift_mm"].data[rows, columns] * MM))
         direct = (time.perf_counter() - start) / CHECKED * values.size
         print(f"{out.stem}: {values.shape} poses in {run.seconds:.1f} s and {run.gigabytes:.2f} GB")
-        print(f"  {direct / run.seconds:.0f}× direct solves; {stage_seconds(out)}")
+        print(f"  {direct / run.seconds:.0f}× direct solves; the cores {run.busy:.0%} busy")
+        print(f"  {stage_seconds(out)}")
         print(
             f"  best {run.output['best']['value']:.4f} V/m, order {result['auxiliary_order'].data}"
         )
