@@ -75,7 +75,7 @@ def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_pat
     means = np.einsum("p,spx->sx", result["weight"], solved(head, source, result, poses))
     values, best = result["value"].to_numpy(), result.attrs["findings"]["best"]["value"]
     found = np.r_[values[rows, columns], best]
-    assert np.abs(found - np.linalg.norm(means, axis=1)).max() < 0.002 * values.max()
+    assert np.abs(found - np.linalg.norm(means, axis=1)).max() < 0.001 * values.max()
     assert values.max() * 0.999 <= best < values.max() * 1.03
     body = source.positions if source.casing is None else source.casing
     assert head.scalp.distance.least(body, poses).min() > -0.5 * MM

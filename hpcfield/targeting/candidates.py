@@ -13,7 +13,7 @@ from hpcfield.coils.poses import lifted, turned
 
 _INSULATION = 2 * MM  # the least material between windings and hair
 _CELL = 4 * MM
-_LIFT_ANGLES = 36  # at which the lift is found; it is linear between them
+LIFT_ANGLES = 36  # at which the lift is found; it is linear between them
 
 
 class Sites(Protocol):
@@ -48,14 +48,14 @@ class Candidates:
         return lifts
 
     def _lifts(self, frames: Floats, angles: Floats) -> Floats:
-        at = angles * _LIFT_ANGLES / (2 * np.pi)
+        at = angles * LIFT_ANGLES / (2 * np.pi)
         below = np.floor(at).astype(np.int64)
-        rows = _LIFT_ANGLES * np.arange(len(frames))[:, None]
-        corners = rows + below % _LIFT_ANGLES, rows + (below + 1) % _LIFT_ANGLES
-        found = np.zeros(len(frames) * _LIFT_ANGLES, np.bool_)
+        rows = LIFT_ANGLES * np.arange(len(frames))[:, None]
+        corners = rows + below % LIFT_ANGLES, rows + (below + 1) % LIFT_ANGLES
+        found = np.zeros(len(frames) * LIFT_ANGLES, np.bool_)
         found[corners[0]] = found[corners[1]] = True
-        frame, step = np.divmod(np.flatnonzero(found), _LIFT_ANGLES)
-        poses = turned(frames[frame], step * 2 * np.pi / _LIFT_ANGLES)
+        frame, step = np.divmod(np.flatnonzero(found), LIFT_ANGLES)
+        poses = turned(frames[frame], step * 2 * np.pi / LIFT_ANGLES)
         lifts = np.zeros(len(found))
         lifts[found] = self.scalp.lifts(self._underside, poses, self.hair)
         return lifts[corners[0]] + (at - below) * (lifts[corners[1]] - lifts[corners[0]])

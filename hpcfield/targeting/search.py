@@ -10,16 +10,15 @@ from scipy.optimize import minimize
 from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.bases.huygens import functional_values
 from hpcfield.coils.poses import lifted, turned
-from hpcfield.kernels import chebyshev
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
 from hpcfield.targeting.auxiliary import AuxiliaryDipoles, Order, ReciprocalField
-from hpcfield.targeting.candidates import Candidates
+from hpcfield.targeting.candidates import LIFT_ANGLES, Candidates
 
 _LOWEST: Order = (6, 1, 6)
 _HIGHEST: Order = (28, 8, 48)
 _GROWTH = (2, 1, 3)
-_LEVEL_SPACING = 4 * MM  # between the heights at which lifted coils are sampled
+_KNOTS = np.pi * np.arange(2 * LIFT_ANGLES) / LIFT_ANGLES  # the lift's corners, and midway
 _FLAT = 1e-3 * MM
 
 
@@ -45,27 +44,30 @@ class Search:
     def map(self, frames: Floats, angles: Floats, order: Order) -> tuple[Floats, Floats]:
         """Functionals, (frame, angle, k), and lifts, (frame, angle).
 
-        Where the coil's rings dip into the head, interpolation can fail. So each frame is checked
-        at its lowest and highest pose, and evaluated exactly if it misses the tolerance.
+        Auxiliary dipoles serve the frames whose lift is the same at all angles; elsewhere their
+        rings would dip into the head. Those others, and any that miss the tolerance at two angles,
+        are interpolated from exact values.
         """
-        lifts = self.candidates.lifts(frames, angles[None])
-        values = self._interpolated(order, frames, angles, lifts)
-        rows = np.arange(len(frames))
-        quarter = np.roll(np.arange(len(angles)) == 0, len(angles) // 4) * _FLAT
-        errors = np.zeros(len(frames))
-        for column in (lifts.argmin(axis=1), (lifts + quarter).argmax(axis=1)):
-            exact = self._exact(frames, angles[column][:, None], lifts[rows, column][:, None])
-            errors = np.maximum(errors, np.linalg.norm(values[rows, column] - exact[:, 0], axis=1))
-        failed = ~(errors <= self.tolerance * self._scale)
-        values[failed] = self._exact(frames[failed], angles[None], lifts[failed])
+        found = self.candidates.lifts(frames, np.r_[angles, _KNOTS][None])
+        lifts, at_knots = np.split(found, [len(angles)], axis=1)
+        values = np.empty((*lifts.shape, self.currents.moments.shape[2]), np.float32)
+        served = np.ptp(at_knots, axis=1) < _FLAT
+        level = lifted(frames[served], at_knots[served, 0])
+        values[served] = self._auxiliary(order, level, angles)
+        checked = [0, len(angles) // 4]
+        wrong = values[:, checked][served] - self._exact(level, angles[checked], 0)
+        served[served] = np.linalg.norm(wrong, axis=2).max(axis=1) <= self.tolerance * self._scale
+        values[~served] = _from_knots(angles) @ self._exact(
+            frames[~served], _KNOTS, at_knots[~served]
+        )
         return values, lifts
 
     def order(self) -> Order:
         """The cheapest order found that keeps nine in ten surveyed positions well in tolerance."""
-        frames, angles, lifts, exact = self._surveyed
+        frames, angles, exact = self._surveyed
 
         def error(order: Order) -> float:
-            wrong = np.linalg.norm(self._interpolated(order, frames, angles, lifts) - exact, axis=2)
+            wrong = np.linalg.norm(self._auxiliary(order, frames, angles) - exact, axis=2)
             return float(np.quantile(wrong.max(axis=1), 0.9)) / self._scale
 
         order, reached = _LOWEST, error(_LOWEST)
@@ -83,57 +85,54 @@ class Search:
             order, reached = tries[pick], errors[pick]
         return order
 
-    def _exact(self, frames: Floats, angles: Floats, lifts: Floats) -> Floats:
-        poses = turned(
-            np.repeat(frames, lifts.shape[1], 0), np.broadcast_to(angles, lifts.shape).ravel()
-        )
-        values = self.exact(lifted(poses, lifts.ravel()))
-        return values.reshape(*lifts.shape, self.currents.moments.shape[2])
+    def _exact(self, frames: Floats, angles: Floats, lifts: Floats | float) -> Floats:
+        shape = len(frames), len(angles)
+        poses = turned(np.repeat(frames, len(angles), 0), np.tile(angles, len(frames)))
+        values = self.exact(lifted(poses, np.broadcast_to(lifts, shape).ravel()))
+        return values.reshape(*shape, self.currents.moments.shape[2])
 
-    def _interpolated(self, order: Order, frames: Floats, angles: Floats, lifts: Floats) -> Floats:
-        """Where the lift varies with the angle, sample at several heights and interpolate."""
-        low, span = lifts.min(axis=1), np.ptp(lifts, axis=1)
-        levels = np.where(span < _FLAT, 1, 2 + np.rint(span / _LEVEL_SPACING + 0.3)).astype(int)
-        values = np.zeros((*lifts.shape, self.currents.moments.shape[2]), np.float32)
+    def _auxiliary(self, order: Order, frames: Floats, angles: Floats) -> Floats:
+        values = np.zeros((len(frames), len(angles), self.currents.moments.shape[2]), np.float32)
         kinds = self.candidates.coil.by_kind()
         parts = [(AuxiliaryDipoles.of(at, m, order), self._fields[curl]) for curl, at, m in kinds]
 
         def evaluate(start: int, stop: int) -> None:
-            for count in np.unique(levels[start:stop]):
-                rows = start + np.flatnonzero(levels[start:stop] == count)
-                within = 2 * (lifts[rows] - low[rows, None]) / span[rows, None].clip(_FLAT) - 1
-                weights = chebyshev.lagrange(count, within.ravel()).T.reshape(
-                    count, len(rows), -1, 1
-                )
-                for node, weight in zip(chebyshev.nodes(count), weights, strict=True):
-                    level = lifted(frames[rows], low[rows] + span[rows] * (node + 1) / 2)
-                    for dipoles, field in parts:
-                        values[rows] += weight * dipoles.functionals(field, level, angles)
+            for dipoles, field in parts:
+                values[start:stop] += dipoles.functionals(field, frames[start:stop], angles)
 
         with single_threaded_blas():
             in_parallel(evaluate, len(frames), 32)
         return values
 
     @cached_property
-    def _surveyed(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def _surveyed(self) -> tuple[Floats, Floats, Floats]:
+        """Frames that are lifted enough for every angle, some angles, and the functionals."""
         frames, angles = self.candidates.frames(self.survey), np.arange(11) * 2 * np.pi / 11
-        lifts = self.candidates.lifts(frames, angles[None])
-        return frames, angles, lifts, self._exact(frames, angles[None], lifts)
+        frames = lifted(frames, self.candidates.lifts(frames, _KNOTS[None]).max(axis=1))
+        return frames, angles, self._exact(frames, angles, 0)
 
     @cached_property
     def _scale(self) -> float:
-        return float(np.linalg.norm(self._surveyed[3], axis=2).max())
+        return float(np.linalg.norm(self._surveyed[2], axis=2).max())
 
     @cached_property
     def _fields(self) -> dict[bool, ReciprocalField]:
-        frames, _, lifts, _ = self._surveyed
-        poses = np.vstack([lifted(frames, f(lifts, axis=1)) for f in (np.min, np.max)])
+        frames = self._surveyed[0]
         return {
             curl: ReciprocalField(
-                self.currents, curl, AuxiliaryDipoles.of(at, m, (12, 2, 24)).placed(poses)
+                self.currents, curl, AuxiliaryDipoles.of(at, m, (12, 2, 24)).placed(frames)
             )
             for curl, at, m in self.candidates.coil.by_kind()
         }
+
+
+def _from_knots(angles: Floats) -> Floats:
+    """Weights, (angle, knot), of a parabola between each two corners of the lift."""
+    piece, share = np.divmod(angles * LIFT_ANGLES / (2 * np.pi), 1)
+    t, weights = 2 * share - 1, np.zeros((len(angles), len(_KNOTS)), np.float32)
+    for step, weight in enumerate((t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2)):
+        weights[np.arange(len(angles)), (2 * piece.astype(int) + step) % len(_KNOTS)] = weight
+    return weights
 
 
 def survey_offsets(radius: float, count: int = 40) -> Floats:
