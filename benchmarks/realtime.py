@@ -29,7 +29,7 @@ def frames(basis: Path, points: Path | None, poses: Floats) -> tuple[Floats, int
     evaluate = Evaluator(basis, coil=SMALL, points=points)
     times = milliseconds(evaluate, poses)
     status = Path("/proc/self/status").read_text()
-    return times, evaluate._frames.modes.nbytes, int(status.split("VmHWM:")[1].split()[0]) / 1e6
+    return times, evaluate._frames.nbytes, int(status.split("VmHWM:")[1].split()[0]) / 1e6
 
 
 def time_frames(basis: Path, region: Path, poses: Floats) -> None:

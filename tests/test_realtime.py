@@ -12,7 +12,10 @@ from hypothesis import strategies as st
 
 import hpcfield
 from hpcfield.api.serving import FieldServer
-from hpcfield.kernels.quantised import QuantisedVectors
+from hpcfield.arrays import MM
+from hpcfield.bases import realtime
+from hpcfield.formats.points import write_points
+from hpcfield.kernels.quantised import QuantisedPatches, quantised
 
 
 @pytest.fixture(scope="module")
@@ -51,18 +54,44 @@ def transform(matrix, version=1):
     return message
 
 
-@given(st.integers(0, 2**32), st.integers(1, 100), st.integers(1, 300))
-def test_quantised_products(seed, count, length):
-    rng = np.random.default_rng(seed)
-    vectors, weights = (
-        rng.normal(size=(count, length)).astype("f4"),
-        rng.normal(size=count).astype("f4"),
+@given(
+    st.integers(0, 2**32),
+    st.lists(st.tuples(st.integers(1, 40), st.integers(1, 100)), min_size=1, max_size=12),
+)
+def test_quantised_products(seed, shapes):
+    rng, ends = np.random.default_rng(seed), np.cumsum([points for _, points in shapes])
+    rows = np.split(rng.permutation(ends[-1]), ends[:-1])
+    fields = [rng.normal(size=(*shape, 3)).astype("f4") for shape in shapes]
+    common = rng.normal(size=rng.integers(1, 50)).astype("f4")
+    mixings = [rng.normal(size=(count, len(common))) / len(common) for count, _ in shapes]
+    packed = QuantisedPatches(rows, list(map(quantised, mixings, fields)))
+    packed.combine(common)
+    for some, each, mixing in zip(rows, fields, mixings, strict=True):
+        w = mixing @ common
+        steps = np.abs(each).max(axis=(1, 2)) / np.where(np.arange(len(w)) < 8, 32767, 127)
+        wrong = packed.sum[some] - np.tensordot(w, each, 1)
+        assert np.abs(wrong).max() < 1e-5 + np.abs(w) @ steps / 2
+
+
+def test_patches_keep_the_order_of_points_and_those_outside(small_files, tmp_path, monkeypatch):
+    points = np.loadtxt(small_files / "points.csv", delimiter=",", skiprows=1)
+    points = np.vstack([points, points[:400] + np.array([0, 0, 500])])
+    np.random.default_rng(0).shuffle(points)
+    write_points(tmp_path / "p.csv", points * MM)
+    with pytest.warns(hpcfield.ResultWarning):
+        hpcfield.basis(
+            small_files / "head.msh", points=tmp_path / "p.csv", rank=32, out=tmp_path / "b"
+        )
+    swept = hpcfield.sweep(
+        tmp_path / "b", coil="figure8", poses=small_files / "poses.csv", out=tmp_path / "s"
     )
-    packed = QuantisedVectors(count, length)
-    packed.fill(0, vectors)
-    packed.combine(weights)
-    steps = np.abs(vectors).max(axis=1) / np.where(np.arange(count) < 32, 32767, 127)
-    assert np.abs(packed.sum - weights @ vectors).max() < 1e-5 + np.abs(weights) @ steps / 2
+    monkeypatch.setattr(realtime, "_PATCH", 100)
+    field = hpcfield.Evaluator(tmp_path / "b", coil="figure8")(
+        swept["matrix_mm"][0], float(swept["didt_a_per_us"][0])
+    )
+    inside = points[:, 2] < 300
+    assert (np.isfinite(field) == inside[:, None]).all()
+    assert relative_error(field[inside], swept["E"][0].to_numpy()[inside]) < 0.004
 
 
 def test_frames_equal_the_sweep_without_allocating(evaluator, swept):

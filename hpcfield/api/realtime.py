@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfield.api.common import PathLike, finished_store
-from hpcfield.arrays import A_PER_US, MM, Floats, blocks
-from hpcfield.bases.realtime import POINTS_PER_RUN, Frames
+from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.bases.realtime import Frames
 from hpcfield.batch.inputs import CoilInput, FileInput
 from hpcfield.batch.jobs.sweep import SweepOptions
 from hpcfield.coils.poses import made_rigid
@@ -41,10 +41,12 @@ class Evaluator:
         selection = SweepOptions.checked(centre_mm=target_mm, radius_mm=roi_radius_mm)
         rows = selection.rows_of(store, FileInput.of(points))
         self.points_mm: Floats = store.read("point_mm")[rows]
-        runs = (
-            basis_store.read_modes(store, rows[run]) for run in blocks(len(rows), POINTS_PER_RUN)
+        self._frames = Frames(
+            self._coil,
+            basis_store.read_currents(store),
+            self.points_mm * MM,
+            lambda some: basis_store.read_modes(store, rows[some]),
         )
-        self._frames = Frames(self._coil, basis_store.read_currents(store), runs, len(rows))
         self._scalp, self._region = variables.read_scalp(store), basis_store.read_region(store)
         far = np.eye(4)
         far[2, 3] = 1 / MM

@@ -1,35 +1,52 @@
-"""The field of one pose after another, into arrays that are made once."""
+"""The field of one pose after another, into arrays that are made once.
 
-from collections.abc import Iterable
+A frame must read all modes from memory. But within a patch of neighbouring points they span far
+fewer dimensions than over the whole head, so each patch keeps only its own leading mixtures.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from hpcfield.arrays import Floats
+from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.coils.coil import Coil
-from hpcfield.kernels.quantised import TILE, QuantisedVectors
+from hpcfield.kernels import dense
+from hpcfield.kernels.quantised import Quantised, QuantisedPatches, quantised
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
 
-POINTS_PER_RUN = 64 * TILE
+_PATCH = 1024  # points, at most
+_AT_ONCE = 64  # patches whose modes are held in float32
+_TRUNCATION = 1e-3  # of a patch's field, for typical weights
+_DECAY = 32  # modes; typical weights fall with the square of (1 + mode / _DECAY)
 
 
 class Frames:
-    """`modes` yields runs, (mode, POINTS_PER_RUN, 3), so that all never exist in float32."""
+    """`read_modes` gives the modes, (mode, len(rows), 3), at some rows of the points."""
 
     def __init__(
-        self, coil: Coil, currents: Currents, modes: Iterable[Floats], n_points: int
+        self, coil: Coil, currents: Currents, points: Floats, read_modes: Callable[[Ints], Floats]
     ) -> None:
-        rank = currents.moments.shape[2]
-        self.modes, outside = QuantisedVectors(rank, 3 * n_points), []
-        for index, run in enumerate(modes):
-            outside.append(np.isnan(run[0, :, 0]))
-            self.modes.fill(3 * POINTS_PER_RUN * index, np.nan_to_num(run).reshape(rank, -1))
-        self._outside = np.flatnonzero(np.concatenate(outside))
+        rows, found, outside = _patches(points), [], []
+        for part in blocks(len(rows), _AT_ONCE):
+            modes = read_modes(wanted := np.concatenate(rows[part]))
+            missing = np.isnan(modes[0, :, 0])
+            modes[:, missing] = 0
+            outside.append(wanted[missing])
+            found += _compressed(np.split(modes, np.cumsum(list(map(len, rows[part])))[:-1], 1))
+            del modes  # before the next are read
+        self._patches, self._outside = QuantisedPatches(rows, found), np.concatenate(outside)
         self._sample = coil.without_grids().sampler(len(currents.positions))
         self._skeleton = currents.positions.astype(np.float32)
-        self._currents = np.ascontiguousarray(currents.moments.reshape(-1, rank))
+        self._currents = np.ascontiguousarray(currents.moments.reshape(self._skeleton.size, -1))
         self._local, self._dadt = np.empty_like(self._skeleton), np.empty_like(self._skeleton)
-        self._weights = np.empty(rank, np.float32)
-        self._field = self.modes.sum.reshape(-1, 3)
+        self._weights = np.empty(self._currents.shape[1], np.float32)
+
+    @property
+    def nbytes(self) -> int:
+        """What a frame must read and write, the coil's table aside."""
+        return self._currents.nbytes + self._patches.nbytes
 
     def __call__(self, matrix: Floats, didt: float) -> Floats:
         """E, (point, 3), which the next call overwrites."""
@@ -40,6 +57,28 @@ class Frames:
             self._local[:, axis] -= np.float32(origin[axis])
         np.matmul(self._sample(self._local), np.float32(didt) * turn.T, out=self._dadt)
         np.matmul(self._dadt.reshape(-1), self._currents, out=self._weights)
-        self.modes.combine(self._weights)
-        self._field[self._outside] = np.nan
-        return self._field
+        self._patches.combine(self._weights)
+        self._patches.sum[self._outside] = np.nan
+        return self._patches.sum
+
+
+def _patches(points: Floats) -> list[Ints]:
+    """The rows in each cell of a tree that halves the points until few enough are left."""
+    cells = 1 << ((len(points) - 1) // _PATCH).bit_length()
+    return np.array_split(KDTree(points).indices, cells)
+
+
+def _compressed(patches: list[Floats]) -> list[Quantised]:
+    """Each patch's modes as mixtures of fewer fields."""
+    typical, found = (1 + np.arange(len(patches[0])) / _DECAY) ** -2, {}
+
+    def compress(index: int, _: int) -> None:
+        flat = patches[index].reshape(len(typical), -1)
+        values, vectors = np.linalg.eigh(typical[:, None] * dense.gram(flat) * typical)
+        kept = vectors[:, np.cumsum(values.clip(0)) >= _TRUNCATION**2 * values.sum()].T[::-1]
+        fields = ((kept * typical).astype(np.float32) @ flat).reshape(len(kept), -1, 3)
+        found[index] = quantised(kept / typical, fields)
+
+    with single_threaded_blas():
+        in_parallel(compress, len(patches), 1)
+    return [found[index] for index in range(len(patches))]
