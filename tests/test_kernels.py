@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.spatial import Delaunay, KDTree
 
 from hpcfield.errors import ComputeError
-from hpcfield.kernels.coarsening import product, thinned
+from hpcfield.kernels.coarsening import thinned
 from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
@@ -115,14 +115,9 @@ def test_thinning_separates_and_covers(seed, spacing):
 
 
 @given(seeds, st.integers(1, 40), st.integers(1, 40))
-def test_sparse_products_are_exact_and_thinning_keeps_row_sums(seed, rows, columns):
+def test_thinning_keeps_row_sums(seed, rows, columns):
     rng = np.random.default_rng(seed)
-    left, right = (
-        rng.normal(size=shape) ** 3 * (rng.random(shape) < 0.3)
-        for shape in ((rows, 9), (9, columns))
-    )
-    found, exact = product(csr_array(left), csr_array(right)), left @ right
-    np.testing.assert_allclose(found.toarray(), exact, atol=1e-12)
-    thin = thinned(found).toarray()
+    exact = rng.normal(size=(rows, columns)) ** 3 * (rng.random((rows, columns)) < 0.5)
+    thin = thinned(csr_array(exact)).toarray()
     np.testing.assert_allclose(thin.sum(axis=1), exact.sum(axis=1), atol=1e-9)
     assert not thin[np.abs(exact) < 0.04 * np.abs(exact).max(axis=1, keepdims=True)].any()

@@ -1,30 +1,14 @@
-"""The levels of smoothed aggregation: prolongators, and the sparse products that use them."""
+"""The levels of smoothed aggregation: prolongators, and matrices without their small entries."""
 
 import numpy as np
 from pyamg.aggregation import standard_aggregation
 from pyamg.strength import symmetric_strength_of_connection
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import csr_array, diags_array
 
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.threads import in_parallel
 
 _SMALL = 0.05  # of a row's sum in a prolongator, and of its largest entry in `thinned`
-_PIECES = 8
-
-
-def product(left: csr_array, right: csr_array) -> csr_array:
-    """left @ right on all threads."""
-    size, parts = -(-left.shape[0] // _PIECES), {}
-
-    def multiply(start: int, stop: int) -> None:
-        bounds = left.indptr[start : stop + 1]
-        entries = slice(bounds[0], bounds[-1])
-        rows = left.data[entries], left.indices[entries], bounds - bounds[0]
-        parts[start] = csr_array(rows, (stop - start, left.shape[1])) @ right
-
-    in_parallel(multiply, left.shape[0], size)
-    return vstack([parts[start] for start in sorted(parts)], "csr")
 
 
 def thinned(matrix: csr_array) -> csr_array:
@@ -72,9 +56,7 @@ def prolongator(matrix: csr_array, strength: float) -> csr_array:
     for _ in range(8):
         vector = inverse_diagonal * (matrix @ (vector / np.linalg.norm(vector)))
     damping = 1.5 / np.linalg.norm(vector)
-    smoothed = csr_array(
-        tentative - diags_array(damping * inverse_diagonal) @ product(matrix, tentative)
-    )
+    smoothed = csr_array(tentative - diags_array(damping * inverse_diagonal) @ (matrix @ tentative))
     # Small weights fill the coarse matrices, and cost more than the iterations that they save.
     own = tentative.indices.repeat(np.diff(smoothed.indptr)) == smoothed.indices
     smoothed.data[(np.abs(smoothed.data) < _SMALL) & ~own] = 0

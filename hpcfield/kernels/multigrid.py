@@ -8,10 +8,10 @@ from scipy.sparse import csr_array, diags_array
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
 from hpcfield.kernels import sparse
-from hpcfield.kernels.coarsening import product, prolongator, thinned
+from hpcfield.kernels.coarsening import prolongator, thinned
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.sparse import PART, Rows, Smoother
-from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.threads import in_parallel, side_by_side
 
 TOLERANCE = 1e-5
 _STRENGTH = 0.05  # weaker couplings, such as those across the skull, do not join an aggregate
@@ -46,15 +46,9 @@ class Multigrid:
         self._levels: list[_Level] = []
         strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
-            prolong = second[0] if second else prolongator(matrix, strength)
-            smoother, left_out = sparse.smoother_of(matrix)
-            up = thinned(product(left_out, prolong))
-            self._levels.append(_Level(smoother, sparse.rows_of(up), sparse.rows_of(up.T.tocsr())))
-            if second:
-                matrix, second = second[1], None
-            else:
-                matrix = product(prolong.T.tocsr(), product(matrix, prolong))
-                strength /= 2
+            level, matrix = _coarsened(matrix, strength, second)
+            strength, second = strength if second else strength / 2, None
+            self._levels.append(level)
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
@@ -106,6 +100,26 @@ class Multigrid:
         correction = self._cycle(depth + 1, sides, work, dots)
         in_parallel(sparse.smooth_up, n, PART, level.smoother, level.up, b, x, correction, y, dots)
         return y
+
+
+def _coarsened(
+    matrix: csr_array, strength: float, known: tuple[csr_array, csr_array] | None
+) -> tuple[_Level, csr_array]:
+    """A matrix's level, and the matrix below it."""
+    matrix.sort_indices()
+    prolong, (smoother, left_out) = side_by_side(
+        lambda: known[0] if known else prolongator(matrix, strength),
+        lambda: sparse.smoother_of(matrix),
+    )
+
+    def level() -> _Level:
+        up = thinned(left_out @ prolong)
+        return _Level(smoother, sparse.rows_of(up), sparse.rows_of(up.T.tocsr()))
+
+    below, made = side_by_side(
+        lambda: known[1] if known else prolong.T.tocsr() @ (matrix @ prolong), level
+    )
+    return made, below
 
 
 def _ratio(top: Floats, bottom: Floats, active: np.ndarray) -> Floats:

@@ -48,8 +48,7 @@ def rows_of(matrix: csr_array) -> Rows:
 
 
 def smoother_of(matrix: csr_array) -> tuple[Smoother, csr_array]:
-    """The smoother, and what its backward sweep leaves out: Mᵀ - A."""
-    matrix.sort_indices()
+    """For sorted rows: the smoother, and what its backward sweep leaves out, Mᵀ - A."""
     runs = []
     for run in range(3):
         bounds = np.zeros(len(matrix.indptr), np.int32)

@@ -62,3 +62,14 @@ def in_parallel(function: Callable[..., None], count: int, size: int, *args: Any
     finally:
         for helper in helpers:
             helper.result()
+
+
+def side_by_side(*calls: Callable[[], Any]) -> list[Any]:
+    """The results of independent calls that would each keep only one thread busy."""
+    results: list[Any] = [None] * len(calls)
+
+    def call(index: int, _: int) -> None:
+        results[index] = calls[index]()
+
+    in_parallel(call, len(calls), 1)
+    return results
