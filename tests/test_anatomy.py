@@ -87,6 +87,15 @@ def test_any_tag_works_once_it_has_a_conductivity(mesh):
     head = make_head(mesh, conductivities_by_tag({"77": 0.3, "Gray matter": 0.2}))
     found = {tag: head.conductivity[head.tags == tag][0] for tag in (1, 2, 77)}
     assert found == {1: 0.126, 2: 0.2, 77: 0.3}
+    assert not head.notes
+
+
+def test_a_conductivity_that_no_element_takes_is_pointed_out(mesh):
+    mesh.tags[mesh.tags == 4] = 7
+    head = make_head(mesh, conductivities_by_tag({"Bone": 0.02, "WM": 0.1}))
+    (note,) = head.notes
+    assert "no tissue 'bone'" in note and "compact_bone" in note
+    assert set(head.conductivity[head.tags == 1]) == {0.1}
 
 
 @pytest.mark.parametrize(

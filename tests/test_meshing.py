@@ -80,7 +80,7 @@ def test_the_command_takes_a_table_of_tissues(cli, tmp_path):
     (table := tmp_path / "t.csv").write_text("Label;Tissue\r\n10;Gray matter\r\n20;5\r\n")
     code, _, err = cli("mesh", labels, "--tissues", table, "--out", out)
     assert (code, "no tissue for label 30" in err, out.exists()) == (2, True, False)
-    table.write_text(table.read_text() + "30;air\n")
+    table.write_text(table.read_text() + "3.0e+01;air\n")
     code, text, _ = cli("mesh", labels, "--tissues", table, "--out", out, "--json")
     assert list(json.loads(text)["volume_errors"]) == ["grey_matter", "scalp"]
     assert np.linalg.norm(read_gmsh(out).nodes, axis=1).max() == pytest.approx(20 * MM, rel=0.03)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.scalp import Scalp, outer_surface
-from hpcfield.anatomy.tissues import element_conductivity
+from hpcfield.anatomy.tissues import element_conductivity, unused_conductivities
 from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.kernels.ordering import spatial_order
@@ -68,7 +68,7 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
     tets = _oriented(nodes, tets, numbers)
     across = tetrahedra.neighbours(tets, len(nodes))
     _check_connections(nodes, tets, numbers, across)
-    notes = []
+    notes = unused_conductivities(tags, conductivities or {})
     if not used.all():
         notes.append(f"{np.sum(~used)} loose nodes belong to no tetrahedron and were left out.")
     owner, side = np.divmod(np.flatnonzero(across == tetrahedra.OUTSIDE), 4)

@@ -30,13 +30,24 @@ TISSUES = {
     "rubber": (100, 29.4),
     "saline": (500, 1.0),
 }
+_SYNONYMS = {"wm": "white_matter", "gm": "grey_matter", "skin": "scalp", "eye_balls": "eyes"}
+
+
+def whole_number(text: object) -> int | None:
+    """From 0 up, also if written 3.0 or 3e+00, as NumPy and pandas save labels."""
+    try:
+        number = float(str(text))
+    except ValueError:
+        return None
+    return int(number) if number >= 0 and number.is_integer() else None
 
 
 def tissue_tag(tissue: int | str) -> int:
     """The tag of a tissue given by number or by name."""
     name = str(tissue).strip().lower().replace(" ", "_").replace("gray", "grey")
-    if name.isdecimal():
-        return int(name)
+    name = _SYNONYMS.get(name, name)
+    if (tag := whole_number(name)) is not None:
+        return tag
     if name not in TISSUES:
         raise InputError(f"'{tissue}' is neither a tag nor a tissue. {suggest(name, TISSUES)}")
     return TISSUES[name][0]
@@ -70,6 +81,16 @@ def element_conductivity(tags: Ints, overrides: Mapping[int, float]) -> Floats:
             f"as in --conductivity {missing[0]}=0.3, or under [conductivities] in the study file."
         )
     return np.array([table[tag] for tag in known])[rows]
+
+
+def unused_conductivities(tags: Ints, overrides: Mapping[int, float]) -> list[str]:
+    """A note for each override that no element takes, such as `bone` where that has two layers."""
+    return [
+        f"it has no tissue '{tissue_name(tag)}', so that conductivity has no effect. Its tissues "
+        f"are {', '.join(map(tissue_name, np.unique(tags).tolist()))}."
+        for tag in overrides
+        if tag not in tags
+    ]
 
 
 def tissue_name(tag: int) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.anatomy.registration import MniMap
-from hpcfield.anatomy.tissues import tissue_tag
+from hpcfield.anatomy.tissues import tissue_tag, whole_number
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located
@@ -29,10 +29,10 @@ def tags_by_label(given: object) -> dict[int, int]:
         raise InputError('give a table from labels to tissues, as in { 3 = "csf" }.')
     table: dict[int, int] = {}
     for label, tissue in given.items():
-        if not str(label).strip().isdecimal():
+        if (number := whole_number(label)) is None:
             raise InputError(f"the label '{label}' is not a whole number. Write, say, 3 = \"csf\".")
         tag = 0 if str(tissue).strip().lower() == "air" else tissue_tag(str(tissue))
-        if tag > MOST_TAG or table.setdefault(int(str(label)), tag) != tag:
+        if tag > MOST_TAG or table.setdefault(number, tag) != tag:
             raise InputError(f"label {label} needs one tissue, with a tag of at most {MOST_TAG}.")
     return dict(sorted(table.items()))
 
