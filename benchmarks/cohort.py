@@ -39,15 +39,19 @@ def picture(results: Path) -> bytes:
     return figures.as_jpeg(figure)
 
 
-def main(folder: Path) -> None:
-    need_data()
+def real_study(folder: Path) -> Path:
     text = (Path(__file__).parents[1] / "workflows/group.toml").read_text()
     heads = json.dumps(str(DATA.resolve() / "data/cohort/*_tissues.nii.gz"))
     text = text.replace('participants = "participants.tsv"', f"heads = {heads}")
     folder.mkdir(exist_ok=True)
     coil = json.dumps(FLAT)
     (folder / "study.toml").write_text(text.replace('"figure8"', coil))
-    run, results = hpcfield("run", folder / "study.toml"), folder / "results"
+    return folder / "study.toml"
+
+
+def main(folder: Path) -> None:
+    need_data()
+    run, results = hpcfield("run", real_study(folder)), folder / "results"
     print(f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB, the cores {run.busy:.0%} busy")
     totals: Counter[str] = Counter()
     for store in results.glob("**/*.zarr"):

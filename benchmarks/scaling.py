@@ -1,14 +1,17 @@
-"""Workers, plans and the scheduler on a cohort: python benchmarks/scaling.py [workers] [large]"""
+"""Workers, plans and the scheduler: python benchmarks/scaling.py [workers] [real] [large]"""
 
 import os
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from cohort import real_study
 from dask.task_spec import Task, TaskRef
 from harness import (
+    HAS_DATA,
     hpcfield,
     unpack,
 )
@@ -88,16 +91,22 @@ def empty_graph(study: Path, folder: Path) -> None:
         print(f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s")
 
 
+def one_against_two(label: str, study: Callable[[int], Path]) -> None:
+    one, two = (hpcfield("run", study(n), f"--workers={n}", "--threads=1").seconds for n in (1, 2))
+    print(f"{label}: {one:.0f} s on one worker, {two:.0f} s on two: {one / two:.2f}×", flush=True)
+
+
 def workers(folder: Path) -> None:
     coarse = unpack("coarse", folder)
     write_points(folder / "points.csv", grey_matter_points(make_head(read_gmsh(coarse)), 20_000))
-    seconds = []
-    for count in (1, 2):
-        study = write_study(folder, f"w{count}-", coarse, 6, 'points = "points.csv"\nrank = 128')
-        seconds.append(hpcfield("run", study, f"--workers={count}", "--threads=1").seconds)
-    files = sum(path.is_file() for path in (folder / "w1-/s0").rglob("*"))
-    print(f"six subjects: {seconds[0]:.0f} s on one worker, {seconds[1]:.0f} s on two")
-    print(f"  {seconds[0] / seconds[1]:.2f}× as fast; {files} files per subject", flush=True)
+    basis = 'points = "points.csv"\nrank = 128'
+    one_against_two("six small heads", lambda n: write_study(folder, f"w{n}-", coarse, 6, basis))
+    print(f"  {sum(path.is_file() for path in (folder / 'w1-/s0').rglob('*'))} files per subject")
+
+
+def real(folder: Path) -> None:
+    if HAS_DATA:
+        one_against_two("twelve real heads", lambda n: real_study(folder / str(n)))
 
 
 def large(folder: Path) -> None:
@@ -110,7 +119,7 @@ def large(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in (workers, large):
+    for part in (workers, real, large):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcfield.api.common import ClusterLike, PathLike, cluster_of, output
-from hpcfield.api.reporting import write_report
+from hpcfield.api.reporting import write_into
 from hpcfield.batch.clusters.sizing import size_cluster, speed_up
 from hpcfield.batch.driver import no_group, plan_cohort, run_cohort
 from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
@@ -12,6 +12,7 @@ from hpcfield.batch.plan import StorePlan, check_disk, peak_disk
 from hpcfield.batch.repair import jobs_to_repair
 from hpcfield.batch.study import Study
 from hpcfield.errors import InputError
+from hpcfield.report.results import Mapper
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,10 @@ def run(
     cohort = dict(list(loaded.cohort.items())[first - 1 :: stride])
     group, reported = loaded.group if stride == 1 else no_group, stride == 1 and loaded.file.targets
 
-    def finish() -> None:
+    def finish(mapped: Mapper) -> None:
         if reported:
             loaded.manifest.write(loaded.out)
-            write_report(loaded.out)
+            write_into(loaded.out, mapped)
 
     run_cohort(
         cohort, loaded.out, cluster_of(cluster), progress=progress, group=group, finish=finish

@@ -23,6 +23,7 @@ from hpcfield.batch.job import Job
 from hpcfield.batch.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
 from hpcfield.batch.progress import Meter, meter
 from hpcfield.errors import ComputeError, InputError, ResultWarning
+from hpcfield.report.results import Mapper
 from hpcfield.store.failures import failure_log, note_failure
 from hpcfield.store.leases import lease
 from hpcfield.store.store import Store
@@ -46,11 +47,12 @@ def run_cohort(
     *,
     progress: bool,
     group: Group = no_group,
-    finish: Callable[[], object] = lambda: None,
+    finish: Callable[[Mapper], object] = lambda _: None,
 ) -> None:
     """Bring every job's store, all below `folder`, to completion; then raise what went wrong.
 
-    The group is that of the subjects that succeed. `finish` is called even if some fail.
+    The group is that of the subjects that succeed. `finish` is called even if some fail, and
+    gets a `map` that uses any local worker processes. Those of a cluster are given back first.
     """
     run = Run(cohort, progress, group)
     plans = run.plan()
@@ -60,7 +62,10 @@ def run_cohort(
         with lease(folder, [plan.path for plan in plans]) as own:
             with connect(cluster, size, own, folder / LOGS) as connection:
                 run.work(connection)
-            finish()
+                if helped := cluster.kind == "local" and size.workers > 1:
+                    finish(connection.map)
+            if not helped:
+                finish(map)
     run.raise_failures()
 
 

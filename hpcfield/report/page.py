@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 
 from hpcfield.report import figures
 from hpcfield.report.methods import methods
-from hpcfield.report.results import Case, Results
+from hpcfield.report.results import Case, Mapper, Results
 from hpcfield.report.summary import outliers, row_of
 from hpcfield.version import __version__
 
 MOST_PICTURED = 40  # participants for each target, outliers first
+_STYLE = "default"  # whatever the user's matplotlibrc says
 
 
 def _embedded(figure: Figure | None) -> str | None:
@@ -33,19 +34,20 @@ def _number(value: Any, spec: str = ".3f") -> str:
     )
 
 
-def _target(results: Results, name: str, numbers: dict[str, int]) -> dict[str, Any]:
+@style.context(_STYLE)
+def _target(results: Results, name: str, numbers: dict[str, int], mapped: Mapper) -> dict[str, Any]:
     cases = results.sound(name)
     rows = [row_of(case) for case in cases]
     unusual = outliers(rows)
     flagged = {participant for participant, _ in unusual}
     pictured = sorted(cases, key=lambda case: case.participant not in flagged)[:MOST_PICTURED]
+    cards = mapped(_card, sorted(pictured, key=lambda case: numbers[case.participant]))
     shown: dict[str, Any] = {
         "name": name,
         "rows": rows,
         "outliers": unusual,
         "wanted": cases and cases[0].found("optimize")["dose"]["wanted_v_per_m"],
         "spread": rows and _embedded(figures.spread(rows, [numbers[c.participant] for c in cases])),
-        "cards": [_card(case) for case in sorted(pictured, key=lambda c: numbers[c.participant])],
         "common": None,
     }
     group = results.group
@@ -57,9 +59,10 @@ def _target(results: Results, name: str, numbers: dict[str, int]) -> dict[str, A
             "figure": _embedded(figures.common(group, column, found, members)),
             "maps": _embedded(maps),
         }
-    return shown
+    return shown | {"cards": list(cards)}
 
 
+@style.context(_STYLE)
 def _card(case: Case) -> dict[str, Any]:
     return {
         "participant": case.participant,
@@ -69,7 +72,8 @@ def _card(case: Case) -> dict[str, Any]:
     }
 
 
-def page(results: Results) -> bytes:
+def page(results: Results, mapped: Mapper) -> bytes:
+    """The participants' figures, which take most of the time, are drawn through `mapped`."""
     numbers = {name: number for number, name in enumerate(results.manifest.participants, start=1)}
     heads = {case.participant: case for case in results.cases if not case.problem}
     warned: dict[str, list[str]] = {}
@@ -82,8 +86,7 @@ def page(results: Results) -> bytes:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters["n"] = _number
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    with style.context("default"):  # whatever the user's matplotlibrc says
-        targets = [_target(results, name, numbers) for name in results.manifest.targets]
+    targets = [_target(results, name, numbers, mapped) for name in results.manifest.targets]
     text = environment.from_string(template).render(
         version=__version__,
         today=date.today(),

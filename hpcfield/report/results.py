@@ -1,6 +1,7 @@
 """What a study's folder holds, gathered for the summary and the report."""
 
 import json
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from hpcfield.store.store import FORMAT_VERSION, Store
 
 MANIFEST = "study.json"
 GROUP = "group.zarr"
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +26,11 @@ class Connection:
     client: Client
     workers: int
     upkeep: Any = lambda: None  # see `fleet.Upkeep`
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """The results in order. The workers start on them at once."""
+        futures = self.client.map(function, items, pure=False)
+        return (future.result() for future in futures)
 
     def allow_stealing(self, allowed: bool) -> None:
         """Of tasks by idle workers. A scheduler that someone else started is left as it is."""
