@@ -236,6 +236,15 @@ def test_outliers_are_named():
     assert not outliers(rows[:4])
 
 
+def test_workers_draw_the_same_report_as_the_driver(copies, tmp_path):
+    folder = shutil.copytree(copies, tmp_path / "copy")
+    report = hpcfield.write_report(folder / "results")
+    alone = report.read_bytes()
+    report.unlink()
+    hpcfield.run(enrol(folder, MOTIONS), cluster={"workers": 2, "threads": 1})
+    assert report.read_bytes() == alone
+
+
 def test_the_report_is_one_file_in_which_names_stay_text(copies, cli, tmp_path):
     results = shutil.copytree(copies / "results", tmp_path / "moved")
     (results / "report.html").unlink()
