@@ -15,13 +15,7 @@ from distributed import Client, LocalCluster, Security, WorkerPlugin
 
 from hpcfield.batch import cache
 from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.clusters.dask_settings import (
-    LOOPBACK,
-    NO_DASHBOARD,
-    RARE_COLLECTIONS,
-    make_keys,
-    settings,
-)
+from hpcfield.batch.clusters.dask_settings import LOOPBACK, NO_DASHBOARD, make_keys, settings
 from hpcfield.batch.clusters.sizing import ClusterSize
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.kernels.threads import limit_threads
@@ -74,7 +68,6 @@ def _local(stack: ExitStack, size: ClusterSize) -> Connection:
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,  # results live in the stores, so there is nothing to spill
         silence_logs=logging.CRITICAL,
-        preload=[RARE_COLLECTIONS] if size.workers > 1 else [],
     )
     client = Client(stack.enter_context(local), set_as_default=False)
     return Connection(stack.enter_context(client), size.workers)

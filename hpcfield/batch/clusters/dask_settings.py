@@ -11,8 +11,6 @@ LOOPBACK = "127.0.0.1"
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Dask's own setting makes glibc fetch fresh pages from the kernel for every temporary array.
 _KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
-# For worker processes, which would spend a second collecting garbage among the libraries' objects.
-RARE_COLLECTIONS = "import gc; gc.set_threshold(100_000)"
 _CERTIFICATE, _KEY = "certificate.pem", "key.pem"
 
 # Without an address of its own, the HTTP server that Dask always starts listens everywhere.
