@@ -58,3 +58,27 @@ def test_a_wheel_works_read_only_with_workers_compiling_at_once(undisturbed, sma
     assert (site / "hpcfield/report/report.html").is_file()
     assert list(tmp_path.glob("cache/numba/*/*.nbc"))
     assert_same_results(study.parent / "results", undisturbed)
+
+
+def test_a_caller_is_compiled_again_when_its_callee_in_another_file_changes(tmp_path):
+    (tmp_path / "callee.py").write_text(KERNEL)
+    (tmp_path / "caller.py").write_text(
+        "from callee import doubled\nfrom hpcfield.kernels.jit import kernel\n\n"
+        "@kernel\ndef outer(value):\n    return doubled(value) + 1\n"
+    )
+    code = "from caller import outer; print(outer(5), sum(outer.stats.cache_hits.values()))"
+
+    def result_and_hits():
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
+
+    assert [result_and_hits(), result_and_hits()] == [[b"11", b"0"], [b"11", b"1"]]
+    (tmp_path / "callee.py").write_text(KERNEL.replace("2 *", "3 *"))
+    assert result_and_hits() == [b"16", b"0"]
+
+
+def test_kernels_work_with_a_numba_whose_private_cache_differs(tmp_path):
+    (tmp_path / "shared_kernel.py").write_text(KERNEL)
+    change = "import numba.core.caching as c; del c.IndexDataCacheFile._save_data\n"
+    for _ in range(2):
+        hits = subprocess.check_output([sys.executable, "-c", change + USE, "f4"], cwd=tmp_path)
+        assert int(hits) == 0

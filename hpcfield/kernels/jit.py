@@ -1,32 +1,90 @@
 """How kernels are compiled: for this CPU, cached on disk, and free of the GIL."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-
-class _SharedCacheFiles(IndexDataCacheFile):
-    """Numba numbers a function's compiled versions in turn. Workers that compile at once, for other
-    types or processors, would take the same number and later load each other's code.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:15], 16))
-        with suppress(OSError):  # a full disk only costs the next run some time
-            self._save_data(name, data)
-            self._save_index(self._load_index() | {key: name})
+_IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 
 
 def kernel(function: F) -> F:
     """Compile on first call. Division by zero gives inf or NaN, as in NumPy."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # no folder can be written, so every process compiles
-        compiled.enable_caching()
-        compiled._cache._cache_file.__class__ = _SharedCacheFiles
-    return cast(F, compiled)
+    make_dispatcher = numba.njit(nogil=True, error_model="numpy")
+    # Without a folder to write to, or with a Numba whose private cache works in another way,
+    # every process compiles for itself.
+    with suppress(RuntimeError, AttributeError, ImportError, TypeError, OSError):
+        compiled = make_dispatcher(function)
+        _enable_shared_cache(compiled, function)
+        return cast(F, compiled)
+    return cast(F, make_dispatcher(function))
+
+
+def _enable_shared_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """Cache a kernel under the checksum of all the source that can be compiled into it.
+
+    Numba looks only at the kernel's own file, and would keep a caller whose callee has changed.
+    """
+    compiled.enable_caching()
+    files = compiled._cache._cache_file
+    for name in ("_source_stamp", "_data_name", "_save_data", "_save_index", "_load_index"):
+        getattr(files, name)
+    source = Path(function.__code__.co_filename)
+    root = source.parents[function.__module__.count(".")]
+    files._source_stamp = _sources_checksum(source, root)
+    files.__class__ = _shared_cache_files()
+
+
+@cache
+def _shared_cache_files() -> type:
+    from numba.core.caching import IndexDataCacheFile
+
+    class SharedCacheFiles(IndexDataCacheFile):
+        """Names each compiled version by its key and its sources.
+
+        Numba numbers them in turn. Workers that compile at once, for other types or processors,
+        would take the same number and later load each other's code.
+        """
+
+        def save(self, key: Any, data: Any) -> None:
+            checksum = hashlib.sha256(repr((key, self._source_stamp)).encode()).hexdigest()
+            name = self._data_name(int(checksum[:15], 16))
+            with suppress(OSError):  # a full disk only costs the next run some time
+                self._save_data(name, data)
+                self._save_index(self._load_index() | {key: name})
+
+    return SharedCacheFiles
+
+
+@cache
+def _sources_checksum(source: Path, root: Path) -> str:
+    """Return the checksum of a module and of all below `root` that it imports, however deeply."""
+    found = {source}
+    waiting = [source]
+    while waiting:
+        imported = _imported_files(waiting.pop(), root) - found
+        found |= imported
+        waiting += imported
+    return hashlib.sha256(b"".join(_content(path) for path in sorted(found))).hexdigest()
+
+
+@cache
+def _imported_files(source: Path, root: Path) -> frozenset[Path]:
+    modules = []
+    for package, names, module in _IMPORT.findall(_content(source)):
+        modules.append(package or module)
+        modules += [package + b"." + name for name in re.findall(rb"\b[a-z]\w*", names)]
+    paths = (root / f"{module.decode().replace('.', '/')}.py" for module in modules)
+    return frozenset(path for path in paths if path.is_file())
+
+
+@cache
+def _content(source: Path) -> bytes:
+    return source.read_bytes()
