@@ -1,7 +1,6 @@
 """Conductivity tensors from diffusion tensors, by SimNIBS's three mappings."""
 
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -9,10 +8,9 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Floats
+from hpcfield.conventions import TensorMapping
 from hpcfield.errors import InputError
 from hpcfield.kernels.threads import in_parallel
-
-TensorMapping = Literal["vn", "dir", "mc"]
 
 _CAP = 2.0
 _RATIO = 10.0

@@ -12,9 +12,10 @@ from hpcfield.anatomy.tetrahedra import pieces
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import Poses, oriented
+from hpcfield.conventions import NORMAL_RADIUS_MM
 from hpcfield.errors import InputError
 
-NORMAL_RADIUS = 12 * MM
+NORMAL_RADIUS = NORMAL_RADIUS_MM * MM
 _CANDIDATES = 24  # triangles tried for a point's projection
 
 

@@ -12,6 +12,7 @@ from hpcfield.errors import InputError, suggest
 WHITE_MATTER = 1
 GREY_MATTER = 2
 MAX_CONDUCTIVITY = 100.0  # S/m
+MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
 
 # SimNIBS's tags and default values in S/m, so that results can be compared.
 TISSUES = {
@@ -51,6 +52,20 @@ def tissue_tag(tissue: int | str) -> int:
     if name not in TISSUES:
         raise InputError(f"'{tissue}' is neither a tag nor a tissue. {suggest(name, TISSUES)}")
     return TISSUES[name][0]
+
+
+def tags_by_label(given: object) -> dict[int, int]:
+    """Check a table from labels to tissues. Air is 0."""
+    if not isinstance(given, Mapping):
+        raise InputError('give a table from labels to tissues, as in { 3 = "csf" }.')
+    table: dict[int, int] = {}
+    for label, tissue in given.items():
+        if (number := whole_number(label)) is None:
+            raise InputError(f"the label '{label}' is not a whole number. Write, say, 3 = \"csf\".")
+        tag = 0 if str(tissue).strip().lower() == "air" else tissue_tag(str(tissue))
+        if tag > MOST_TAG or table.setdefault(number, tag) != tag:
+            raise InputError(f"label {label} needs one tissue, with a tag of at most {MOST_TAG}.")
+    return dict(sorted(table.items()))
 
 
 def conductivities_by_tag(given: Mapping[Any, float]) -> dict[int, float]:

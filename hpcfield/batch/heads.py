@@ -12,6 +12,7 @@ from hpcfield.anatomy.head import Head, Mesh, make_head
 from hpcfield.anatomy.meshing.mesher import DEFAULT_SIZE, mesh_labels
 from hpcfield.anatomy.phantoms import layered_sphere, phantom
 from hpcfield.anatomy.surfaces.head import SurfaceHead
+from hpcfield.anatomy.tissues import tags_by_label
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.batch.cache import kept
@@ -31,9 +32,7 @@ _BUILTIN = re.compile(r"sphere|phantom-([0-9]{1,9})")
 
 class Meshing(Settings):
     size_mm: Annotated[Number, Field(ge=0.7, le=10)] = round(DEFAULT_SIZE / MM, 6)  # at the cortex
-    tissues: Annotated[dict[int, int], BeforeValidator(images.tags_by_label)] = Field(
-        default_factory=dict
-    )
+    tissues: Annotated[dict[int, int], BeforeValidator(tags_by_label)] = Field(default_factory=dict)
 
 
 class LabelsInput(Input, Meshing):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcfield.errors import InputError, nearest_name
+from hpcfield.formats.memory import memory_content
 
 MAX_TEXT_BYTES = 512 * 2**20
 
@@ -26,8 +27,11 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[io.BufferedReader]:
-    """Open a file for reading, or say why that is not possible."""
+def opened(path: Path) -> Iterator[io.BufferedReader | io.BytesIO]:
+    """Open a file, on disk or in memory, for reading; or say why that is not possible."""
+    if (content := memory_content(path)) is not None:
+        yield io.BytesIO(content)
+        return
     if path.is_dir():
         such = ", such as its best.csv" * (path / "best.csv").is_file()
         raise InputError(f"{path}: this is a folder. Give the path of the file itself{such}.")
@@ -41,6 +45,12 @@ def opened(path: Path) -> Iterator[io.BufferedReader]:
         yield stream
 
 
+def file_size(path: Path) -> int:
+    """Return the size in bytes of a file on disk or in memory."""
+    with opened(path) as stream:
+        return stream.seek(0, io.SEEK_END)
+
+
 def file_digest(path: Path) -> str:
     with opened(path) as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -49,7 +59,7 @@ def file_digest(path: Path) -> str:
 def read_text(path: Path) -> str:
     """The text of a file with LF line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     with opened(path) as stream:
-        if path.stat().st_size > MAX_TEXT_BYTES:
+        if file_size(path) > MAX_TEXT_BYTES:
             raise InputError(
                 f"{path}: the file is over the limit of {MAX_TEXT_BYTES >> 20} MiB for text. "
                 "Check that it is the right one, or split it."

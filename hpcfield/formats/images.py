@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.anatomy.registration import MniMap
-from hpcfield.anatomy.tissues import tissue_tag, whole_number
+from hpcfield.anatomy.tissues import MOST_TAG, tags_by_label
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located
@@ -14,27 +14,12 @@ from hpcfield.formats.nifti import read_volume, refuse_shear
 from hpcfield.formats.table import read_table
 
 MOST_TISSUES = 32
-MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
 _MOST_PADDED = 4e9
 _EXTENT = (30 * MM, 1000 * MM)
 
 
 def is_image(path: str | Path) -> bool:
     return str(path).lower().endswith((".nii", ".nii.gz"))
-
-
-def tags_by_label(given: object) -> dict[int, int]:
-    """Check a table from labels to tissues. Air is 0."""
-    if not isinstance(given, Mapping):
-        raise InputError('give a table from labels to tissues, as in { 3 = "csf" }.')
-    table: dict[int, int] = {}
-    for label, tissue in given.items():
-        if (number := whole_number(label)) is None:
-            raise InputError(f"the label '{label}' is not a whole number. Write, say, 3 = \"csf\".")
-        tag = 0 if str(tissue).strip().lower() == "air" else tissue_tag(str(tissue))
-        if tag > MOST_TAG or table.setdefault(number, tag) != tag:
-            raise InputError(f"label {label} needs one tissue, with a tag of at most {MOST_TAG}.")
-    return dict(sorted(table.items()))
 
 
 def read_tissue_table(path: Path) -> dict[int, int]:

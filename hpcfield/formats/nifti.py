@@ -13,6 +13,7 @@ from hpcfield.anatomy.regions import Mask
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
 from hpcfield.formats.files import opened
+from hpcfield.formats.memory import memory_content
 
 MAX_VALUES = 2**29
 
@@ -34,6 +35,8 @@ def open_image(path: Path) -> Any:
     """A NIfTI whose values are not yet read."""
     import nibabel
 
+    if (content := memory_content(path)) is not None:
+        return nibabel.Nifti2Image.from_bytes(content)
     with _whole(path):
         if not isinstance(image := nibabel.load(path), nibabel.Nifti1Pair):
             raise ValueError("another kind of image")

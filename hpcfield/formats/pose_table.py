@@ -10,6 +10,7 @@ import numpy as np
 from hpcfield.anatomy.scalp import NORMAL_RADIUS, Scalp
 from hpcfield.arrays import A_PER_US, MM, Bools, Floats
 from hpcfield.coils.poses import Poses, made_rigid
+from hpcfield.conventions import COIL_DISTANCE_MM
 from hpcfield.errors import InputError
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.sites import ELECTRODE, SITE, SiteFinder
@@ -18,7 +19,7 @@ from hpcfield.formats.table import Table, read_table
 MATRIX = tuple(f"m{row}{column}" for row in range(3) for column in range(4))
 DIDT = "didt_a_per_us"
 _TRACKED = "tracked"  # 0 marks a row whose matrix is to be ignored
-DEFAULT_DISTANCE = 4 * MM
+DEFAULT_DISTANCE = COIL_DISTANCE_MM * MM
 _ANGLES = ("angle_deg", "midline_deg")
 _PLACEMENT = (*SITE, *_ANGLES, "distance_mm", "normal_radius_mm")
 _FORMULAS = ("=", "+", "-", "@")

@@ -18,8 +18,9 @@ from hpcfield.anatomy.meshing.lattice import graded_lattice
 from hpcfield.anatomy.meshing.level_sets import level_set
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
+from hpcfield.conventions import MESH_SIZE_MM
 
-DEFAULT_SIZE = 1.7 * MM
+DEFAULT_SIZE = MESH_SIZE_MM * MM
 _INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
 
 

@@ -1,0 +1,12 @@
+"""The names and default lengths that the options share with the numerical core."""
+
+from typing import Literal
+
+ObjectiveKind = Literal["magnitude", "direction", "normal", "mean-magnitude"]
+GroupRule = Literal["mean", "worst", "quantile"]
+Distribution = Literal["uniform", "gaussian"]
+TensorMapping = Literal["vn", "dir", "mc"]
+
+COIL_DISTANCE_MM = 4.0  # from the hair to the coil's origin
+NORMAL_RADIUS_MM = 12.0  # over which the scalp's normals are averaged
+MESH_SIZE_MM = 1.7  # of the elements at the cortex
