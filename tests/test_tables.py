@@ -55,7 +55,7 @@ def test_points_as_people_save_them(saved, text, encoding):
         ("x_mm\ty_mm\tz_mm\n1,234\t2\t3\n", "decimals or thousands"),
         ("x_mm,y_mm,z_mm,X_mm\n1,2,3,4\n", "two columns are called x_mm"),
         ("x_mm,y_mm,z_mm\n.01,.02,.03\n.04,0,0\n", "metres"),
-        ("PK\x03\x04", "Save it as CSV"),
+        ("PK\x03\x04", "a ZIP archive"),
     ],
 )
 def test_unclear_points_are_refused(saved, text, message):
