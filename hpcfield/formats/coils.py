@@ -19,6 +19,7 @@ from hpcfield.coils.sampled import sampled_coil
 from hpcfield.errors import InputError, located, suggest
 from hpcfield.formats.ccd import casing_file, read_casing, read_ccd
 from hpcfield.formats.files import read_text
+from hpcfield.formats.memory import as_path
 from hpcfield.formats.nifti import open_image, read_volume
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.table import read_table
@@ -27,9 +28,9 @@ from hpcfield.formats.tcd import read_tcd
 _KEYS = ("file", "deformations", "currents", "matrix_mm")
 
 
-def coil_files(source: str) -> list[Path]:
+def coil_files(source: str | Path) -> list[Path]:
     """Every file that a coil is made from."""
-    path = Path(source)
+    path = as_path(source)
     if source in BUILTIN_COILS:
         return []
     if path.suffix.lower() == ".toml":
@@ -37,11 +38,11 @@ def coil_files(source: str) -> list[Path]:
     return [path, *filter(None, [casing_file(path)])]
 
 
-def read_coil(source: str) -> Coil:
+def read_coil(source: str | Path) -> Coil:
     """A built-in coil, or that of a file, at its initial shape."""
     if source in BUILTIN_COILS:
         return _builtin(source)
-    if not source.lower().endswith(".toml"):
+    if not str(source).lower().endswith(".toml"):
         return read_flexible(source).shaped()
     coils = []
     for number, entry in enumerate(_entries(Path(source)), start=1):
@@ -55,11 +56,11 @@ def read_coil(source: str) -> Coil:
     return joined(Path(source).stem, coils)
 
 
-def read_flexible(source: str) -> FlexibleCoil:
-    path = Path(source)
+def read_flexible(source: str | Path) -> FlexibleCoil:
+    path = as_path(source)
     name = path.name.lower()
     if source in BUILTIN_COILS:
-        return rigid(BUILTIN_COILS[source]())
+        return rigid(BUILTIN_COILS[str(source)]())
     if name.endswith(".tcd"):
         return read_tcd(path)
     if name.endswith(".ccd"):

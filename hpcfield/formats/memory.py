@@ -2,17 +2,19 @@
 
 An object that stands in for a file becomes the bytes that the file would hold. So it passes through
 the same reader and the same checks, has a checksum, and can be saved for workers to read.
+
+Libraries are imported where they are used, as `--help` loads this module.
 """
 
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from hpcfield.arrays import Floats
 from hpcfield.errors import InputError
+
+if TYPE_CHECKING:
+    from hpcfield.arrays import Floats
 
 
 class MemoryFile(type(Path())):  # type: ignore[misc]
@@ -46,7 +48,7 @@ def is_frame(given: object) -> bool:
 def table_file(given: Any, role: str) -> Path:
     """Return a path, or a DataFrame as a CSV file. A named index counts as a column."""
     if is_path(given):
-        return _path(given)
+        return as_path(given)
     if not is_frame(given):
         raise InputError(f"{role}: this is a {type(given).__name__}. Give a path or a DataFrame.")
     has_named_index = any(given.index.names)
@@ -56,8 +58,9 @@ def table_file(given: Any, role: str) -> Path:
 def image_file(given: Any, role: str) -> Path:
     """Return a path, or a nibabel image as a NIfTI file."""
     if is_path(given):
-        return _path(given)
-    import nibabel  # slow to import
+        return as_path(given)
+    import nibabel
+    import numpy as np
 
     if not isinstance(given, nibabel.spatialimages.SpatialImage):
         raise InputError(
@@ -79,13 +82,17 @@ def points_file(given: Any, role: str = "points") -> Path:
     """Return a path, or points in mm, (n, 3) or a DataFrame, as a file."""
     if is_path(given) or is_frame(given):
         return table_file(given, role)
+    import numpy as np
+
     stream = io.BytesIO()
     np.save(stream, np.atleast_2d(number_array(given, role)), allow_pickle=False)
     return memory_file(role, ".npy", stream.getvalue())
 
 
-def number_array(given: Any, role: str) -> Floats:
+def number_array(given: Any, role: str) -> "Floats":
     """Return an argument as an array of float64, or say that it is none."""
+    import numpy as np
+
     try:
         values = np.asarray(given)
         if values.dtype.kind in "iuf":
@@ -95,5 +102,6 @@ def number_array(given: Any, role: str) -> Floats:
     raise InputError(f"{role}: this is no array of numbers. Give one, a DataFrame or a path.")
 
 
-def _path(given: str | os.PathLike[str]) -> Path:
+def as_path(given: str | os.PathLike[str]) -> Path:
+    """Return a path as it is given. `Path(given)` would drop the content of a file in memory."""
     return given if isinstance(given, MemoryFile) else Path(given)
