@@ -1,4 +1,5 @@
 import socket
+import struct
 import threading
 import time
 import tracemalloc
@@ -35,8 +36,8 @@ def evaluator(small_basis):
 def serving(evaluator):
     servers, clients = [], []
 
-    def start(voxel=None):
-        servers.append(FieldServer(("127.0.0.1", 0), evaluator, 1.0, voxel, None))
+    def start(voxel=None, device=None):
+        servers.append(FieldServer(("127.0.0.1", 0), evaluator, 1.0, voxel, device))
         threading.Thread(target=servers[-1].serve_forever, args=[0.05], daemon=True).start()
         clients.append(pyigtl.OpenIGTLinkClient(*servers[-1].server_address))
         return servers[-1], clients[-1]
@@ -149,3 +150,55 @@ def test_stale_poses_are_dropped_and_bad_clients_do_no_harm(serving, swept, monk
             time.sleep(0.01)
     assert answered[-1][1] == good[58:]
     assert len(answered) < 10
+
+
+def received(connection):
+    """Return the type, the name and the body of the next message."""
+    header = connection.recv(58, socket.MSG_WAITALL)
+    _, kind, name, _, size, _ = struct.unpack(">H12s20sQQQ", header)
+    body = b""
+    while len(body) < size:
+        more = connection.recv(size - len(body))
+        assert more
+        body += more
+    return kind.rstrip(b"\0"), name.rstrip(b"\0"), body
+
+
+def asked(connection, kind, name=b""):
+    connection.sendall(struct.pack(">H12s20sQQQ", 1, kind, name, 0, 0, 0))
+    return received(connection)
+
+
+@pytest.mark.parametrize("status", ["MISSING", "INVALID", "OUT_OF_VIEW"])
+def test_a_tool_that_is_not_tracked_gets_no_field(serving, swept, status):
+    server, _ = serving()
+    message = transform(swept["matrix_mm"][0], 2)
+    with socket.create_connection(server.server_address, timeout=30) as connection:
+        message.metadata = {"Other": "x", "TransformStatus": "OK"}
+        connection.sendall(message.pack())
+        assert received(connection)[2][4:] == b"ok"
+        assert received(connection)[:2] == (b"IMAGE", b"E")
+        message.metadata["TransformStatus"] = status
+        connection.sendall(message.pack())
+        assert received(connection)[2][4:] == b"not tracked"
+        assert asked(connection, b"GET_IMAGE") == (b"IMAGE", b"", b"")
+
+
+def test_queries_are_answered_and_long_names_match(serving, swept):
+    name = "FigureOfEightCoilToReference"
+    server, _ = serving(device=name)
+    pose = pyigtl.TransformMessage(np.array(swept["matrix_mm"][0]), device_name=name)
+    with socket.create_connection(server.server_address, timeout=30) as connection:
+        connection.sendall(transform(swept["matrix_mm"][0]).pack())  # from another device
+        assert asked(connection, b"GET_IMAGE", b"E") == (b"IMAGE", b"E", b"")
+        assert asked(connection, b"GET_TRANS", b"a") == (b"TRANSFORM", b"a", b"")
+        assert asked(connection, b"STT_TDATA", b"a") == (b"RTS_TDATA", b"a", b"\x01")
+        assert asked(connection, b"GET_STATUS")[2][:2] == b"\0\x01"
+        assert b"GET_IMAGE\0\0\0" in asked(connection, b"GET_CAPABIL")[2]
+        connection.sendall(pose.pack())
+        status = received(connection)
+        image = received(connection)
+        assert image[2]
+        assert asked(connection, b"GET_IMAGE") == image
+        assert asked(connection, b"GET_STRING", b"status") == status
+        assert asked(connection, b"GET_IMAGE", b"T1") == (b"IMAGE", b"T1", b"")

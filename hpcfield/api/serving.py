@@ -27,6 +27,8 @@ _MOST_SKIPPED = 10_000  # messages read in one go, so that a flood still gets an
 
 
 class FieldServer(socketserver.ThreadingTCPServer):
+    """A server that answers each client's poses with the field of one evaluator."""
+
     allow_reuse_address = daemon_threads = True
 
     def __init__(
@@ -37,15 +39,18 @@ class FieldServer(socketserver.ThreadingTCPServer):
         voxel: float | None,
         device: str | None,
     ) -> None:
-        self.evaluator, self.didt, self.device = evaluator, didt, device
-        self.lock, points = threading.Lock(), evaluator.points_mm * MM
-        self.vectors, self.answered = voxel is None, 0
+        self.evaluator = evaluator
+        self.didt = didt
+        self.device = device
+        self.lock = threading.Lock()
+        self.vectors = voxel is None
+        self.answered = 0
+        self.latest: list[bytes] = []  # the status and any image of the last pose, for queries
+        points = evaluator.points_mm * MM
         if voxel is None:
             count = -(-len(points) // _ROW) * _ROW
-            self.rows, self.affine = (
-                np.arange(count).clip(max=len(points)).reshape(1, -1, _ROW),
-                np.diag([MM] * 3 + [1]),
-            )
+            self.rows = np.arange(count).clip(max=len(points)).reshape(1, -1, _ROW)
+            self.affine = np.diag([MM] * 3 + [1])
         else:
             shape, self.affine = grid_round(points, voxel)
             self.rows = np.ascontiguousarray(voxel_rows(points, shape, self.affine).T)
@@ -57,21 +62,24 @@ class FieldServer(socketserver.ThreadingTCPServer):
             raise InputError(f"cannot listen on {address}: {error}. Choose another port.") from None
 
     def answer(self, header: igtl.Header, body: bytes) -> tuple[str, bytes]:
-        """A pose's status, and its image."""
+        """Return a pose's status, and its image if it has a field."""
         try:
             matrix = in_mm(igtl.read_transform(header, body))
+            if np.isnan(matrix).any():
+                return "not tracked", b""
             with self.lock:
                 field = self.evaluator(matrix, self.didt)
                 if self.vectors:
-                    name, values = "E", taken(field, self.rows)
+                    values = taken(field, self.rows)
                 else:
                     norms = np.nan_to_num(np.sqrt(np.einsum("px,px->p", field, field)))
-                    name, values = "magnE", taken(norms, self.rows, 0)[..., None]
+                    values = taken(norms, self.rows, 0)[..., None]
                 valid = self.evaluator.is_valid(matrix)
                 self.answered += 1
         except InputError as error:
             return f"error: {error}", b""
         status = "ok" if valid else "outside the basis's valid region"
+        name = "E" if self.vectors else "magnE"
         return status, igtl.image_message(name, header.timestamp, values, self.affine)
 
 
@@ -81,21 +89,28 @@ class _Client(socketserver.BaseRequestHandler):
     def handle(self) -> None:
         self.request.settimeout(_PATIENCE)
         self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        last = None
+        last_status = None
         with suppress(OSError):  # it left, stalled or spoke nonsense; the others go on
             while True:
-                if pose := self._newest_pose():
+                pose, query = self._next_messages()
+                if pose:
                     status, image = self.server.answer(*pose)
-                    if status != last:
-                        self.request.sendall(
-                            igtl.string_message("status", pose[0].timestamp, status)
-                        )
-                    last = status
+                    text = igtl.string_message("status", pose[0].timestamp, status)
+                    self.server.latest = [text, image] if image else [text]
+                    if status != last_status:
+                        self.request.sendall(text)
+                    last_status = status
                     self.request.sendall(image)
+                if query:
+                    self.request.sendall(igtl.reply(query, self.server.latest))
 
-    def _newest_pose(self) -> tuple[igtl.Header, bytes] | None:
-        """Wait for a message, then read all that have come: the older poses are stale."""
-        newest, wanted = None, self.server.device
+    def _next_messages(self) -> tuple[tuple[igtl.Header, bytes] | None, igtl.Header | None]:
+        """Wait for a message, then read all that have come, up to the first query.
+
+        The result is the newest pose, as the older ones are stale, and that query.
+        """
+        newest = None
+        wanted = self.server.device
         for count in range(_MOST_SKIPPED):
             if not select.select([self.request], [], [], 0 if count else None)[0]:
                 break
@@ -103,9 +118,11 @@ class _Client(socketserver.BaseRequestHandler):
             if header.version not in (1, 2) or header.size > _LARGEST:
                 raise ConnectionError
             body = self._read(header.size)
-            if header.kind == b"TRANSFORM" and (wanted is None or header.device == wanted.encode()):
+            if header.is_query:
+                return newest, header
+            if header.kind == b"TRANSFORM" and (wanted is None or header.is_from(wanted)):
                 newest = header, body
-        return newest
+        return newest, None
 
     def _read(self, count: int) -> bytes:
         data = b""
@@ -129,10 +146,52 @@ def serve(
     target_mm: Sequence[float] | None = None,
     roi_radius_mm: float = 5.0,
 ) -> int:
-    """Answer each TRANSFORM, or those of one `device`, with an IMAGE, until interrupted.
+    """Serve the field of each coil pose over OpenIGTLink, until interrupted.
 
-    The image is "magnE" on a grid of `voxel_mm`; with `vectors` it is "E" at the basis's points.
-    The result is the number of poses answered.
+    A client such as 3D Slicer sends the coil's pose as a TRANSFORM, from the coil's frame to RAS
+    in mm. It gets the field as an IMAGE, and a STRING called "status" whenever that changes. A
+    pose that the tracker marks as missing or invalid gets the status "not tracked" and no image.
+
+    Parameters
+    ----------
+    basis : path
+        The store of a basis, as `basis` writes it.
+    coil : path or str
+        A coil's file, or the name of a built-in coil.
+    host : str, default "127.0.0.1"
+        The address to listen on. The protocol has no login, so any other than a loopback address
+        gives a warning.
+    port : int, default 18944
+        The TCP port to listen on. With 0, the system chooses one.
+    device : str, optional
+        Answer only the transforms of this name. The protocol sends its first 20 bytes, and those
+        are compared. By default every transform is answered.
+    didt_a_per_us : float, default 1.0
+        The rate of change of the coil's current, in A/µs.
+    voxel_mm : float, default 2.0
+        The size of the voxels of the image "magnE", in mm. It holds the field's magnitude in V/m,
+        and is zero away from the basis's points.
+    vectors : bool, default False
+        Send the image "E" instead. It holds the field in V/m at the points in their order, in rows
+        of 1,024 that end in NaN.
+    target_mm : sequence of 3 floats, optional
+        Keep only the points near this position in the head's frame, in mm.
+    roi_radius_mm : float, default 5.0
+        How far from `target_mm` points are kept, in mm.
+
+    Returns
+    -------
+    int
+        The number of poses that were answered with a field.
+
+    Raises
+    ------
+    InputError
+        If the basis or the coil cannot be used, or the address cannot be listened on.
+
+    See Also
+    --------
+    Evaluator : The same fields within Python.
     """
     evaluator = Evaluator(basis, coil=coil, target_mm=target_mm, roi_radius_mm=roi_radius_mm)
     voxel = None if vectors else voxel_mm * MM
