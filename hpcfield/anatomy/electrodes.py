@@ -8,11 +8,12 @@ from hpcfield.arrays import Floats, unit
 _MIDLINE = ("Nz", "Fpz", "AFz", "Fz", "FCz", "Cz", "CPz", "Pz", "POz", "Oz", "Iz")
 _RING = ("Fp1", "AF7", "F7", "FT7", "T7", "TP7", "P7", "PO7", "O1")  # 10 % above the landmarks
 _LOW_RING = ("N1", "AF9", "F9", "FT9", "T9", "TP9", "P9", "PO9", "I1")
-ALIASES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "lpa": "t9", "rpa": "t10"}
+OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}  # those of the 10-20 system
+ALIASES = OLD_NAMES | {"lpa": "t9", "rpa": "t10"}
 
 
 def ten_ten(system: ScalpSystem) -> dict[str, Floats]:
-    """By name in lower case."""
+    """Return the positions by name in lower case."""
     midline = system.sites(np.column_stack([np.linspace(0, 1, 11), np.full(11, 0.5)]))
     found = dict(zip(_MIDLINE, midline, strict=True))
     for side in (0, 1):
@@ -45,4 +46,5 @@ def _arc(system: ScalpSystem, start: Floats, end: Floats, third: Floats, parts: 
 
 
 def as_written(name: str) -> str:
+    """Return an electrode's name in its usual case, such as Fpz."""
     return name.upper().replace("Z", "z").replace("FP", "Fp")

@@ -1,40 +1,82 @@
 """Participants tables, as in BIDS: participant_id, and the path of each head."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcfield.errors import InputError
-from hpcfield.formats.table import read_table
+from hpcfield.formats.subject_folder import matching_heads
+from hpcfield.formats.table import Table, read_table
 
 _COLUMNS = ("participant_id", "head")
 _FILES = ("cap", "warp", "tensor")
 _ABSENT = ("", "n/a")
+_FILE_NAME = re.compile(r"(?i)\.(msh|nii|gz|mgz|toml|[ct]sv|txt|xlsx|sfp|elc)$|m2m_|^phantom-")
+_WILDCARD = re.compile(r"[*?[]")
 _UNSAFE = re.compile(r"^\.|[/\\\x00-\x1f]|\.(zarr|previous|csv|html|log|json)$|^logs$")
 _LONGEST = 200  # bytes
 
 
 @dataclass(frozen=True)
 class Participant:
+    """A row of a participants table."""
+
     name: str
-    head: str
+    head: str  # empty if the participant has none
     folder: Path  # that `head` is relative to
     place: str  # for messages
     files: dict[str, str] = field(default_factory=dict)  # that stand in for its SimNIBS folder's
+    problem: str = ""  # why `head` is empty, with the remedy
 
 
-def read_participants(path: Path, pattern: str | None = None) -> list[Participant]:
-    """A pattern with {participant_id} gives the heads of rows that name none."""
-    table = read_table(path, _COLUMNS + _FILES)
+def read_participants(
+    path: Path, pattern: str | None = None, notes: list[str] | None = None
+) -> list[Participant]:
+    """Read a participants table, and add its warnings to `notes`.
+
+    A pattern with {participant_id}, and perhaps wildcards, gives the heads of rows that name none.
+    """
+    table = read_table(path, _COLUMNS + _FILES, guarded=())
     table.require(_COLUMNS[: 1 if pattern else 2])
+    _refuse_ignored_files(table)
+    if notes is not None:
+        notes.extend(table.notes)
     found = []
     for row, name in enumerate(table.columns["participant_id"]):
         cells = {key: cells[row] for key, cells in table.columns.items()}
         given = {key: cell for key, cell in cells.items() if cell.lower() not in _ABSENT}
-        head = given.get("head") or (pattern or "").replace("{participant_id}", name)
         files = {key: given[key] for key in _FILES if key in given}
-        found.append(Participant(name, head, path.parent, table.place(row), files))
-    return check_participants(found)
+        found.append(Participant(name, given.get("head", ""), path.parent, table.place(row), files))
+    return [each if each.head else _with_head(each, pattern) for each in check_participants(found)]
+
+
+def _refuse_ignored_files(table: Table) -> None:
+    """A column such as cap_size is none of the reader's business, unless it names files."""
+    for other in table.lookalikes:
+        if other.name != "participant_id" and any(map(_FILE_NAME.search, other.cells)):
+            raise InputError(
+                f"{table.path}: the column '{other.header}' names files, but is unknown. If you "
+                f"mean {other.name}, call it that; if not, give it a name without that word."
+            )
+
+
+def _with_head(participant: Participant, pattern: str | None) -> Participant:
+    """Return the participant with the head that the pattern gives, or with why there is none."""
+    name = participant.name
+    if not pattern:
+        problem = f"{participant.place}: '{name}' has no head. Add it, or drop the row."
+        return replace(participant, problem=problem)
+    written = pattern.replace("{participant_id}", name)
+    if not _WILDCARD.search(pattern):
+        return replace(participant, head=written)
+    matches = matching_heads(str(participant.folder.absolute() / pattern), name)
+    if len(matches) == 1:
+        return replace(participant, head=str(matches[0]))
+    if matches:
+        cause = f"both {matches[0]} and {matches[1]} match {written}. Name one in the column head."
+    else:
+        cause = f"nothing matches {written}. Add the head, or drop the row."
+    return replace(participant, problem=f"{participant.place}: for '{name}', {cause}")
 
 
 def check_participants(participants: list[Participant]) -> list[Participant]:
@@ -43,18 +85,17 @@ def check_participants(participants: list[Participant]) -> list[Participant]:
     for each in participants:
         if problem := unsafe_name(each.name):
             raise InputError(f"{each.place}: the participant {problem}")
-        if each.head.lower() in _ABSENT:
-            raise InputError(f"{each.place}: '{each.name}' has no head. Add it, or drop the row.")
         if (first := seen.setdefault(each.name.casefold(), each)) is not each:
+            heads = f", with the heads {first.head} and {each.head}" if each.head else ""
             raise InputError(
-                f"{each.place}: the participant '{each.name}' stands twice, with the heads "
-                f"{first.head} and {each.head}. Give each its own name in a participants table."
+                f"{each.place}: the participant '{each.name}' stands twice{heads}. Give each its "
+                "own name in a participants table."
             )
     return participants
 
 
 def unsafe_name(name: str) -> str | None:
-    """Why a name cannot be that of a file in the output folder, if so."""
+    """Return why a name cannot be that of a file in the output folder, if so."""
     if name and not _UNSAFE.search(name) and len(name.encode(errors="replace")) <= _LONGEST:
         return None
     return (

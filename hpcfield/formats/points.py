@@ -1,21 +1,25 @@
-"""Points in mm: a table of x_mm, y_mm and z_mm, or a NumPy array of three columns."""
+"""Points in mm: a table of x_mm, y_mm and z_mm, SimNIBS's list of positions, or a NumPy array."""
 
+import warnings
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.files import file_size, opened
-from hpcfield.formats.table import count_rows, read_table
+from hpcfield.formats.files import file_size, opened, refuse_other_kind
+from hpcfield.formats.position_list import COIL_POSITION, POSITION, position_list
+from hpcfield.formats.rows import read_candidates
+from hpcfield.formats.table import count_rows, has_header, table_in
 from hpcfield.store.atomic import write_atomically
 
-POSITION = ("x_mm", "y_mm", "z_mm")
+MAX_COORDINATE_MM = 1e6
 
 
 def read_points(path: Path) -> Floats:
-    """Points, (n, 3) in m."""
-    points = _read_array(path) if _is_array(path) else read_table(path, POSITION).numbers(POSITION)
+    """Return points, (n, 3) in m."""
+    points = _read_array(path) if _is_array(path) else _read_rows(path)
     refuse_metres(path, points)
     return points * MM
 
@@ -25,20 +29,33 @@ def count_points(path: Path) -> int:
     return len(_read_array(path)) if _is_array(path) else count_rows(path)
 
 
+def _read_rows(path: Path) -> Floats:
+    candidates = read_candidates(path)
+    listed = None if has_header(candidates, POSITION) else position_list(candidates)
+    if listed is None:
+        return table_in(path, candidates, POSITION).numbers(POSITION)
+    if COIL_POSITION in listed.columns["type"]:
+        raise InputError(f"{path}: it lists coil positions. Give it as poses, not as points.")
+    return listed.numbers(POSITION)
+
+
 def _is_array(path: Path) -> bool:
     return path.suffix.lower() == ".npy"
 
 
 def _read_array(path: Path) -> Floats:
-    with opened(path) as stream:
+    refuse_other_kind(path, "a NumPy array", ["numpy"])
+    with opened(path) as stream, warnings.catch_warnings(action="ignore"):
         try:
-            np.lib.format.read_magic(stream)
-            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            if np.lib.format.read_magic(stream) == (1, 0):
+                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            else:
+                shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
             is_table = len(shape) == 2 and shape[0] > 0 and shape[1] == 3 and dtype.kind in "iuf"
             is_whole = is_table and 3 * shape[0] * dtype.itemsize < file_size(path)
             stream.seek(0)
             points = np.load(stream, allow_pickle=False) if is_whole else None
-        except (ValueError, EOFError):
+        except (ValueError, EOFError, SyntaxError, TokenError, TypeError, RecursionError):
             raise InputError(f"{path}: this is not a whole NumPy array. Save it again.") from None
     if points is None:
         raise InputError(
@@ -50,7 +67,18 @@ def _read_array(path: Path) -> Floats:
     return points.astype(np.float64)
 
 
+def refuse_huge(path: Path, points_mm: Floats) -> None:
+    """Refuse coordinates that are too large to be millimetres."""
+    if np.abs(points_mm).max() > MAX_COORDINATE_MM:
+        raise InputError(
+            f"{path}: the coordinate {np.abs(points_mm).max():.3g} is over the limit of "
+            f"{MAX_COORDINATE_MM:,.0f} mm. Give millimetres."
+        )
+
+
 def refuse_metres(path: Path, points_mm: Floats) -> None:
+    """Refuse coordinates that are too small to be millimetres, or too large."""
+    refuse_huge(path, points_mm)
     if len(points_mm) > 1 and 0 < np.abs(points_mm).max() < 0.3:
         raise InputError(
             f"{path}: every coordinate is below 0.3, so they seem to be metres. Multiply them by "
@@ -59,5 +87,6 @@ def refuse_metres(path: Path, points_mm: Floats) -> None:
 
 
 def write_points(path: Path, points: Floats) -> None:
+    """Write points, (n, 3) in m, as a table in mm."""
     rows = (f"{x:.6f},{y:.6f},{z:.6f}\n" for x, y, z in (points / MM).tolist())
     write_atomically(path, "".join([",".join(POSITION), "\n", *rows]).encode())

@@ -11,21 +11,25 @@ from hpcfield.formats.points import POSITION, refuse_metres
 from hpcfield.formats.table import read_table
 
 _NORMAL = ("nx", "ny", "nz")
+_ROUNDING = 0.02  # of the length of a normal
 
 
 def read_sensors(path: Path) -> list[Coil]:
-    """Each as the magnetic dipoles whose weighted sum of B·n it reads."""
+    """Return each sensor as the magnetic dipoles whose weighted sum of B·n it reads."""
     table = read_table(path, ("name", *POSITION, *_NORMAL, "weight"))
     table.require(["name"])
-    points, normals = table.numbers(POSITION), table.numbers(_NORMAL)
+    points = table.numbers(POSITION)
+    normals = table.numbers(_NORMAL)
     refuse_metres(path, points)
-    lengths, names = np.linalg.norm(normals, axis=1), np.array(table.columns["name"])
-    for row in np.flatnonzero((np.abs(lengths - 1) > 0.02) | (names == "")).tolist():
-        raise InputError(f"{table.place(row)}: give a name, and a normal of length one.")
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(normals, axis=1)
+    rows_by_name: dict[str, list[int]] = {}
+    for row, name in enumerate(table.columns["name"]):
+        if not name or abs(lengths[row] - 1) > _ROUNDING:
+            raise InputError(f"{table.place(row)}: give a name, and a normal of length one.")
+        rows_by_name.setdefault(name, []).append(row)
     moments = normals / lengths[:, None] * table.numbers(["weight"], default=1.0)
     return [
-        Coil(
-            str(name), "dipoles", points[names == name] * MM, moments[names == name], tabulate=False
-        )
-        for name in dict.fromkeys(names)
+        Coil(name, "dipoles", points[rows] * MM, moments[rows], tabulate=False)
+        for name, rows in rows_by_name.items()
     ]

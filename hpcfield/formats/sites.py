@@ -9,23 +9,34 @@ import numpy as np
 
 from hpcfield.anatomy.coordinates import BEYOND, ScalpSystem
 from hpcfield.anatomy.electrodes import ten_ten
-from hpcfield.arrays import MM, Floats
+from hpcfield.anatomy.registration import MniMap
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import MM, Floats, unit
 from hpcfield.errors import InputError, suggest
-from hpcfield.formats.caps import read_cap
-from hpcfield.formats.points import POSITION
+from hpcfield.formats.caps import Cap, load_cap
+from hpcfield.formats.points import POSITION, refuse_huge
 from hpcfield.formats.table import Table
 
 ELECTRODE = "electrode"
-_PROPORTIONS = ("nasion_inion", "left_right")
-SITE = (ELECTRODE, *POSITION, *_PROPORTIONS)
+PROPORTIONS = ("nasion_inion", "left_right")
+SITE = (ELECTRODE, *POSITION, *PROPORTIONS)
+MAX_OFFSET = 40 * MM  # from a given position to the scalp; a cortical target is within it
+
+_LEAST_SINE = 0.05  # of the angle between the handle's direction and the scalp's normal
 
 
 @dataclass(frozen=True)
 class SiteFinder:
+    """What a file of poses may need to know of a head. Each function is called only if needed."""
+
     cap: Path | None = None
-    measure: Callable[[], ScalpSystem] | None = None  # called only if a table needs it
+    measure: Callable[[], ScalpSystem] | None = None
+    scalp: Callable[[], Scalp] | None = None
+    mni: Callable[[], MniMap] | None = None
+    t1: Path | None = None  # for those of Brainsight's coordinate systems that refer to it
 
     def system(self, place: str) -> ScalpSystem:
+        """Return the head's scalp coordinates, which the row at `place` needs."""
         if self._system is None:
             raise InputError(f"{place}: this is measured on a head. Name the head too.")
         return self._system
@@ -34,20 +45,40 @@ class SiteFinder:
     def _system(self) -> ScalpSystem | None:
         return self.measure() if self.measure else None
 
+    @cached_property
+    def _cap(self) -> Cap:
+        return load_cap(self.cap, self.t1) if self.cap else Cap({}, {})
+
+    @cached_property
+    def _scalp(self) -> Scalp | None:
+        return self.scalp() if self.scalp else None
+
+    def head_scalp(self, place: str) -> Scalp:
+        """Return the head's scalp, which the row at `place` needs."""
+        return self._scalp or self.system(place).scalp
+
+    def cap_notes(self) -> list[str]:
+        """Return the warnings from reading the cap."""
+        return list(self._cap.notes)
+
     def sites(self, table: Table, places: list[str]) -> Floats:
-        """Each row's electrode, or else its proportions, or else its coordinates."""
-        blank, points = [""] * len(places), np.empty((len(places), 3))
+        """Return each row's electrode, or else its proportions, or else its coordinates."""
+        blank = [""] * len(places)
+        points = np.empty((len(places), 3))
         names = table.columns.get(ELECTRODE, blank)
         named = np.array([bool(name) for name in names])
-        shares = ~named & [bool(cell) for cell in table.columns.get(_PROPORTIONS[0], blank)]
+        shares = ~named & [bool(cell) for cell in table.columns.get(PROPORTIONS[0], blank)]
         if len(rows := np.flatnonzero(~named & ~shares)):
-            points[rows] = table.only(rows.tolist()).numbers(POSITION) * MM
+            given = table.only(rows.tolist()).numbers(POSITION)
+            refuse_huge(table.path, given)
+            points[rows] = given * MM
         if len(rows := np.flatnonzero(shares)):
-            given = table.only(rows.tolist()).numbers(_PROPORTIONS)
-            for row in rows[(np.abs(given - 0.5) > [0.5 + BEYOND, 0.5]).any(axis=1)]:
+            given = table.only(rows.tolist()).numbers(PROPORTIONS)
+            beyond = rows[(np.abs(given - 0.5) > [0.5 + BEYOND, 0.5]).any(axis=1)]
+            if len(beyond):
                 raise InputError(
-                    f"{places[row]}: nasion_inion and left_right are shares from 0 to 1. Divide "
-                    "per cent by 100."
+                    f"{places[beyond[0]]}: nasion_inion and left_right are shares from 0 to 1. "
+                    "Divide per cent by 100."
                 )
             points[rows] = self.system(places[rows[0]]).sites(given)
         if len(rows := np.flatnonzero(named)):
@@ -55,12 +86,48 @@ class SiteFinder:
         return points
 
     def named(self, names: list[str], places: list[str]) -> Floats:
-        """Electrodes of the cap, or else of the 10-10 system."""
-        known = read_cap(self.cap) if self.cap else {}
+        """Return the electrodes of the cap, or else of the 10-10 system."""
+        known = self._cap.sites()
         if self.measure and not {name.casefold() for name in names} <= known.keys():
             known = ten_ten(self.system(places[0])) | known
         for name, place in zip(names, places, strict=True):
             if name.casefold() not in known:
-                remedy = suggest(name, known) if known else "Give the head, or its cap."
-                raise InputError(f"{place}: there is no electrode '{name}'. {remedy}")
+                remedy = suggest(name[:40], known) if known else "Give the head, or its cap."
+                raise InputError(f"{place}: there is no electrode '{name[:40]}'. {remedy}")
         return np.array([known[name.casefold()] for name in names])
+
+    def on_scalp(self, points: Floats, places: list[str]) -> Floats:
+        """Return the closest points of the scalp, for points that are near it."""
+        scalp = self.head_scalp(places[0])
+        refuse_off_scalp(scalp, points, places)
+        return scalp.project(points)
+
+    def flat_poses(
+        self, sites: Floats, directions: Floats, distance: float, places: list[str]
+    ) -> Floats:
+        """Return poses that lie flat above sites of the scalp, with y closest to `directions`."""
+        normals = self.head_scalp(places[0]).normals(sites)
+        across = np.cross(normals, directions)
+        lengths = np.linalg.norm(directions, axis=1)
+        is_upright = np.linalg.norm(across, axis=1) <= _LEAST_SINE * lengths
+        if is_upright.any():
+            raise InputError(
+                f"{places[is_upright.argmax()]}: the handle has no direction along the scalp. "
+                "Give one that is not at right angles to it."
+            )
+        x_axes = unit(across)
+        columns = [x_axes, np.cross(x_axes, normals), -normals, sites + distance * normals]
+        matrices = np.tile(np.eye(4), (len(sites), 1, 1))
+        matrices[:, :3] = np.stack(columns, axis=-1)
+        return matrices
+
+
+def refuse_off_scalp(scalp: Scalp, points: Floats, places: list[str]) -> None:
+    """Refuse positions that are too far from the scalp to stand for a site on it."""
+    offsets = np.abs(scalp.distance(points))
+    if (offsets > MAX_OFFSET).any():
+        row = int(np.argmax(offsets > MAX_OFFSET))
+        raise InputError(
+            f"{places[row]}: the position is {offsets[row] / MM:.0f} mm from the scalp. "
+            f"Give one within {MAX_OFFSET / MM:g} mm, in millimetres in this head's frame."
+        )

@@ -1,12 +1,9 @@
 """The one reader of tables that users type or save from a spreadsheet."""
 
-import csv
-import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from difflib import get_close_matches
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -15,14 +12,22 @@ import numpy as np
 
 from hpcfield.arrays import Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.files import read_text
+from hpcfield.formats.columns import column_key, column_places, lookalike_places
+from hpcfield.formats.memory import memory_content
+from hpcfield.formats.rows import DELIMITERS, Sheet, best_sheet, read_candidates, table_texts
 
-MAX_ROWS = 2_000_000
-_HEADER_SEARCH = 50  # rows that may stand above the header
-_DELIMITERS = ",;\t| "
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?([0-9]++[.,]?[0-9]*+|[.,][0-9]++)([eE][+-]?[0-9]+)?")
 _PLAIN = re.compile(r"[-+.0-9eE]*")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Lookalike:
+    """An ignored column whose header resembles the name of a known one that is absent."""
+
+    name: str
+    header: str
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,27 @@ class Table:
     lines: list[int]  # where each row stands in the file
     columns: dict[str, list[str]]
     delimiter: str
+    notes: list[str] = field(default_factory=list)
+    lookalikes: list[Lookalike] = field(default_factory=list)
 
     def place(self, row: int) -> str:
+        """Return the file and the line of a row, for messages."""
         return f"{self.path}, line {self.lines[row]}"
 
     def only(self, rows: list[int]) -> "Table":
+        """Return the table of some of the rows."""
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
-        return Table(self.path, [self.lines[row] for row in rows], columns, self.delimiter)
+        return replace(self, lines=[self.lines[row] for row in rows], columns=columns)
+
+    def filled_rows(self, names: Sequence[str]) -> list[int]:
+        """Return the rows that have a number in each of these columns."""
+        if not self.columns.keys() >= set(names):
+            return []
+        rows = zip(*(self.columns[name] for name in names), strict=True)
+        return [row for row, cells in enumerate(rows) if all(map(is_number, cells))]
 
     def require(self, names: Sequence[str]) -> None:
+        """Refuse a table that lacks one of these columns."""
         missing = [name for name in names if name not in self.columns]
         if missing:
             raise InputError(
@@ -50,7 +67,7 @@ class Table:
             )
 
     def numbers(self, names: Sequence[str], default: float | None = None) -> Floats:
-        """Columns as finite numbers, (rows, len(names)). A default stands for absent cells."""
+        """Return finite numbers, (rows, len(names)). A default stands for absent cells."""
         if default is None:
             self.require(names)
         values = np.full((len(self.lines), len(names)), np.nan if default is None else default)
@@ -91,115 +108,120 @@ class Table:
 
 
 def count_rows(path: Path) -> int:
-    """About how many rows a table has, without reading its cells."""
+    """Return about how many rows a table has, without reading its cells."""
+    if memory_content(path) is not None:
+        return _count_rows.__wrapped__(path)
     found = path.stat()
     return _count_rows(path, found.st_mtime_ns, found.st_size)
 
 
 @lru_cache(maxsize=64)
 def _count_rows(path: Path, *_state: int) -> int:
-    return max(1, sum(bool(line.strip(_DELIMITERS)) for line in read_text(path).split("\n")) - 1)
+    lines = max(table_texts(path).values(), key=len, default="").split("\n")
+    return max(1, sum(bool(line.strip(DELIMITERS)) for line in lines) - 1)
 
 
-def read_table(path: Path, known: Sequence[str]) -> Table:
+def read_table(
+    path: Path,
+    known: Sequence[str],
+    *,
+    aliases: Mapping[str, str] | None = None,
+    guarded: Sequence[str] | None = None,
+) -> Table:
     """Read the `known` columns that a table has, in any order and among any others.
 
-    The delimiter and the header row are those that reveal the most known names.
+    The sheet, the delimiter and the header row are those that reveal the most known names.
+    `aliases` maps other headers to the known columns that they stand for. A header such as
+    `dist_mm` is refused if the column that it rewords is absent and among `guarded`, which is all
+    of them by default. The reader judges any other such header by the table's `lookalikes`.
     """
-    text = read_text(path)
-    if text.count("\n") > MAX_ROWS + _HEADER_SEARCH:
-        raise InputError(f"{path}: the table is over the limit of {MAX_ROWS:,} rows. Split it.")
-    wanted = {_key(name): name for name in known}
-    delimiter, start = _find_header(path, text, wanted)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        header = [cell.strip() for cell in next(islice(reader, start, None))]
-        places = _column_places(f"{path}, line {reader.line_num}", header, wanted)
-        table = Table(path, [], {name: [] for name in places}, delimiter)
-        for cells in reader:
-            if not "".join(cells).strip() or _is_comment(cells, len(places)):
-                continue
-            if "".join(cells[len(header) :]).strip():
-                raise InputError(
-                    f"{path}, line {reader.line_num}: {len(cells)} cells stand under a header of "
-                    f"{len(header)}. Use decimal points, and quote text that holds '{delimiter}'."
-                )
-            cells += [""] * (len(header) - len(cells))
-            table.lines.append(reader.line_num)
-            for name, index in places.items():
-                table.columns[name].append(cells[index].strip())
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
-    if not table.lines:
-        raise InputError(f"{path}: no row follows the header. Add at least one.")
+    notes: list[str] = []
+    candidates = read_candidates(path, notes)
+    table = table_in(path, candidates, known, aliases=aliases, guarded=guarded)
+    table.notes.extend(notes)
     return table
 
 
-def read_marked_rows(path: Path, marks: Sequence[str]) -> tuple[str, dict[int, list[str]]]:
-    """For a table without a header: its delimiter, and by line the rows that start with a mark."""
-    lines = read_text(path).split("\n")
-    found: dict[str, dict[int, list[str]]] = {delimiter: {} for delimiter in _DELIMITERS}
-    for delimiter, rows in found.items():
-        with suppress(csv.Error):
-            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-            for cells in reader:
-                if len(cells) > 2 and _key(cells[0]) in marks and any(map(is_number, cells[1:4])):
-                    rows[reader.line_num] = [cell.strip() for cell in cells]
-    return max(found.items(), key=lambda item: len(item[1]))
+def table_in(
+    path: Path,
+    candidates: list[Sheet],
+    known: Sequence[str],
+    *,
+    aliases: Mapping[str, str] | None = None,
+    guarded: Sequence[str] | None = None,
+) -> Table:
+    """Do the same as `read_table`, for a file that `read_candidates` has already read."""
+    wanted = _by_key(known, aliases)
+    sheet = best_sheet(candidates, lambda each: len(_header_row(each, wanted)[1]))
+    if sheet is None:
+        raise InputError(
+            f"{path}: no header was found. The table must start with a row that names its "
+            f"columns, from: {', '.join(known)}."
+        )
+    rows = sheet.rows()
+    line, header = next(islice(rows, _header_row(sheet, wanted)[0], None), (1, []))
+    header = [cell.strip() for cell in header]
+    # A column under its own name goes before one under an alias.
+    exact = _by_key(known, None)
+    present = {exact.get(column_key(cell)) for cell in header}
+    wanted = {key: name for key, name in wanted.items() if key in exact or name not in present}
+    guarded = known if guarded is None else guarded
+    places = column_places(f"{path}, line {line}", header, wanted, guarded)
+    similar = lookalike_places(header, wanted, places)
+    lines = []
+    kept: dict[int, list[str]] = {index: [] for _, index in [*places.items(), *similar]}
+    for line, cells in rows:
+        if not "".join(cells).strip() or _is_comment(cells, len(places), len(header)):
+            continue
+        if "".join(cells[len(header) :]).strip():
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells stand under a header of {len(header)}. "
+                f"Use decimal points, and quote text that holds '{sheet.delimiter}'."
+            )
+        lines.append(line)
+        for index, column in kept.items():
+            column.append(cells[index].strip() if index < len(cells) else "")
+    if not lines:
+        raise InputError(f"{path}: no row follows the header. Add at least one.")
+    columns = {name: kept[index] for name, index in places.items()}
+    lookalikes = [Lookalike(name, header[index][:80], kept[index]) for name, index in similar]
+    return Table(path, lines, columns, sheet.delimiter, lookalikes=lookalikes)
+
+
+def has_header(
+    candidates: list[Sheet], needed: Sequence[str], aliases: Mapping[str, str] | None = None
+) -> bool:
+    """Tell whether one of the first rows of a file names all of these columns."""
+    wanted = _by_key(needed, aliases)
+    return any(_header_row(sheet, wanted)[1] >= set(needed) for sheet in candidates)
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip()))
+    """Tell whether a cell holds a number, with a decimal point or a decimal comma."""
+    return bool(_NUMBER.fullmatch(cell.strip().replace("−", "-")))
 
 
-def _is_comment(cells: list[str], n_columns: int) -> bool:
+def _is_comment(cells: list[str], n_known: int, n_columns: int) -> bool:
     """A row such as '#3,1.0,...' is data whose name starts with a hash."""
-    return cells[0].lstrip().startswith("#") and sum(map(bool, cells)) < n_columns
+    if not cells[0].lstrip().startswith("#"):
+        return False
+    if len(cells) == n_columns and any(map(is_number, cells[1:])):
+        return False
+    return sum(map(bool, cells)) < n_known
 
 
-def _key(name: str) -> str:
-    """Reduce 'X (mm)' and 'x_mm', or 'dI/dt (A/µs)' and 'didt_a_per_us', to one spelling."""
-    spelt = name.casefold().replace("μ", "u").replace("per", "").replace("°", "deg")
-    return re.sub(r"[\W_]", "", spelt)
+def _by_key(known: Sequence[str], aliases: Mapping[str, str] | None) -> dict[str, str]:
+    wanted = {column_key(alias): name for alias, name in (aliases or {}).items()}
+    return wanted | {column_key(name): name for name in known}
 
 
-def _find_header(path: Path, text: str, wanted: dict[str, str]) -> tuple[str, int]:
-    top = text[:200_000].split("\n")[:_HEADER_SEARCH]
-    best, found = 0, None
-    for delimiter in _DELIMITERS:
-        try:
-            rows = list(csv.reader(top, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            continue
-        for index, cells in enumerate(rows):
-            score = len(wanted.keys() & set(map(_key, cells)))
-            if score > best:
-                best, found = score, (delimiter, index)
-    if found is None:
-        raise InputError(
-            f"{path}: no header was found. The table must start with a row that names its "
-            f"columns, from: {', '.join(wanted.values())}."
-        )
-    return found
-
-
-def _column_places(place: str, header: list[str], wanted: dict[str, str]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for index, cell in enumerate(header):
-        name = wanted.get(_key(cell))
-        if name in places:
-            raise InputError(f"{place}: two columns are called {name}. Remove one of them.")
-        if name:
-            places[name] = index
-    # Other columns are ignored, but a near miss would silently turn into a default.
-    absent = [key for key, name in wanted.items() if name not in places and len(key) > 6]
-    for cell in header:
-        key = _key(cell)
-        if key not in wanted and len(key) > 3:
-            stems = [other for other in absent if other.startswith(key)]
-            for close in stems or get_close_matches(key, absent, n=1, cutoff=0.85):
-                raise InputError(
-                    f"{place}: the column '{cell}' is unknown. If you mean {wanted[close]}, call "
-                    "it that and use that unit; if not, give it a different name."
-                )
-    return places
+def _header_row(sheet: Sheet, wanted: Mapping[str, str]) -> tuple[int, set[str]]:
+    """Return the first of the top rows that names the most columns, and those columns."""
+    start = 0
+    most: set[str] = set()
+    for index, cells in enumerate(sheet.top()):
+        names = {wanted[key] for key in map(column_key, cells) if key in wanted}
+        if len(names) > len(most):
+            start = index
+            most = names
+    return start, most

@@ -30,8 +30,9 @@ def _image_info(image: Path) -> dict[str, list[float]]:
 
 
 def read_ant(path: Path, image: Path | None = None) -> Recording:
-    """With the T1, check that the file was made on it."""
-    document, recording = read_json(path), Recording(path, np.eye(3))
+    """Read the coil targets of a file. With the T1, check that the file was made on it."""
+    document = read_json(path)
+    recording = Recording(path, np.eye(3))
     expected = _image_info(image) if image else {}
     try:
         for key, values in expected.items():
@@ -47,12 +48,12 @@ def read_ant(path: Path, image: Path | None = None) -> Recording:
                             f"{path}, marker {number}: {key} is {target[key]!r}, not {value}."
                         )
                 cells = [
-                    cell
-                    for row in target["CoilPose"]["RigidTransformMatrix4x4"][:3]
-                    for cell in row
+                    cell for row in target["CoilPose"]["RigidTransformMatrix4x4"] for cell in row
                 ]
                 recording.add(str(target.get("Name", "")), f"marker {number}", cells)
-    except (KeyError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"{path}: this is not a whole marker file ({error!r}). Export it again."
         ) from None
@@ -60,6 +61,7 @@ def read_ant(path: Path, image: Path | None = None) -> Recording:
 
 
 def ant_file(names: list[str], matrices: Floats, image: Path | None) -> bytes:
+    """Return a file of coil targets for matrices, (n, 4, 4) in m, tied to the T1 if given."""
     if not np.isfinite(matrices).all():
         raise InputError("ANT's format has no untracked poses. Write a CSV, and remove their rows.")
     configuration: dict[str, Any] = {

@@ -9,30 +9,34 @@ import numpy as np
 
 from hpcfield.arrays import A_PER_US, Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.navigators.recording import Recording, read_xml, vendor_rows
+from hpcfield.formats.navigators.recording import MNI_FRAME, Recording, read_xml, vendor_rows
 
 _AXES = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 _CELLS = [f"data{row}{column}" for row in range(4) for column in range(4)]
 
 
 def read_localite(path: Path) -> Recording:
-    root, recording = read_xml(path), Recording(path, _AXES)
+    """Read the markers of a file, in RAS or in MNI space."""
+    recording = Recording(path, _AXES)
+    root = read_xml(path, recording.notes)
     if root.tag not in ("InstrumentMarkerList", "TriggerMarkerList"):
         raise InputError(f"{path}: this is a {root.tag}. Give InstrumentMarker or TriggerMarkers.")
-    if (space := root.get("coordinateSpace")) not in ("RAS", "LPS"):
+    if (space := root.get("coordinateSpace")) not in ("RAS", "LPS", MNI_FRAME):
         raise InputError(
-            f"{path}: its coordinateSpace is {space}, not RAS or LPS. Export it again."
+            f"{path}: its coordinateSpace is {space}, not RAS or LPS, nor MNI. Export it again."
         )
+    if space == MNI_FRAME:
+        recording.frame = MNI_FRAME
     unknown = 0
     for number, marker in enumerate(root.findall("*/Marker") + root.findall("TriggerMarker"), 1):
-        matrix, tracked = marker.find("Matrix4D"), marker.get("set", "true").lower() == "true"
-        cells: list[object] = [matrix is not None and matrix.get(cell) for cell in _CELLS[:12]]
+        cells = _cells(marker)
         didt = _didt(marker) if marker.tag == "TriggerMarker" else A_PER_US
-        unknown += tracked and didt is None
+        if cells is not None and didt is None:
+            unknown += 1
         recording.add(
             marker.get("description", ""),
             f"marker {number}",
-            cells if tracked else None,
+            cells,
             didt or A_PER_US,
         )
         if space == "LPS":
@@ -40,6 +44,16 @@ def read_localite(path: Path) -> Recording:
     if unknown:
         recording.notes.append(f"{path}: {unknown} pulses have no dI/dt, and are given 1 A/µs.")
     return recording
+
+
+def _cells(marker: Element) -> list[str] | None:
+    """Return a marker's matrix by rows, or None if the coil was not tracked."""
+    if marker.get("set", "true").strip().lower() != "true":
+        return None
+    matrix = marker.find("Matrix4D")
+    given = {} if matrix is None else matrix.attrib
+    names = _CELLS if _CELLS[-1] in given else _CELLS[:12]
+    return [given.get(name, "") for name in names]
 
 
 def _didt(marker: Element) -> float | None:
@@ -51,9 +65,11 @@ def _didt(marker: Element) -> float | None:
 
 
 def localite_file(names: list[str], matrices: Floats) -> bytes:
+    """Return a file of instrument markers in RAS for matrices, (n, 4, 4) in m."""
     root = Element("InstrumentMarkerList", coordinateSpace="RAS")
     for index, (name, matrix) in enumerate(zip(names, matrices, strict=True)):
-        tracked, whole = bool(np.isfinite(matrix).all()), np.eye(4)
+        tracked = bool(np.isfinite(matrix).all())
+        whole = np.eye(4)
         if tracked:
             whole[:3] = vendor_rows(matrix, _AXES)
         outer = SubElement(

@@ -11,8 +11,10 @@ _CELLS = [name for row in range(3) for name in (f"m{row}0", f"m{row}1", f"m{row}
 
 
 def read_softaxic(path: Path) -> Recording:
+    """Read the points of a file. One without a position is untracked."""
     recording = Recording(path, _AXES)
-    for number, point in enumerate(read_xml(path).iterfind("fmpm/fmp"), start=1):
+    root = read_xml(path, recording.notes)
+    for number, point in enumerate(root.iterfind("fmpm/fmp"), start=1):
         pose = point.find("fp")
         cells: list[object] | None = None if pose is None else [pose.get(name) for name in _CELLS]
         recording.add(point.get("id", ""), f"point {number}", cells)
