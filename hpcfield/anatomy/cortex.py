@@ -1,14 +1,151 @@
-"""The direction across the cortex."""
+"""The cortex as a sheet: its mid-surface, its place on fsaverage, and the direction across it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.points import into_grey_matter
+from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.surfaces.head import SurfaceHead
+from hpcfield.anatomy.surfaces.sampling import (
+    interface,
+    joined,
+    mid_surface,
+    smoothed,
+    tissue_surface,
+    vertex_areas,
+    vertex_normals,
+)
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
-from hpcfield.arrays import MM, Floats, blocks
+from hpcfield.arrays import MM, Floats, Ints, blocks, unit
+from hpcfield.errors import InputError
+
+LEFT = 0
+RIGHT = 1
+NO_SIDE = -1
+SIDE_NAMES = ("left", "right")
 
 _FACES = 8
+_USUAL_THICKNESS = 2.5 * MM
+_STEP = 0.5 * MM  # along a ray through the cortex
+_STEPS = 16  # a ray that is still in grey matter after these runs along it, or through a nucleus
+_SMOOTHING_ROUNDS = 3
+_NORMAL_LENGTH = 3 * MM  # in a match to fsaverage, opposite normals count as twice this distance
+_MATCH_REACH = 9 * MM  # a vertex with no match within this is cerebellum, or a deep nucleus
+
+
+@dataclass(frozen=True, eq=False)
+class Cortex:
+    """The surface halfway through the cortex, with normals that point to the pial side."""
+
+    surface: Surface
+    sides: Ints  # (n,): LEFT, RIGHT or NO_SIDE
+    on_sphere: Floats | None = None  # (n, 3): unit vectors on fsaverage's sphere, for either side
+    estimated: bool = False  # whether it comes from the tissues, so that no file has its vertices
+
+    @classmethod
+    def of_hemispheres(
+        cls, central: Sequence[Surface], spheres: Sequence[Surface] | None = None
+    ) -> "Cortex":
+        """Join the left and the right central surface, and their registered spheres."""
+        outward = [s if s.volume >= 0 else Surface(s.vertices, s.faces[:, ::-1]) for s in central]
+        sides = np.repeat([LEFT, RIGHT], [len(side.vertices) for side in central])
+        if spheres is None:
+            return cls(joined(outward), sides)
+        return cls(joined(outward), sides, unit(joined(spheres).vertices))
+
+    @property
+    def vertices(self) -> Floats:
+        """The vertices, (n, 3), in m."""
+        return self.surface.vertices
+
+    @cached_property
+    def areas(self) -> Floats:
+        """Each vertex's area in m², by which statistics on the surface are weighted."""
+        return vertex_areas(self.surface)
+
+    @cached_property
+    def normals(self) -> Floats:
+        """Unit vectors towards white matter, as `cortical_normals` has them."""
+        return -vertex_normals(self.surface)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """The vertices, ready for finding the nearest."""
+        return KDTree(self.vertices, balanced_tree=False)
+
+    def matched(self, template: "Cortex", carried: Floats) -> "Cortex":
+        """Give each vertex the side, and the place on the sphere, of the template's nearest.
+
+        `carried` are the template's vertices in this head, NaN where they have no place. Normals
+        count too, so that the two walls of a sulcus are told apart.
+        """
+        assert template.on_sphere is not None
+        normals = -vertex_normals(Surface(carried, template.surface.faces))
+        candidates = np.hstack([carried, _NORMAL_LENGTH * normals])
+        known = np.flatnonzero(np.isfinite(candidates).all(axis=1))
+        own = np.hstack([self.vertices, _NORMAL_LENGTH * self.normals])
+        distances, nearest = KDTree(candidates[known]).query(own)
+        rows = known[nearest]
+        sides = np.where(distances < _MATCH_REACH, template.sides[rows], NO_SIDE)
+        return replace(self, sides=sides, on_sphere=template.on_sphere[rows])
+
+
+def estimated_cortex(head: Head | SurfaceHead) -> Cortex:
+    """Find the mid-cortical surface from the tissues alone.
+
+    Each vertex of the border between white and grey matter moves outwards by half the thickness
+    there. So sulci whose walls touch are kept. The cerebellum and the deep nuclei are part of it.
+    """
+    surface = _mid_surface_of_mesh(head) if isinstance(head, Head) else _mid_surface_of_shells(head)
+    return Cortex(surface, np.full(len(surface.vertices), NO_SIDE), estimated=True)
+
+
+def _mid_surface_of_mesh(head: Head) -> Surface:
+    if GREY_MATTER not in head.tags:
+        raise InputError(
+            f"no element has tag {GREY_MATTER} (grey matter), so the head has no cortex. Give the "
+            "cortex that tag."
+        )
+    white = interface(head, WHITE_MATTER, GREY_MATTER)
+    if not len(white.faces):
+        return _sunk(tissue_surface(head, [GREY_MATTER]))
+    normals = unit(smoothed(white, vertex_normals(white), _SMOOTHING_ROUNDS) + 1e-30)
+    shifts = _thicknesses(head, white.vertices, normals)[:, None] / 2 * normals
+    vertices = white.vertices + smoothed(white, shifts, _SMOOTHING_ROUNDS)
+    return Surface(into_grey_matter(head, vertices), white.faces)
+
+
+def _thicknesses(head: Head, starts: Floats, directions: Floats) -> Floats:
+    """How far rays from white matter run through the cortex."""
+    lengths = _STEP * np.arange(1, _STEPS + 1)
+    points = starts[:, None] + lengths[:, None] * directions[:, None]
+    tags = head.tags_at(points.reshape(-1, 3)).reshape(len(starts), _STEPS)
+    has_left = tags != GREY_MATTER
+    first = has_left.argmax(axis=1)
+    thicknesses = lengths[first] - _STEP / 2
+    through_both_walls = tags[np.arange(len(starts)), first] == WHITE_MATTER
+    thicknesses[through_both_walls] /= 2
+    return np.where(has_left.any(axis=1), thicknesses, _USUAL_THICKNESS)
+
+
+def _mid_surface_of_shells(head: SurfaceHead) -> Surface:
+    grey = [row for row, shell in enumerate(head.shells) if shell.grey_matter]
+    pairs = zip(head.shells, head.parents, strict=True)
+    white = [shell.surface for shell, parent in pairs if parent in grey]
+    if not white:
+        return _sunk(head.brain())
+    return mid_surface(joined(white), joined([head.shells[row].surface for row in grey]))
+
+
+def _sunk(pial: Surface) -> Surface:
+    """The mid-surface of a brain that is one tissue."""
+    return Surface(pial.vertices - _USUAL_THICKNESS / 2 * vertex_normals(pial), pial.faces)
 
 
 def cortical_normals(head: Head, points: Floats) -> Floats:

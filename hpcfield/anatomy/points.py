@@ -1,13 +1,18 @@
-"""The points at which fields are reported when the user names none."""
+"""Points in grey matter, at which fields are reported."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.distance import closest_points
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tissues import GREY_MATTER
-from hpcfield.arrays import Floats
+from hpcfield.arrays import Floats, blocks
 from hpcfield.errors import InputError
 
 DEFAULT_POINTS = 200_000
+_CANDIDATES = 12  # elements that are tried as the nearest to a point
+_INWARDS = 0.1  # of the way to an element's centroid, which keeps a point off its faces
 
 
 def grey_matter_points(head: Head, count: int = DEFAULT_POINTS) -> Floats:
@@ -24,3 +29,32 @@ def grey_matter_points(head: Head, count: int = DEFAULT_POINTS) -> Floats:
     # Keep off the faces, so that a point still lies in its element after rounding.
     weights = 0.05 + 0.8 * np.diff(cuts, axis=1, prepend=0, append=1)
     return np.einsum("nc,ncx->nx", weights, head.nodes[head.tets[holders]])
+
+
+def into_grey_matter(head: Head, points: Floats) -> Floats:
+    """Move the points that lie in another tissue to just inside the nearest grey matter.
+
+    The field jumps at the borders of grey matter. So a vertex of a cortical surface that strays
+    into CSF or white matter must not take the value there. Without grey matter nothing moves.
+    """
+    stray = np.flatnonzero(head.tags_at(points) != GREY_MATTER)
+    grey = head.tets[head.tags == GREY_MATTER]
+    if not len(stray) or not len(grey):
+        return points
+    centroids = np.zeros((len(grey), 3))
+    for corner in grey.T:
+        centroids += head.nodes[corner] / 4
+    tree = KDTree(centroids, balanced_tree=False, compact_nodes=False)
+    count = min(_CANDIDATES, len(grey))
+    moved = points.copy()
+    for part in blocks(len(stray), 8192):
+        rows = stray[part]
+        elements = tree.query(points[rows], count)[1].reshape(len(rows), count)
+        faces = head.nodes[grey[elements][..., tetrahedra.FACES]].reshape(-1, 3, 3)
+        feet = closest_points(faces, points[rows].repeat(4 * count, axis=0))
+        feet = feet.reshape(len(rows), 4 * count, 3)
+        best = np.linalg.norm(feet - points[rows, None], axis=2).argmin(axis=1)
+        each = np.arange(len(rows))
+        inner = centroids[elements[each, best // 4]]
+        moved[rows] = (1 - _INWARDS) * feet[each, best] + _INWARDS * inner
+    return moved

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.regions import Mask, Region, Sphere
+from hpcfield.anatomy.regions import Mask, Sphere
 from hpcfield.anatomy.resampling import grid_round
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
@@ -50,7 +50,7 @@ class MniMap:
             return applied(self.affine, points)
         return self.warp.at(points, outside=np.nan).astype(np.float64)
 
-    def carried(self, region: Region) -> Region:
+    def carried(self, region: Sphere | Mask) -> Sphere | Mask:
         """A region of MNI space in the head. A sphere keeps its radius."""
         if isinstance(region, Mask):
             return _CarriedMask(region.values, region.affine, self)
@@ -77,6 +77,9 @@ class _CarriedMask(Mask):
         reach = 2 * np.linalg.norm(self.affine[:3, :3], axis=0).max()
         nearest = KDTree(landed[known]).query(points, distance_upper_bound=reach)[1]
         return np.append(padded[tuple(voxels[known].T)], 0)[nearest].astype(np.float64)
+
+    def probes(self) -> Floats:
+        return self.through(super().probes())
 
     def miss(self, points: Floats) -> str:
         return "the mask holds no grey matter once it is carried from MNI space. Widen the mask"

@@ -1,39 +1,51 @@
-"""The MNI template and the fsaverage5 surfaces, from the copies inside the nilearn package."""
+"""The MNI template, fsaverage5 and the built-in heads round it, from nilearn's own copies."""
 
 from functools import cache
 
 import numpy as np
 
+from hpcfield.anatomy.average_head import SmoothWarp, average_labels
+from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.volumes import Volume
-from hpcfield.arrays import MM
+from hpcfield.arrays import MM, Floats
+from hpcfield.coils.poses import applied
 
 FSAVERAGE_VERTICES = 10_242  # of a hemisphere
-_COARSER = 3
+# fsaverage's brain is 2 to 4 % smaller than the template's. This is the affine part of the
+# deformable registration between the two over the cortex, as benchmarks/cortex.py prints it.
+_FSAVERAGE_TO_MNI = np.array(
+    [
+        [1.019, 0.001, 0.004, -0.3 * MM],
+        [-0.017, 1.027, -0.022, 1.6 * MM],
+        [-0.008, -0.024, 1.039, 0.4 * MM],
+        [0, 0, 0, 1],
+    ]
+)
 
 
 @cache
-def mni_template() -> Volume:
-    """The shares of brain, and of white matter alone, in voxels of 3 mm (ICBM152 2009a)."""
+def mni_template(voxel_mm: int = 3) -> Volume:
+    """Return the shares of brain, and of white matter alone, in ICBM152 2009a."""
     from nilearn import datasets  # slow to import
 
     grey, white = datasets.load_mni152_gm_template(1), datasets.load_mni152_wm_template(1)
     maps = [np.asarray(image.dataobj, np.float32) for image in (grey, white)]
-    x, y, z = (count // _COARSER for count in grey.shape)
+    x, y, z = (count // voxel_mm for count in grey.shape)
     fine = np.stack([maps[0] + maps[1], maps[1]], -1)[
-        : _COARSER * x, : _COARSER * y, : _COARSER * z
+        : voxel_mm * x, : voxel_mm * y, : voxel_mm * z
     ]
-    merge = np.diag([_COARSER] * 3 + [1.0])
-    merge[:3, 3] = (_COARSER - 1) / 2
+    merge = np.diag([voxel_mm] * 3 + [1.0])
+    merge[:3, 3] = (voxel_mm - 1) / 2
     return Volume(
-        fine.reshape(x, _COARSER, y, _COARSER, z, _COARSER, 2).mean(axis=(1, 3, 5)),
+        fine.reshape(x, voxel_mm, y, voxel_mm, z, voxel_mm, 2).mean(axis=(1, 3, 5)),
         np.diag([MM] * 3 + [1]) @ grey.affine @ merge,
     )
 
 
 @cache
 def fsaverage(kind: str) -> tuple[Surface, Surface]:
-    """The left and the right "sphere", "pial" or "inflated" surface."""
+    """Return the left and the right "sphere", "white_matter", "pial" or "inflated" surface."""
     from nilearn import datasets
 
     parts = datasets.load_fsaverage("fsaverage5")[kind].parts
@@ -42,3 +54,35 @@ def fsaverage(kind: str) -> tuple[Surface, Surface]:
         for side in ("left", "right")
     )
     return left, right
+
+
+@cache
+def fsaverage_cortex(seed: int | None = None) -> Cortex:
+    """Return the mid-surface of fsaverage5, or with a seed that of a warped head.
+
+    A warped head numbers its vertices in another order, so that only its spheres lead to them.
+    """
+    warp = SmoothWarp.seeded(seed)
+    central = []
+    spheres = []
+    for white, pial, sphere in zip(
+        fsaverage("white_matter"), fsaverage("pial"), fsaverage("sphere"), strict=True
+    ):
+        order = np.arange(FSAVERAGE_VERTICES)
+        if seed is not None:
+            order = np.random.default_rng(seed).permutation(order)
+        faces = np.argsort(order)[white.faces].astype(np.int32)
+        central.append(Surface(warp((white.vertices + pial.vertices) / 2)[order], faces))
+        spheres.append(Surface(sphere.vertices[order], faces))
+    return Cortex.of_hemispheres(central, spheres)
+
+
+def fsaverage_in_mni() -> Floats:
+    """Return where the vertices of fsaverage5's mid-surface lie in the MNI template."""
+    return applied(_FSAVERAGE_TO_MNI, fsaverage_cortex().vertices)
+
+
+def fsaverage_labels(seed: int | None = None) -> Volume:
+    """Return the tags of the head `fsaverage`, or with a seed those of `fsaverage-N`."""
+    surfaces = fsaverage("white_matter"), fsaverage("pial")
+    return average_labels(*surfaces, mni_template(2), SmoothWarp.seeded(seed))

@@ -1,8 +1,10 @@
-"""Points at which to ask for fields on surfaces: to either side of one, or between two."""
+"""The surfaces of a head's tissues, their areas and normals, and points beside and between them."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Head
@@ -25,6 +27,62 @@ def tissue_surface(head: Head, tags: list[int]) -> Surface:
     owner, side = np.nonzero(tetrahedra.neighbours(tets, len(head.nodes)) == tetrahedra.OUTSIDE)
     used, faces = np.unique(tets[owner[:, None], tetrahedra.FACES[side]], return_inverse=True)
     return Surface(head.nodes[used], faces.reshape(-1, 3).astype(np.int32))
+
+
+def interface(head: Head, inner: int, outer: int) -> Surface:
+    """Return the faces between two tissues, with normals that point from `inner` to `outer`."""
+    on_inner = np.zeros(len(head.nodes), np.bool_)
+    on_inner[head.tets[head.tags == inner]] = True
+    on_outer = np.zeros(len(head.nodes), np.bool_)
+    on_outer[head.tets[head.tags == outer]] = True
+    touching = np.flatnonzero((on_inner & on_outer)[head.tets].sum(axis=1) >= 3)
+    tets = np.ascontiguousarray(head.tets[touching])
+    tags = head.tags[touching]
+    across = tetrahedra.neighbours(tets, len(head.nodes))
+    owner, side = np.nonzero((tags == inner)[:, None] & (across >= 0) & (tags[across] == outer))
+    used, faces = np.unique(tets[owner[:, None], tetrahedra.FACES[side]], return_inverse=True)
+    return Surface(head.nodes[used], faces.reshape(-1, 3).astype(np.int32))
+
+
+def joined(surfaces: Sequence[Surface]) -> Surface:
+    """Return several surfaces as one, with their vertices in the given order."""
+    starts = np.cumsum([0, *(len(surface.vertices) for surface in surfaces[:-1])])
+    faces = [surface.faces + start for surface, start in zip(surfaces, starts, strict=True)]
+    vertices = np.vstack([surface.vertices for surface in surfaces])
+    return Surface(vertices, np.vstack(faces).astype(np.int32))
+
+
+def vertex_areas(surface: Surface) -> Floats:
+    """Return each vertex's area, which is a third of that of its triangles."""
+    return _summed_at_vertices(surface, np.linalg.norm(_area_vectors(surface), axis=1)) / 3
+
+
+def vertex_normals(surface: Surface) -> Floats:
+    """Return the unit normal at each vertex, as the mean of its triangles' by area."""
+    sums = [_summed_at_vertices(surface, part) for part in _area_vectors(surface).T]
+    return unit(np.column_stack(sums) + 1e-30)
+
+
+def smoothed(surface: Surface, values: Floats, rounds: int) -> Floats:
+    """Replace each vertex's value by the mean over its triangles' corners, several times."""
+    rows = surface.faces.repeat(3, axis=1).ravel()
+    columns = np.tile(surface.faces, 3).ravel()
+    count = len(surface.vertices)
+    neighbours = csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+    averaging = diags_array(1 / neighbours.sum(axis=1).clip(1)) @ neighbours
+    for _ in range(rounds):
+        values = averaging @ values
+    return values
+
+
+def _area_vectors(surface: Surface) -> Floats:
+    a, b, c = surface.corners.transpose(1, 0, 2)
+    return np.cross(b - a, c - a) / 2
+
+
+def _summed_at_vertices(surface: Surface, by_face: Floats) -> Floats:
+    sums = np.bincount(surface.faces.ravel(), by_face.repeat(3), len(surface.vertices))
+    return sums.astype(np.float64)
 
 
 def beside(surface: Surface, side: Literal["inside", "outside"]) -> Floats:
