@@ -1,0 +1,1 @@
+"""Files that give a label or a value to each vertex of a cortical surface."""
