@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfield.anatomy.meshing.editing import along, inflate, rows_with, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
-from hpcfield.anatomy.tetrahedra import edges_of, group_by
+from hpcfield.anatomy.tetrahedra import edges_of, group_by, signed_volumes
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
@@ -18,15 +18,17 @@ _LEAST = 0.08  # of an edge: a nearer crossing is taken to pass through the node
 _TOUCH = 0.07  # of the level: an earlier surface this near is this one too
 _CLEAR = 0.04  # of the level, for a sheet or cleft between two nodes to count
 _MOST_SHIFT = 0.4  # voxels
+_CLOSE = 0.003  # of the volume: an error that needs no further move
 _FLAT = 0.45  # of the level, beyond which no surface is near
 
 
 def cut(
-    nodes: Floats, tets: Ints, fixed: Bools, level: Volume, volume: float
+    nodes: Floats, tets: Ints, fixed: Bools, level: Volume, volume: float, moves: int = 1
 ) -> tuple[Floats, Ints, Bools, Bools]:
     """New nodes and tetrahedra, which nodes now lie on a surface, and which tetrahedra inside.
 
-    Flat faces cut off convex parts. So the new surface then moves until those have the `volume`.
+    Flat faces cut off convex parts. So the new surface then moves, up to `moves` times, until
+    those have the `volume`.
     """
 
     def at(points: Floats) -> Floats:
@@ -60,7 +62,10 @@ def cut(
     new, normals, span = (values == 0) & ~fixed, np.zeros_like(nodes), level.voxel.min() / 2
     falls = [at(nodes[new] - step) - at(nodes[new] + step) for step in span * np.eye(3)]
     normals[new] = unit(np.column_stack(falls) + 1e-9)
-    inflate(nodes, tets, inside, normals, volume, _MOST_SHIFT * level.voxel.mean())
+    for move in range(moves):
+        if move and abs(signed_volumes(nodes, tets[inside]).sum() - volume) < _CLOSE * volume:
+            break
+        inflate(nodes, tets, inside, normals, volume, _MOST_SHIFT * level.voxel.mean() / (1 + move))
     return nodes, tets, fixed | new, inside
 
 

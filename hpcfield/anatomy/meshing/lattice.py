@@ -5,6 +5,7 @@ three shapes. A node's parents are the nodes that must exist before it can, so a
 holds its own parents is a conforming mesh.
 """
 
+from collections.abc import Collection
 from itertools import permutations, product
 
 import numpy as np
@@ -21,8 +22,11 @@ _LEVELS = 3  # of halving, from the coarsest cubes
 _COARSEST = 1 << _LEVELS
 
 
-def graded_lattice(labels: Volume, size: float) -> tuple[Floats, Ints]:
-    """Nodes and positive tetrahedra over all labelled voxels. `size` is that at the cortex."""
+def graded_lattice(labels: Volume, size: float, thin: Collection[int] = ()) -> tuple[Floats, Ints]:
+    """Return nodes and positive tetrahedra over all labelled voxels.
+
+    `size` is that of the cubes at the cortex, and at the surfaces of the `thin` tissues.
+    """
     sides = np.array(labels.values.shape) - 1
     corners = applied(labels.affine, np.array(list(product((0, 1), repeat=3))) * sides)
     low = np.floor(corners.min(axis=0) / size / _COARSEST) * _COARSEST
@@ -31,7 +35,10 @@ def graded_lattice(labels: Volume, size: float) -> tuple[Floats, Ints]:
     affine[:3, 3] = size * (low + np.sqrt([0.02, 0.03, 0.05]))  # off the faces of voxels
     points = voxel_centres(shape, affine)
     tags = labels.at(points, order=0).reshape(shape)
-    tets = _bisected(_with_parents(_wanted(tags)))
+    wanted = _wanted(tags)
+    if thin:
+        wanted |= _round_surfaces(labels, thin, affine, shape)
+    tets = _bisected(_with_parents(wanted))
     beyond = distance_transform_edt(tags == 0).ravel() > 4
     nodes, tets = without_loose_nodes(points, tets[rows_with(~beyond[tets])])
     negative = tetrahedra.signed_volumes(nodes, tets) < 0
@@ -47,6 +54,19 @@ def _wanted(tags: Ints) -> Bools:
     for step, reach in ((2, 1), (4, 6), (_COARSEST, np.inf)):
         near = (apart <= reach) & ((tags != 0) | (apart <= 1))
         wanted[::step, ::step, ::step] |= near[::step, ::step, ::step]
+    return wanted
+
+
+def _round_surfaces(
+    labels: Volume, tissues: Collection[int], affine: Floats, shape: tuple[int, ...]
+) -> Bools:
+    """The corners of the lattice's cubes that hold a voxel at the surface of these tissues."""
+    inside = np.isin(labels.values, list(tissues))
+    voxels = np.argwhere(inside & ~minimum_filter(inside, 3)).astype(np.float64)
+    cubes = np.floor(applied(np.linalg.inv(affine) @ labels.affine, voxels)).astype(int)
+    wanted = np.zeros(shape, np.bool_)
+    for corner in product((0, 1), repeat=3):
+        wanted[tuple(np.clip(cubes + corner, 0, np.array(shape) - 1).T)] = True
     return wanted
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Mesh
@@ -21,24 +22,68 @@ from hpcfield.arrays import MM
 from hpcfield.conventions import MESH_SIZE_MM
 
 DEFAULT_SIZE = MESH_SIZE_MM * MM
+VOLUME_TOLERANCE = 0.03
+_THIN_LOSS = 0.02  # of a tissue's volume: with a greater loss it counts as thin
+_MOST_REPEATS = 2
+_MOVES = 5  # of each surface towards its volume, when the head is meshed again
 _INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
 
 
 def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
-    """The largest connected body of a volume of tags, in which 0 is air."""
+    """Mesh the largest connected body of a volume of tags, in which 0 is air.
+
+    If a tissue's volume changes by over 3 %, the head is meshed again, with smaller elements and
+    less smoothing round the tissues that shrank.
+    """
     labels = labels.cropped(3)
+    best = _mesh(labels, size, set())
+    errors = volume_errors(labels, best)
+    least_excess = _excess(errors)
+    thin: set[int] = set()
+    for _ in range(_MOST_REPEATS):
+        shrunk = {tag for tag, error in errors.items() if error < -_THIN_LOSS}
+        grown = {tag for tag, error in errors.items() if error > VOLUME_TOLERANCE}
+        added = (shrunk - thin) or (grown - thin)
+        if not (least_excess and added):
+            break
+        thin |= added
+        mesh = _mesh(labels, size, thin)
+        errors = volume_errors(labels, mesh)
+        if _excess(errors) < least_excess:
+            best = mesh
+            least_excess = _excess(errors)
+    return best
+
+
+def volume_errors(labels: Volume, mesh: Mesh) -> dict[int, float]:
+    """Return by what share each tissue is larger in the mesh than in the labels."""
+    meshed = mesh_volumes(mesh)
+    return {tag: meshed.get(tag, 0) / volume - 1 for tag, volume in voxel_volumes(labels).items()}
+
+
+def _excess(errors: dict[int, float]) -> float:
+    """The sum of what the errors exceed the tolerance by."""
+    return sum(max(abs(error) - VOLUME_TOLERANCE, 0) for error in errors.values())
+
+
+def _mesh(labels: Volume, size: float, thin: set[int]) -> Mesh:
+    """One pass over all tissues, with special care for those that are `thin`."""
     volumes = voxel_volumes(labels)
     order = [tag for tag in _INSIDE_OUT if tag in volumes]
-    nodes, rest = graded_lattice(labels, size)
-    fixed, filled = np.zeros(len(nodes), np.bool_), np.zeros(labels.values.shape, np.bool_)
-    parts, wanted = {}, 0.0
+    nodes, rest = graded_lattice(labels, size, thin)
+    sharp = maximum_filter(np.isin(labels.values, list(thin)), 3) if thin else None
+    fixed = np.zeros(len(nodes), np.bool_)
+    filled = np.zeros(labels.values.shape, np.bool_)
+    parts = {}
+    missing = 0.0  # the volume that earlier tissues lack, which the next surface makes up for
     for tag in order + [tag for tag in volumes if tag not in order]:
         filled |= labels.values == tag
-        wanted += volumes[tag]
-        level = level_set(Volume(filled, labels.affine))
-        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level, wanted)
-        parts[tag], rest = rest[inside], rest[~inside]
-        wanted -= tetrahedra.signed_volumes(nodes, parts[tag]).sum()
+        wanted = volumes[tag] if thin else missing + volumes[tag]
+        level = level_set(Volume(filled, labels.affine), sharp)
+        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level, wanted, _MOVES if thin else 1)
+        parts[tag] = rest[inside]
+        rest = rest[~inside]
+        missing = wanted - tetrahedra.signed_volumes(nodes, parts[tag]).sum()
     tets = np.concatenate(list(parts.values()))
     tags = np.repeat(list(parts), list(map(len, parts.values()))).astype(np.int32)
     relax(nodes, tets, ~fixed)
