@@ -1,14 +1,23 @@
+import itertools
+import re
 import struct
 
 import numpy as np
 import pytest
+from gmsh_program import write_slabs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcfield.anatomy.head import make_head
+from hpcfield.anatomy.head import Mesh, make_head
 from hpcfield.anatomy.phantoms import phantom
+from hpcfield.anatomy.tetrahedra import signed_volumes
+from hpcfield.coils.builtin import BUILTIN_COILS
+from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import InputError
 from hpcfield.formats.gmsh import count_nodes, read_gmsh, write_gmsh
+from hpcfield.formats.memory import memory_file
+from hpcfield.solvers.fem.second_order import SecondOrderSolver
+from hpcfield.solvers.fem.solver import FemSolver
 
 NODES = {10: (0, 0, 0), 7: (90, 0, 0), 30: (0, 90, 0), 31: (0, 0, 90), 99: (90, 90, 90)}
 ELEMENTS = [  # number, type, tags, nodes
@@ -106,3 +115,110 @@ def test_bad_files_say_what_is_wrong(tmp_path, old, new, message):
     (tmp_path / "m.msh").write_bytes(ascii_v2().replace(old, new))
     with pytest.raises(InputError, match=message):
         read_gmsh(tmp_path / "m.msh")
+
+
+NAMED = [(2, "grey_matter"), (4, "bone"), (5, "scalp")]
+IN_TURN = [(3, "Gray Matter"), (2, "skull"), (1, "Skin")]
+IN_SLABS = np.array([[0.03, 0.031, z] for z in (0.01, 0.03, 0.05)])
+
+
+def slab_tags(mesh):
+    """The tags of all elements in each slab."""
+    slabs = mesh.nodes[mesh.tets].mean(axis=1)[:, 2] // 0.02
+    return [np.unique(mesh.tags[slabs == slab]).item() for slab in range(3)]
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("partitions", [0, 3])
+def test_groups_are_tissues_by_their_names(tmp_path, version, binary, partitions):
+    for groups, note_count in ((NAMED, 0), (IN_TURN, 1)):
+        path = write_slabs(
+            tmp_path / "m.msh", groups, version, binary=binary, partitions=partitions
+        )
+        mesh = read_gmsh(path)
+        assert slab_tags(mesh) == [2, 4, 5]
+        assert len(make_head(mesh).notes) == note_count
+
+
+@pytest.mark.parametrize(
+    ("groups", "tags", "note"),
+    [
+        ([(1, "brain"), (7, "skull"), (5, "Volume 5")], [1, 7, 5], None),
+        ([(3, "brain"), (2, "skull"), (40, "wig")], [2, 4, 40], "names were used"),
+        ([(2, "gm"), (3, "tumour"), (5, "")], [2, 3, 5], r"'tumour' \(3\) as csf"),
+        ([(3, "tumour"), (2, "bone"), (1, "scalp")], [3, 2, 1], r"'scalp' \(1\) as white_matter"),
+        ([], [1, 2, 3], "no physical groups.*3 as csf"),
+    ],
+)
+def test_what_names_do_not_settle_is_flagged(tmp_path, groups, tags, note):
+    mesh = read_gmsh(write_slabs(tmp_path / "m.msh", groups))
+    assert slab_tags(mesh) == tags
+    assert re.search(note, mesh.notes[0]) if note else mesh.notes == ()
+
+
+@pytest.mark.parametrize(
+    ("groups", "version", "message"),
+    [(NAMED, 2.2, "Mesh.SaveAll"), (NAMED[:2], 4.1, "volume 3 is in no physical group")],
+)
+def test_volumes_do_not_stand_in_for_lost_groups(tmp_path, groups, version, message):
+    with pytest.raises(InputError, match=message):
+        read_gmsh(write_slabs(tmp_path / "m.msh", groups, version, save_all=True))
+
+
+@pytest.mark.parametrize(
+    ("groups", "given"),
+    [
+        (IN_TURN, {3: 0.3, 2: 0.02, 1: 0.4}),
+        (IN_TURN, {2: 0.3, 4: 0.02, 5: 0.4}),
+        ([(4, "gm"), (5, "bone"), (2, "scalp")], {4: 0.3, 5: 0.02, 2: 0.4}),
+        ([(4, "gm"), (5, "bone"), (2, "scalp")], {2: 0.3, 4: 0.02, 5: 0.4}),
+    ],
+)
+def test_conductivities_go_by_tag_or_by_the_numbers_in_the_file(tmp_path, groups, given):
+    head = make_head(read_gmsh(write_slabs(tmp_path / "m.msh", groups)), given)
+    assert head.conductivity[head.field_elements(IN_SLABS)].tolist() == [0.3, 0.02, 0.4]
+
+
+def test_a_pointer_is_named_and_a_file_in_memory_is_read(tmp_path):
+    (tmp_path / "m.msh").write_text("version https://git-lfs.github.com/spec/v1\n")
+    with pytest.raises(InputError, match="Git LFS pointer"):
+        read_gmsh(tmp_path / "m.msh")
+    assert read_gmsh(memory_file("head", ".msh", binary_v2(b""))).tags.tolist() == [2, 5]
+
+
+def refined_towards_a_point(mesh, row, levels):
+    """Nest ever smaller copies of a tetrahedron about its centre, with 12 elements between two."""
+    nodes = [mesh.nodes]
+    outer = mesh.tets[row]
+    centre = mesh.nodes[outer].mean(axis=0)
+    tets = []
+    for level in range(1, levels + 1):
+        inner = sum(map(len, nodes)) + np.arange(4)
+        nodes.append(centre + 0.4**level * (mesh.nodes[mesh.tets[row]] - centre))
+        for a, b, c in itertools.combinations(range(4), 3):
+            prism = [outer[a], outer[b], outer[c], inner[a], inner[b], inner[c]]
+            tets += [prism[start : start + 4] for start in range(3)]
+        outer = inner
+    nodes = np.vstack(nodes)
+    tets = np.array([*tets, outer], np.int32)
+    negative = signed_volumes(nodes, tets) < 0
+    tets[negative] = tets[negative][:, [1, 0, 2, 3]]
+    tags = np.concatenate([np.delete(mesh.tags, row), np.full(len(tets), mesh.tags[row])])
+    return Mesh(nodes, np.vstack([np.delete(mesh.tets, row, axis=0), tets]), tags)
+
+
+@pytest.mark.parametrize("solver", [FemSolver, SecondOrderSolver])
+def test_tiny_elements_have_the_field_of_their_surroundings(solver):
+    plain = make_head(phantom(1, 5))
+    centres = plain.nodes[plain.tets].mean(axis=1)
+    row = np.argmax(np.where(plain.tags == 2, centres[:, 2], -1))
+    head = make_head(refined_towards_a_point(plain, row, 14))
+    tiny = np.flatnonzero(head.volumes(slice(None)) < 1e-13)
+    assert head.volumes(tiny).min() < 1e-23
+    pose = np.diag([1.0, -1, -1, 1])
+    pose[2, 3] = plain.nodes[:, 2].max() + 0.004
+    source = PlacedCoil(BUILTIN_COILS["figure8"](), pose)
+    found = solver(head).at(head.nodes[head.tets[tiny]].mean(axis=1)).forward([source])[0]
+    wanted = solver(plain).at(centres[[row]]).forward([source])[0]
+    assert np.linalg.norm(found - wanted, axis=1).max() < 0.05 * np.linalg.norm(wanted)

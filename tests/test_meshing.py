@@ -7,7 +7,8 @@ import pytest
 from analytic import dipole_figure8, placed_dipoles, relative_error, sphere_field
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from studies import finish_times
 from volumes import ball_labels, save
@@ -21,7 +22,9 @@ from hpcfield.anatomy.tetrahedra import volumes_and_shapes
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, unit
 from hpcfield.coils.coil import Coil, PlacedCoil
+from hpcfield.coils.poses import applied
 from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.formats.images import read_labels
 from hpcfield.solvers.fem.solver import FemSolver
 
 RADII = np.array([24, 28, 29, 31, 36])  # CSF of one voxel, and a skull of two
@@ -72,6 +75,52 @@ def test_layers_that_touch_at_random_give_a_sound_mesh(seed):
     assert np.linalg.norm(head.scalp.area_vectors, axis=1).sum() == pytest.approx(
         4 * np.pi * (18 * MM) ** 2, rel=0.05
     )  # a face that did not conform would count as scalp
+
+
+def with_thin_tissues(values, affine):
+    """Put a sheet of spongy bone, one to two voxels thick, in the skull, and 2 mm vessels."""
+    inner = distance_transform_edt(~np.isin(values, (1, 2, 3)))
+    outer = distance_transform_edt(~np.isin(values, (0, 5)))
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=values.shape).astype("f4"), 6)
+    sheet = (np.abs(inner - outer) <= np.where(noise > 0, 1.8, 0.9)) & (inner > 1) & (outer > 1)
+    result = np.where(values == 4, np.where(sheet, 8, 7), values).astype(np.int16)
+    for axis in range(3):
+        for layer in (values.shape[axis] // 3, values.shape[axis] // 2):
+            slab = (slice(None),) * axis + (slice(layer, layer + 2),)
+            above_skull = distance_transform_edt(np.isin(values[slab], (0, 5)))
+            result[slab][(values[slab] == 5) & (above_skull > 1) & (above_skull <= 3)] = 9
+    return Volume(result, affine)
+
+
+def check_thin_tissues(labels, size):
+    mesh = mesh_labels(labels, size)
+    assert {7, 8, 9} <= set(voxel_volumes(labels))
+    assert mesh_volumes(mesh) == pytest.approx(voxel_volumes(labels), rel=0.03, abs=0)
+    head = make_head(mesh)
+    for tag in (8, 9):  # The volume must also be in the right place.
+        voxels = applied(labels.affine, np.argwhere(labels.values == tag))
+        rows = np.flatnonzero(head.tags == tag)
+        elements = head.nodes[head.tets[rows]].mean(axis=1)
+        near_a_voxel = KDTree(voxels).query(elements)[0] < 1.5 * MM
+        assert np.average(near_a_voxel, weights=head.volumes(rows)) > 0.98
+        assert np.mean(KDTree(elements).query(voxels)[0] < 2 * MM) > 0.95
+
+
+def test_spongy_bone_and_vessels_keep_their_volumes():
+    values, affine = ball_labels(np.array([12, 15, 17, 23, 28]), np.eye(3))
+    check_thin_tissues(with_thin_tissues(values, np.diag([MM] * 3 + [1]) @ affine), 1.7 * MM)
+
+
+@pytest.mark.slow
+def test_a_real_head_keeps_its_spongy_bone_and_vessels(shared):
+    labels = read_labels(shared / "data/cohort/sub-01_tissues.nii.gz", {})
+    check_thin_tissues(with_thin_tissues(labels.values, labels.affine), 1.7 * MM)
+
+
+def test_a_mesh_that_keeps_its_volumes_is_made_once_and_stays_the_same():
+    """Stored results rest on it. The counts are those of the first release."""
+    _, mesh = meshed(*ball_labels(RADII, np.eye(3)), 2.5)
+    assert np.bincount(mesh.tags).tolist() == [0, 11336, 19123, 21746, 24813, 12695]
 
 
 def test_the_command_takes_a_table_of_tissues(cli, tmp_path):

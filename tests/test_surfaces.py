@@ -211,3 +211,47 @@ def test_a_faulty_listing_is_explained(listing, old, new, message):
     listing.write_text(LISTING.replace(old, new))
     with pytest.raises(InputError, match=f"head.toml.*{message}"):
         read_surface_head(listing)
+
+
+def volume_geometry(centre):
+    rows = {"X": (-1, 0, 0), "Y": (0, 0, -1), "Z": (0, 1, 0), "C": centre}
+    return {f"VolGeom{row}_{a}": str(rows[row][i]) for row in rows for i, a in enumerate("RAS")}
+
+
+@pytest.mark.parametrize(
+    ("centre", "spaces", "declared", "radius", "shift"),
+    [
+        ((1, 18, -12), ("unknown", "unknown"), (0, 0, 0), 70, (1, 18, -12)),
+        ((1, 18, -12), ("unknown", "talairach"), (5, 5, 5), 70, (1, 18, -12)),
+        (None, ("unknown", "scanner"), (1, 18, -12), 70, (1, 18, -12)),
+        ((1, 18, -12), ("unknown", "scanner"), (1, 18, -12), 70, (1, 18, -12)),
+        ((1, 18, -12), ("scanner", "unknown"), (-1, -18, 12), 70, (0, 0, 0)),
+        ((0, 1, 0), ("unknown", "unknown"), (0, 0, 0), 70, (0, 0, 0)),  # from SimNIBS
+        ((1, 18, -12), ("unknown", "unknown"), (0, 0, 0), 100, (0, 0, 0)),  # a registered sphere
+    ],
+)
+def test_gifti_surfaces_are_moved_to_the_scanner(tmp_path, centre, spaces, declared, radius, shift):
+    sphere = ball(radius / 1000)
+    codes = [nib.nifti1.xform_codes.code[space] for space in spaces]
+    points = nib.gifti.GiftiDataArray(
+        (1000 * sphere.vertices).astype("f4"),
+        "NIFTI_INTENT_POINTSET",
+        coordsys=nib.gifti.GiftiCoordSystem(*codes, nib.affines.from_matvec(np.eye(3), declared)),
+        meta=volume_geometry(centre) if centre else {},
+    )
+    triangles = nib.gifti.GiftiDataArray(sphere.faces.astype("i4"), "NIFTI_INTENT_TRIANGLE")
+    nib.save(nib.GiftiImage(darrays=[points, triangles]), tmp_path / "a.gii")
+    moved = read_surface(tmp_path / "a.gii").vertices
+    np.testing.assert_allclose(moved, sphere.vertices + np.array(shift) / 1000, atol=1e-7)
+    stored = read_surface(tmp_path / "a.gii", scanner_ras=False).vertices
+    np.testing.assert_allclose(stored, sphere.vertices, atol=1e-7)
+
+
+def test_values_by_vertex_are_not_taken_for_a_damaged_surface(tmp_path):
+    nib.save(
+        nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(np.ones(9, "f4"))]), tmp_path / "a.gii"
+    )
+    nib.freesurfer.write_morph_data(tmp_path / "lh.curv", np.ones(9))
+    for name in ("a.gii", "lh.curv"):
+        with pytest.raises(InputError, match="values by vertex"):
+            read_surface(tmp_path / name)

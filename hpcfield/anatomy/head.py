@@ -1,13 +1,18 @@
 """A tetrahedral mesh as it was read, and the checked head that solvers take."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.scalp import Scalp, outer_surface
-from hpcfield.anatomy.tissues import element_conductivity, unused_conductivities
+from hpcfield.anatomy.tissues import (
+    conductivities_after_renumbering,
+    element_conductivity,
+    unused_conductivities,
+)
 from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.kernels.ordering import spatial_order
@@ -15,6 +20,9 @@ from hpcfield.kernels.ordering import spatial_order
 MAX_TETRAHEDRA = 100_000_000  # keeps every index within 32 bits
 _EXTENT = (30 * MM, 1000 * MM)
 _FLAT = 1e-9  # volume over longest edge cubed
+# The potential is computed to about 1e-6 V, so it has no usable gradient in smaller elements.
+_LEAST_VOLUME = 3e-6 * MM**3
+_LEAST_HEIGHT = 5e-4 * MM
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +33,9 @@ class Mesh:
     tets: Ints  # (m, 4), zero-based rows of nodes
     tags: Ints  # (m,)
     numbers: Ints | None = None  # (m,), what the file calls each tetrahedron
+    _: KW_ONLY
+    notes: tuple[str, ...] = ()  # what the reader has to warn of
+    renumbered: Mapping[int, int] = field(default_factory=dict)  # tags, by the file's own numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +57,30 @@ class Head:
         holders = tetrahedra.locate(self.nodes, self.tets, points)
         return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
 
+    def field_elements(self, points: Floats) -> Ints:
+        """Return the tetrahedron whose field each point takes, or OUTSIDE.
+
+        That is the one which holds the point. If it is too small or thin to resolve a field, it is
+        the nearest one of the same tissue that is not.
+        """
+        holders = tetrahedra.locate(self.nodes, self.tets, points)
+        inside = np.flatnonzero(holders != tetrahedra.OUTSIDE)
+        unresolved = inside[~self._resolves(holders[inside])]
+        tags = self.tags[holders[unresolved]]
+        for tag in np.unique(tags):
+            rows = unresolved[tags == tag]
+            others = np.flatnonzero(self.tags == tag)
+            others = others[self._resolves(others)]
+            if len(others):
+                centres = sum(self.nodes[corner] for corner in self.tets[others].T) / 4
+                tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
+                holders[rows] = others[tree.query(points[rows])[1]]
+        return holders
+
+    def _resolves(self, rows: Ints) -> Bools:
+        heights = tetrahedra.least_heights(self.nodes, self.tets[rows])
+        return (self.volumes(rows) > _LEAST_VOLUME) & (heights > _LEAST_HEIGHT)
+
     def volumes(self, rows: Ints | slice) -> Floats:
         return tetrahedra.signed_volumes(self.nodes, self.tets[rows])
 
@@ -64,11 +99,12 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
     order = tetrahedra.group_by(np.minimum.reduce(list(tets.T)), len(nodes))[1]
     tets, tags, numbers = tets.take(order, axis=0), mesh.tags[order], numbers[order]
 
-    conductivity = element_conductivity(tags, conductivities or {})
+    given, notes = conductivities_after_renumbering(conductivities or {}, mesh.renumbered)
+    conductivity = element_conductivity(tags, given)
     tets = _oriented(nodes, tets, numbers)
     across = tetrahedra.neighbours(tets, len(nodes))
     _check_connections(nodes, tets, numbers, across)
-    notes = unused_conductivities(tags, conductivities or {})
+    notes = [*mesh.notes, *notes, *unused_conductivities(tags, given)]
     if not used.all():
         notes.append(f"{np.sum(~used)} loose nodes belong to no tetrahedron and were left out.")
     owner, side = np.divmod(np.flatnonzero(across == tetrahedra.OUTSIDE), 4)

@@ -86,6 +86,25 @@ def _measure(
         volumes[t], shapes[t] = volume_of(nodes, tets, t), abs(shape_of(nodes, tets, t))
 
 
+def least_heights(nodes: Floats, tets: Ints) -> Floats:
+    """Return how far each tetrahedron's nearest corner is from the plane of the other three."""
+    heights = np.empty(len(tets))
+    in_parallel(_least_heights, len(tets), _PIECE, nodes, tets, heights)
+    return heights
+
+
+@kernel
+def _least_heights(start: int, stop: int, nodes: Floats, tets: Ints, heights: Floats) -> None:
+    slope = np.empty((4, 3))
+    for t in range(start, stop):
+        gradients(nodes, tets, t, slope)
+        steepest = 0.0
+        for corner in range(4):
+            square = slope[corner, 0] ** 2 + slope[corner, 1] ** 2 + slope[corner, 2] ** 2
+            steepest = max(steepest, square)
+        heights[t] = 1 / np.sqrt(steepest)
+
+
 def group_by(keys: Ints, count: int) -> tuple[Ints, Ints]:
     """A counting sort: members[bounds[k] : bounds[k + 1]] are the places of key k, in order."""
     bounds, members = np.zeros(count + 2, np.int32), np.empty(keys.size, np.int32)

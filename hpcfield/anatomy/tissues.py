@@ -1,6 +1,7 @@
 """Tissue tags and their conductivities."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,7 +32,22 @@ TISSUES = {
     "rubber": (100, 29.4),
     "saline": (500, 1.0),
 }
-_SYNONYMS = {"wm": "white_matter", "gm": "grey_matter", "skin": "scalp", "eye_balls": "eyes"}
+# What SimNIBS's look-up table, BIDS and other segmentation tools call them.
+_SYNONYMS = {
+    "white_matter": ("wm", "white", "cerebral_white_matter"),
+    "grey_matter": ("gm", "grey", "cortex", "cortical_grey_matter", "subcortical_grey_matter"),
+    "csf": ("cerebrospinal_fluid",),
+    "bone": ("skull",),
+    "scalp": ("skin", "soft_tissue"),
+    "eyes": ("eye", "eye_balls", "eye_ball"),
+    "compact_bone": ("cortical_bone", "skull_compacta", "compacta"),
+    "spongy_bone": ("cancellous_bone", "skull_spongiosa", "spongiosa"),
+    "blood": ("vessels", "blood_vessels"),
+    "muscle": ("muscles",),
+    "rubber": ("electrode", "electrode_rubber"),
+    "saline": ("gel", "saline_or_gel"),
+}
+_AIR = ("air", "background", "unknown")
 
 
 def whole_number(text: object) -> int | None:
@@ -43,15 +59,32 @@ def whole_number(text: object) -> int | None:
     return int(number) if number >= 0 and number.is_integer() else None
 
 
+def _spelling(name: str) -> str:
+    """Reduce 'Gray-Matter', 'grey matter' and 'GreyMatter' to one spelling."""
+    return re.sub(r"[\s_-]", "", name.lower()).replace("gray", "grey")
+
+
+_TAGS = {
+    _spelling(word): tag
+    for name, (tag, _) in TISSUES.items()
+    for word in (name, *_SYNONYMS.get(name, ()))
+}
+
+
+def named_tag(name: str) -> int | None:
+    """Return the tag of the tissue with this name, or None if no tissue has it."""
+    return _TAGS.get(_spelling(name))
+
+
 def tissue_tag(tissue: int | str) -> int:
-    """The tag of a tissue given by number or by name."""
-    name = str(tissue).strip().lower().replace(" ", "_").replace("gray", "grey")
-    name = _SYNONYMS.get(name, name)
-    if (tag := whole_number(name)) is not None:
-        return tag
-    if name not in TISSUES:
-        raise InputError(f"'{tissue}' is neither a tag nor a tissue. {suggest(name, TISSUES)}")
-    return TISSUES[name][0]
+    """Return the tag of a tissue given by number or by name."""
+    tag = whole_number(tissue)
+    if tag is None:
+        tag = named_tag(str(tissue))
+    if tag is None:
+        name = str(tissue)[:100]
+        raise InputError(f"'{name}' is neither a tag nor a tissue. {suggest(name, TISSUES)}")
+    return tag
 
 
 def tags_by_label(given: object) -> dict[int, int]:
@@ -62,7 +95,7 @@ def tags_by_label(given: object) -> dict[int, int]:
     for label, tissue in given.items():
         if (number := whole_number(label)) is None:
             raise InputError(f"the label '{label}' is not a whole number. Write, say, 3 = \"csf\".")
-        tag = 0 if str(tissue).strip().lower() == "air" else tissue_tag(str(tissue))
+        tag = 0 if _spelling(str(tissue)) in _AIR else tissue_tag(str(tissue))
         if tag > MOST_TAG or table.setdefault(number, tag) != tag:
             raise InputError(f"label {label} needs one tissue, with a tag of at most {MOST_TAG}.")
     return dict(sorted(table.items()))
@@ -82,6 +115,30 @@ def conductivities_by_tag(given: Mapping[Any, float]) -> dict[int, float]:
             raise InputError(f"tag {tag} has two conductivities. Remove one of them.")
         table[tag] = float(value)
     return dict(sorted(table.items()))
+
+
+def conductivities_after_renumbering(
+    given: Mapping[int, float], renumbered: Mapping[int, int]
+) -> tuple[Mapping[int, float], list[str]]:
+    """Key conductivities by tag, if they are meant for the numbers that a mesh's file uses.
+
+    They are, if each of those numbers has one, and the values suit the tissues better so. The
+    second result is a note for that case.
+    """
+    if not renumbered or not renumbered.keys() <= given.keys():
+        return given, []
+    defaults = dict(TISSUES.values())
+
+    def misfit(table: Mapping[int, float]) -> float:
+        tags = renumbered.values()
+        return sum(abs(math.log(table[tag] / defaults[tag])) for tag in tags)
+
+    by_tag = {tag: value for tag, value in given.items() if tag not in renumbered}
+    by_tag |= {tag: given[number] for number, tag in renumbered.items()}
+    if set(renumbered.values()) <= given.keys() and misfit(given) <= misfit(by_tag):
+        return given, []
+    numbers = ", ".join(map(str, sorted(renumbered)))
+    return by_tag, [f"the conductivities of {numbers} were given to the groups with those numbers."]
 
 
 def element_conductivity(tags: Ints, overrides: Mapping[int, float]) -> Floats:

@@ -13,16 +13,19 @@ from hpcfield.formats.files import read_text
 from hpcfield.formats.surface_mesh import read_surface
 
 _MAX_REACH = 1.0  # m
+_MAX_MOMENT = 1e6  # A·m² per ampere; a whole commercial coil has under 1
+_COUNT = re.compile(r"[0-9]{1,18}")
 
 
 def read_ccd(path: Path) -> Coil:
-    lines = read_text(path).split("\n")
+    """Read a coil of dipoles."""
+    lines = read_text(path, wanted="a .ccd coil").split("\n")
     rows = [
         (number, cells)
         for number, line in enumerate(lines, start=1)
         if (cells := line.partition("#")[0].split())
     ]
-    if not rows or len(rows[0][1]) != 1 or not rows[0][1][0].isdecimal():
+    if not rows or len(rows[0][1]) != 1 or not _COUNT.fullmatch(rows[0][1][0]):
         raise InputError(
             f"{path}, line {rows[0][0] if rows else 1}: the number of dipoles should stand here, "
             "after one comment line. Check that this is a .ccd file."
@@ -38,6 +41,8 @@ def read_ccd(path: Path) -> Coil:
         raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
     limit = re.search(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)", lines[0])
     max_didt = float(limit[1]) * A_PER_US if limit else None
+    if max_didt == np.inf:
+        raise InputError(f"{path}, line 1: dIdtmax is no possible number. Give it in A/µs.")
     return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt or None)
 
 
@@ -48,6 +53,7 @@ def casing_file(path: Path) -> Path | None:
 
 
 def read_casing(coil: Path) -> Floats | None:
+    """Return points all over the casing that lies beside a coil's file, if one does."""
     if (path := casing_file(coil)) is None:
         return None
     surface = read_surface(path)
@@ -70,5 +76,9 @@ def _dipole(path: Path, number: int, cells: list[str]) -> list[float]:
         raise InputError(
             f"{path}, line {number}: the dipole is over {_MAX_REACH:g} m from the coil's centre, "
             "so positions seem to be millimetres. A .ccd file needs metres."
+        )
+    if max(map(abs, values[3:])) > _MAX_MOMENT:
+        raise InputError(
+            f"{path}, line {number}: no coil has such a moment. Give it in A·m² per ampere."
         )
     return values

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -18,13 +17,16 @@ from hpcfield.coils.poses import made_rigid
 from hpcfield.coils.sampled import sampled_coil
 from hpcfield.errors import InputError, located, suggest
 from hpcfield.formats.ccd import casing_file, read_casing, read_ccd
-from hpcfield.formats.files import read_text
+from hpcfield.formats.files import read_toml, refuse_other_kind
+from hpcfield.formats.listing import listed_file
 from hpcfield.formats.memory import as_path
-from hpcfield.formats.nifti import open_image, read_volume
+from hpcfield.formats.nifti import read_header, read_volume
 from hpcfield.formats.points import POSITION
-from hpcfield.formats.table import read_table
+from hpcfield.formats.table import Table, read_table
 from hpcfield.formats.tcd import read_tcd
 
+MAX_COILS = 256  # in one assembly, or in one image
+_MOST_VALUE = 1e6  # of a deformation, a current or an entry of a matrix
 _KEYS = ("file", "deformations", "currents", "matrix_mm")
 
 
@@ -70,6 +72,8 @@ def read_flexible(source: str | Path) -> FlexibleCoil:
     elif name.endswith((".csv", ".tsv")):
         coils = [_read_wire(path)]
     else:
+        if path.is_file():
+            refuse_other_kind(path, "a coil as .ccd, .tcd, .nii.gz or .csv")
         raise InputError(
             f"{path}: this is no single coil. Give a .ccd, .tcd, .nii.gz or .csv file."
         )
@@ -81,9 +85,13 @@ def _read_sampled(path: Path) -> list[Coil]:
     values, affine = read_volume(path)
     if values.ndim == 4:
         values = values[:, :, :, None]
-    limit = re.search(rb"dIdtmax=([0-9]+\.?[0-9]*)", open_image(path).header["descrip"].tobytes())
-    name, most = path.name.partition(".")[0], float(limit[1]) * A_PER_US if limit else None
+    description = read_header(path).fields["descrip"].tobytes()
+    limit = re.search(rb"dIdtmax=([0-9]+\.?[0-9]*)", description)
+    most = float(limit[1]) * A_PER_US if limit else None
+    name = path.name.partition(".")[0]
     with located(path):
+        if values.ndim == 5 and values.shape[3] > MAX_COILS:
+            raise InputError(f"it has over {MAX_COILS} stimulators. A coil needs (X, Y, Z, 3).")
         grids = np.moveaxis(values, 3, 0) if values.ndim == 5 else values[None]
         return [replace(sampled_coil(name, grid, affine), max_didt=most) for grid in grids]
 
@@ -93,29 +101,69 @@ def _read_wire(path: Path) -> Coil:
     corners = table.numbers(POSITION) * MM
     if not 2 * MM < np.ptp(corners, axis=0).max() < 1:
         raise InputError(f"{path}: the path does not span 2 to 1,000 mm. Give it in millimetres.")
-    labels = np.array(table.columns.get("wire", [""] * len(corners)))
-    paths = [corners[labels == label] for label in dict.fromkeys(labels)]
-    if min(map(len, paths)) < 3:
-        raise InputError(f"{path}: a wire has fewer than three points, so it encloses nothing.")
-    if np.linalg.norm(np.diff(corners, axis=0), axis=1).sum() > MAX_ELEMENTS * MM:
+    paths = [corners[rows] for rows in _wires(table)]
+    edges = np.concatenate([np.roll(each, -1, axis=0) - each for each in paths])
+    if np.linalg.norm(edges, axis=1).sum() > MAX_ELEMENTS * MM:
         raise InputError(f"{path}: the wire is over {MAX_ELEMENTS * MM:g} m long. Check its order.")
     return wire(path.stem, paths)
 
 
+def _wires(table: Table) -> list[list[int]]:
+    """The rows of each wire. Labels that would split a wire by mistake are refused."""
+    labels = table.columns.get("wire", [""] * len(table.lines))
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(labels):
+        rows.setdefault(label, []).append(row)
+    if "" in rows and len(rows) > 1:
+        _check_unlabelled(table, rows)
+    spellings: dict[str, str] = {}
+    for label in sorted(rows, key=lambda label: -len(rows[label])):
+        place = f"{table.place(rows[label][0])}, column wire"
+        usual = spellings.setdefault(label.casefold(), label)
+        if usual != label and (len(rows[label]) < 3 or _interleave(rows[label], rows[usual])):
+            raise InputError(
+                f"{place}: the label '{label}' differs from '{usual}' only in letter case, and so "
+                "starts another wire. Spell it the same in all rows of a wire."
+            )
+        if len(rows[label]) < 3 and len(rows) > 1:
+            raise InputError(
+                f"{place}: the label '{label}' stands in fewer than three rows, so its wire "
+                "encloses nothing. Check its spelling, or add points."
+            )
+    if len(labels) < 3:
+        raise InputError(
+            f"{table.path}: a wire has fewer than three points, so it encloses nothing."
+        )
+    return list(rows.values())
+
+
+def _check_unlabelled(table: Table, rows: dict[str, list[int]]) -> None:
+    """Rows without a label are a wire only if they stand together, beside whole labelled wires."""
+    blank = rows[""]
+    if blank[-1] - blank[0] >= len(blank) or min(map(len, rows.values())) < 3:
+        raise InputError(
+            f"{table.place(blank[0])}, column wire: the cell is empty, though other rows have a "
+            "label. Repeat a wire's label in each of its rows."
+        )
+
+
+def _interleave(first: list[int], second: list[int]) -> bool:
+    return first[0] < second[-1] and second[0] < first[-1]
+
+
 def _entries(path: Path) -> list[dict[str, Any]]:
     """The [[coils]] tables of an assembly, with their files made absolute."""
-    try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}. Correct the TOML.") from None
+    document = read_toml(path)
     entries = document.get("coils")
     if document.keys() != {"coils"} or not isinstance(entries, list) or not entries:
         raise InputError(f"{path}: a file of coils holds [[coils]] tables, and nothing else.")
+    if len(entries) > MAX_COILS:
+        raise InputError(f"{path}: {len(entries)} coils are over the limit of {MAX_COILS}.")
     for number, entry in enumerate(entries, start=1):
         with located(f"{path}, coil {number}"):
             _check_entry(entry)
         if entry["file"] not in BUILTIN_COILS:
-            entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
+            entry["file"] = str(listed_file(path, entry["file"]))
     return entries
 
 
@@ -134,7 +182,7 @@ def _check_entry(entry: Any) -> None:
         except (ValueError, TypeError):
             values = np.array(np.nan)
         fits = values.shape in ((3, 4), (4, 4)) if key == "matrix_mm" else values.ndim == 1
-        if not (fits and np.isfinite(values).all()):
+        if not (fits and (np.abs(values) < _MOST_VALUE).all()):
             wanted = (
                 "three or four rows of four numbers" if key == "matrix_mm" else "a list of numbers"
             )

@@ -7,7 +7,7 @@ import mmap
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,23 +17,28 @@ from numpy.typing import DTypeLike, NDArray
 from hpcfield.anatomy.head import MAX_TETRAHEDRA, Mesh
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
-from hpcfield.formats.files import opened
+from hpcfield.formats.files import opened, refuse_other_kind
+from hpcfield.formats.gmsh_groups import tissue_tags
+from hpcfield.formats.memory import memory_content
 from hpcfield.store.atomic import write_atomically
 
+_TRIANGLE = 2
 _TETRAHEDRON = 4
 # Corner counts by element type: the tetrahedron, and points, lines and faces, which are skipped.
 _CORNERS = {15: 1, 1: 2, 8: 3, 2: 3, 3: 4, 9: 6, _TETRAHEDRON: 4}
 _NODE = np.dtype([("number", "<i4"), ("position", "<f8", 3)])
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _REMEDY = "Copy the file again, or save it from Gmsh in version 2.2 or 4.1."
+_GROUP_NAME = re.compile(r'^[ \t]*3[ \t]+([0-9]{1,9})[ \t]+"([^"\n]*)"', re.MULTILINE)
 
-Block = tuple[Ints, Ints, Ints]  # tetrahedra's numbers, tags and node numbers
+# A volume that is in no physical group stands in a block with the negative of its own number.
+Block = tuple[Ints, Ints, Ints]  # tetrahedra's numbers, groups and node numbers
 
 
 class _Cursor:
     """Reads on through a file, giving the numbers of binary and ASCII sections alike."""
 
-    def __init__(self, data: mmap.mmap) -> None:
+    def __init__(self, data: mmap.mmap | bytes) -> None:
         self.data, self.at, self.section = data, 0, "MeshFormat"
         self._numbers: Floats | None = None
         if data[:3] == b"\xef\xbb\xbf":
@@ -59,6 +64,10 @@ class _Cursor:
         text, self.at = self.data[self.at : max(end, self.at)], end + 1
         return text.decode()
 
+    def text(self) -> str:
+        """The rest of a section that is text in binary files too."""
+        return self.data[self.at : self._end()].decode(errors="replace")
+
     def leave(self) -> None:
         self.at = self._end() + len(f"$End{self.section}")
         self._numbers = None
@@ -80,7 +89,8 @@ class _Cursor:
         if self._numbers is None:
             with warnings.catch_warnings(action="error"):
                 self._numbers = np.fromstring(self.data[self.at : self._end()], sep=" ")
-        return self._numbers[:most].astype(kind)
+        with np.errstate(invalid="ignore"):  # `take` refuses what did not fit
+            return self._numbers[:most].astype(kind)
 
     def take(self, kind: DTypeLike, count: int) -> NDArray[Any]:
         values = self.peek(kind, count)
@@ -88,6 +98,8 @@ class _Cursor:
             raise ValueError("too few values")
         if self._numbers is None:
             self.at += values.nbytes
+        elif values.dtype.kind == "i" and (values != self._numbers[:count]).any():
+            raise ValueError("no whole number")
         else:
             self._numbers = self._numbers[count:]
         return values
@@ -101,41 +113,56 @@ class _Cursor:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[_Cursor]:
+    refuse_other_kind(path, "a Gmsh mesh", ["gmsh"])
+    content = memory_content(path)
     with opened(path) as stream, located(path):
-        if not path.stat().st_size:
-            raise InputError("the file is empty. Copy it again.")
         cursor = None
-        with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        with (
+            mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            if content is None
+            else nullcontext(content)
+        ) as data:
             try:
                 cursor = _Cursor(data)
                 yield cursor
             except InputError:
                 raise
-            except (ValueError, IndexError, DeprecationWarning):
+            except (ValueError, IndexError, OverflowError, DeprecationWarning):
                 section = cursor.section if cursor else "MeshFormat"
                 raise InputError(f"section ${section} is cut off or damaged. {_REMEDY}") from None
 
 
 def count_nodes(path: Path) -> int:
-    """The number of nodes, from the file's first lines alone."""
+    """Return the number of nodes, from the file's first lines alone."""
     with _reading(path) as cursor:
         while section := cursor.next_section():
             if section == "Nodes":
                 if cursor.version != "4.1":
-                    return int(cursor.line())
-                return cursor.sizes(2)[1] if cursor.binary else int(cursor.line().split()[1])
+                    return _within_limit(int(cursor.line()))
+                if cursor.binary:
+                    return _within_limit(cursor.sizes(2)[1])
+                return _within_limit(int(cursor.line().split()[1]))
             cursor.leave()
         raise InputError(f"there is no $Nodes section. {_REMEDY}")
 
 
 def read_gmsh(path: Path) -> Mesh:
-    """The tetrahedra of a mesh in millimetres."""
+    """Read the tetrahedra of a mesh in millimetres. Their physical groups are their tissues."""
     with _reading(path) as cursor:
         modern = cursor.version == "4.1"
-        nodes, found, physical = None, None, {}
-        while (nodes is None or found is None) and (section := cursor.next_section()):
-            if section == "Entities" and modern:
+        nodes = None
+        found = None
+        names: dict[int, str] = {}
+        physical: dict[int, list[int]] = {}
+        while section := cursor.next_section():
+            if section == "PhysicalNames":
+                names = {int(number): name for number, name in _GROUP_NAME.findall(cursor.text())}
+            elif nodes is not None and found is not None:
+                break
+            elif section == "Entities" and modern:
                 physical = _physical_tags(cursor)
+            elif section == "PartitionedEntities" and modern:
+                physical = physical | _partitioned_tags(cursor, physical)
             elif section == "Nodes":
                 nodes = _nodes_v4(cursor) if modern else _nodes_v2(cursor)
             elif section == "Elements":
@@ -143,8 +170,12 @@ def read_gmsh(path: Path) -> Mesh:
             cursor.leave()
         if nodes is None or not found or not sum(len(block[0]) for block in found):
             raise InputError("the file holds no tetrahedra. Give a complete volume mesh.")
-        numbers, tags, corners = (np.concatenate(part) for part in zip(*found, strict=True))
-        return Mesh(nodes[1] * MM, _rows(nodes[0], corners, numbers), tags.astype("i4"), numbers)
+        numbers, groups, corners = (np.concatenate(part) for part in zip(*found, strict=True))
+        tags, notes, renumbered = tissue_tags(groups.astype(np.int32, copy=False), names)
+        with np.errstate(invalid="ignore"):
+            positions = nodes[1] * MM
+        tets = _rows(nodes[0], corners, numbers)
+        return Mesh(positions, tets, tags, numbers, notes=notes, renumbered=renumbered)
 
 
 def _rows(node_numbers: Ints, corners: Ints, numbers: Ints) -> Ints:
@@ -174,6 +205,8 @@ def _rows(node_numbers: Ints, corners: Ints, numbers: Ints) -> Ints:
 
 
 def _within_limit(count: int) -> int:
+    if count < 0:
+        raise ValueError("negative count")
     if count > MAX_TETRAHEDRA:
         raise InputError(
             f"it announces {count:,} nodes or elements, over the limit of {MAX_TETRAHEDRA:,}. "
@@ -196,6 +229,8 @@ def _nodes_v2(cursor: _Cursor) -> tuple[Ints, Floats]:
         records = cursor.take(_NODE, count)
         return records["number"].copy(), records["position"]
     rows = cursor.take("<f8", 4 * count).reshape(-1, 4)
+    if not (np.abs(rows[:, 0]) < 2**53).all():
+        raise ValueError("no node's number")
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
@@ -215,10 +250,10 @@ def _tets_v2(cursor: _Cursor) -> Iterator[Block]:
             rows, number = cursor.take("<i4", count * (1 + width)).reshape(count, 1 + width), 0
         left -= len(rows)
         if kind == _TETRAHEDRON:
-            tags = rows[:, -width] if n_tags else np.zeros(len(rows), np.int32)
-            if n_tags > 1:  # without physical groups, the entity stands for the tissue
-                tags = np.where(tags == 0, rows[:, 1 - width], tags)
-            yield rows[:, number], tags, rows[:, -4:]
+            groups = np.abs(rows[:, -width]) if n_tags else np.zeros(len(rows), np.int32)
+            if n_tags > 1 and not groups.all():
+                groups = np.where(groups == 0, -np.abs(rows[:, 1 - width]), groups)
+            yield rows[:, number], groups, rows[:, -4:]
 
 
 def _take_run(cursor: _Cursor, width: int, same: list[int], most: int) -> Ints:
@@ -240,13 +275,35 @@ def _physical_tags(cursor: _Cursor) -> dict[int, list[int]]:
     for dimension, count in enumerate(cursor.sizes(4)):
         for _ in range(count):
             (entity,) = cursor.ints(1)
-            cursor.take("<f8", 6 if dimension else 3)
-            tags = cursor.ints(*cursor.sizes(1))
-            if dimension:
-                cursor.ints(*cursor.sizes(1))
+            tags = _entity_tags(cursor, dimension)
             if dimension == 3:
                 volumes[entity] = tags
     return volumes
+
+
+def _partitioned_tags(cursor: _Cursor, physical: dict[int, list[int]]) -> dict[int, list[int]]:
+    """The physical tags of each part of a volume: those of the whole, or else its own."""
+    cursor.sizes(1)  # the number of partitions
+    (ghosts,) = cursor.sizes(1)
+    cursor.ints(2 * ghosts)
+    volumes = {}
+    for dimension, count in enumerate(cursor.sizes(4)):
+        for _ in range(count):
+            entity, _, parent = cursor.ints(3)
+            cursor.ints(*cursor.sizes(1))  # its partitions
+            tags = _entity_tags(cursor, dimension)
+            if dimension == 3:
+                volumes[entity] = physical.get(parent) or tags or [-abs(parent)]
+    return volumes
+
+
+def _entity_tags(cursor: _Cursor, dimension: int) -> list[int]:
+    """Read an entity's box, physical tags and boundary. A tag's sign is only an orientation."""
+    cursor.take("<f8", 6 if dimension else 3)
+    tags = cursor.ints(*cursor.sizes(1))
+    if dimension:
+        cursor.ints(*cursor.sizes(1))
+    return sorted({abs(tag) for tag in tags})
 
 
 def _nodes_v4(cursor: _Cursor) -> tuple[Ints, Floats]:
@@ -269,31 +326,42 @@ def _tets_v4(cursor: _Cursor, physical: dict[int, list[int]]) -> Iterator[Block]
         width = 1 + _corner_count(kind)
         rows = cursor.take("<i8", count * width).reshape(count, width)
         if kind == _TETRAHEDRON:
-            tags = physical.get(entity) or [entity]
+            tags = physical.get(entity) or [-abs(entity)]
             if len(tags) > 1:
                 raise InputError(
-                    f"volume {entity} is in the physical groups {tags}, so its tissue is "
+                    f"volume {entity} is in the physical groups {tags[:10]}, so its tissue is "
                     "ambiguous. Keep it in one group."
                 )
             yield rows[:, 0], np.full(count, tags[0]), rows[:, 1:]
 
 
 def write_gmsh(path: Path, mesh: Mesh) -> None:
+    """Write the tetrahedra of a mesh, as `gmsh_file` encodes them."""
     write_atomically(path, gmsh_file(mesh))
 
 
-def gmsh_file(mesh: Mesh) -> bytes:
-    """Version 2.2, binary, in millimetres; as in SimNIBS, no line end follows the data."""
+def gmsh_file(
+    mesh: Mesh, triangles: Ints | None = None, triangle_tags: Ints | None = None
+) -> bytes:
+    """Encode a mesh as SimNIBS does: version 2.2, binary, in millimetres.
+
+    Any triangles, (n, 3) rows of the nodes, come first. No line end follows binary data.
+    """
     nodes = np.empty(len(mesh.nodes), _NODE)
-    nodes["number"], nodes["position"] = np.arange(1, len(nodes) + 1), mesh.nodes / MM
-    count = len(mesh.tets)
-    elements = np.column_stack([np.arange(1, count + 1), mesh.tags, mesh.tags, mesh.tets + 1])
+    nodes["number"] = np.arange(1, len(nodes) + 1)
+    nodes["position"] = mesh.nodes / MM
+    blocks = [(_TETRAHEDRON, mesh.tets, mesh.tags)]
+    if triangles is not None and triangle_tags is not None:
+        blocks.insert(0, (_TRIANGLE, triangles, triangle_tags))
     parts = [
         b"$MeshFormat\n2.2 1 8\n\x01\0\0\0\n$EndMeshFormat\n",
         b"$Nodes\n%d\n%b$EndNodes\n" % (len(nodes), nodes.tobytes()),
-        b"$Elements\n%d\n" % count,
-        np.array([_TETRAHEDRON, count, 2], "<i4").tobytes(),
-        elements.astype("<i4").tobytes(),
-        b"$EndElements\n",
+        b"$Elements\n%d\n" % sum(len(tags) for _, _, tags in blocks),
     ]
-    return b"".join(parts)
+    first = 1
+    for kind, corners, tags in blocks:
+        numbers = np.arange(first, first + len(tags), dtype=np.int32)
+        parts.append(np.array([kind, len(tags), 2], "<i4").tobytes())
+        parts.append(np.column_stack([numbers, tags, tags, corners + 1]).astype("<i4").tobytes())
+        first += len(tags)
+    return b"".join([*parts, b"$EndElements\n"])

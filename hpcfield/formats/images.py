@@ -1,4 +1,4 @@
-"""The NIfTI files of a head: labels, warp, diffusion tensors and currents."""
+"""The images of a head: labels, warp, diffusion tensors and currents."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,49 +6,45 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.anatomy.registration import MniMap
-from hpcfield.anatomy.tissues import MOST_TAG, tags_by_label
+from hpcfield.anatomy.tissues import MOST_TAG
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located
-from hpcfield.formats.nifti import read_volume, refuse_shear
-from hpcfield.formats.table import read_table
+from hpcfield.formats.nifti import Image, read_image, read_label_image, refuse_shear
+from hpcfield.formats.tissue_table import read_tissue_table as read_tissue_table
 
+IMAGE_ENDINGS = (".nii", ".nii.gz", ".mgz", ".mgh")
 MOST_TISSUES = 32
+_MOST_LABEL = 2**31
 _MOST_PADDED = 4e9
 _EXTENT = (30 * MM, 1000 * MM)
 
 
 def is_image(path: str | Path) -> bool:
+    """Tell from its name whether a file is an image that can be read."""
+    return str(path).lower().endswith(IMAGE_ENDINGS)
+
+
+def is_nifti(path: str | Path) -> bool:
+    """Tell whether a name suits an image that is written."""
     return str(path).lower().endswith((".nii", ".nii.gz"))
 
 
-def read_tissue_table(path: Path) -> dict[int, int]:
-    table = read_table(path, ("label", "tissue"))
-    table.require(("label", "tissue"))
-    found: dict[int, int] = {}
-    for row, label in enumerate(table.columns["label"]):
-        with located(table.place(row)):
-            ((number, tag),) = tags_by_label({label: table.columns["tissue"][row]}).items()
-            if found.setdefault(number, tag) != tag:
-                raise InputError(f"label {number} stands twice. Remove one of them.")
-    return found
-
-
-def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
-    """Tags by voxel. Without a table, the labels are the tags."""
-    values, affine = read_volume(path)
-    if values.ndim != 3:
-        raise InputError(f"{path}: its shape is {values.shape}. Give one 3D volume of labels.")
+def read_labels(path: Path, tissues: Mapping[int, int]) -> Image:
+    """Read tags by voxel. Without a table, the labels are the tags. NaN is air."""
+    image = read_label_image(path)
+    values = image.values
+    affine = image.affine
     if values.any():
         filled = Volume(values, affine).cropped(0)
         values, affine = filled.values, filled.affine
-    labels = np.unique(values)
-    if not ((labels >= 0) & (np.abs(labels - np.rint(labels)) < 1e-3)).all():
+    labels = np.unique(values).astype(np.float64)
+    if not ((labels >= 0) & (labels <= _MOST_LABEL) & (labels % 1 == 0)).all():
         raise InputError(
             f"{path}: its values are not all whole numbers from 0, so this is no segmentation. "
             "Give tissue labels, resampled if at all by the nearest neighbour."
         )
-    whole = np.rint(labels).astype(int).tolist()
+    whole = labels.astype(int).tolist()
     if tissues and (missing := [label for label in whole if label and label not in tissues]):
         raise InputError(
             f"{path}: the table gives no tissue for label {', '.join(map(str, missing[:10]))}. Add "
@@ -61,23 +57,26 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Volume:
             f"to {MOST_TISSUES} tissues with tags up to {MOST_TAG}. Give a segmentation, with a "
             "table from its labels to tissues."
         )
-    volume = Volume(tags.astype(np.int16)[np.searchsorted(labels, values)], affine).cropped(0)
+    volume = Volume(
+        tags.astype(np.int16)[np.searchsorted(labels.astype(values.dtype), values)], affine
+    ).cropped(0)
     extent = (volume.voxel * volume.values.shape).max()
     if not _EXTENT[0] <= extent <= _EXTENT[1] or abs(np.linalg.det(affine[:3, :3])) < 1e-15:
         raise InputError(
             f"{path}: the labelled voxels span {extent / MM:.3g} mm, and a head 30 to 1,000 mm. "
             "Correct the voxel size or its unit in the header."
         )
-    return volume
+    return Image(volume.values, volume.affine, image.notes)
 
 
-def read_vectors(path: Path, components: int, meaning: str) -> Volume:
-    values, affine = read_volume(path)
-    if values.shape[3:] != (components,):
+def read_vectors(path: Path, components: int, meaning: str) -> Image:
+    """Read an image of so many volumes, whose `meaning` a refusal tells."""
+    image = read_image(path)
+    if image.values.shape[3:] != (components,):
         raise InputError(
-            f"{path}: its shape is {values.shape}. Give {components} volumes: {meaning}."
+            f"{path}: its shape is {image.values.shape}. Give {components} volumes: {meaning}."
         )
-    return Volume(values, affine)
+    return image
 
 
 def read_warp(path: Path) -> MniMap:
@@ -87,19 +86,22 @@ def read_warp(path: Path) -> MniMap:
         return MniMap.of_warp(Volume(positions.astype(np.float32), warp.affine))
 
 
-def read_tensors(path: Path) -> Volume:
+def read_tensors(path: Path) -> Image:
+    """Read diffusion tensors in FSL's order. What is no number counts as no tensor."""
     tensors = read_vectors(path, 6, "xx, xy, xz, yy, yz and zz, as FSL writes them")
-    values = np.nan_to_num(tensors.values.astype(np.float32), posinf=0, neginf=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.nan_to_num(tensors.values.astype(np.float32), posinf=0, neginf=0)
     known = values[::2, ::2, ::2][values[::2, ::2, ::2].any(axis=3)]
     if not len(known) or np.mean((known[:, [0, 3, 5]] > 0).all(axis=1)) < 0.7:
         raise InputError(
             f"{path}: volumes 1, 4 and 6 are not mostly positive, so they are no diagonal. Order "
             "the volumes as FSL does: xx, xy, xz, yy, yz, zz."
         )
-    return Volume(values, tensors.affine)
+    return Image(values, tensors.affine, tensors.notes)
 
 
-def read_currents(path: Path) -> Volume:
+def read_currents(path: Path) -> Image:
+    """Read a current density in A/m², on a grid whose axes are at right angles."""
     given = read_vectors(path, 3, "J in A/m² along the world's x, y and z")
     refuse_shear(path, given.affine)
     values = given.values.astype(np.result_type(given.values, np.float32), copy=False)
@@ -112,4 +114,4 @@ def read_currents(path: Path) -> Volume:
             f"{path}: padded by its diagonal, the grid is over the limit of {_MOST_PADDED:.0e} "
             "voxels. Crop it, or take larger voxels."
         )
-    return Volume(values, given.affine)
+    return Image(values, given.affine, given.notes)

@@ -1,6 +1,5 @@
 """A head as closed surfaces: the TOML file that lists them with their conductivities."""
 
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,8 @@ from hpcfield.anatomy.surfaces.head import Shell, SurfaceHead, make_surface_head
 from hpcfield.anatomy.tissues import GREY_MATTER, TISSUES, tissue_tag
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located, suggest
-from hpcfield.formats.files import read_text
+from hpcfield.formats.files import read_toml
+from hpcfield.formats.listing import listed_file
 from hpcfield.formats.surface_mesh import read_surface
 
 MAX_SURFACES = 256
@@ -28,6 +28,7 @@ class _Entry:
 
 
 def read_surface_head(path: Path) -> SurfaceHead:
+    """Read and check the surfaces that a TOML file lists."""
     unit, entries = _listing(path)
     shells = []
     for entry in entries:
@@ -44,13 +45,7 @@ def surface_files(path: Path) -> list[Path]:
 
 
 def _listing(path: Path) -> tuple[float, list[_Entry]]:
-    try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path}: {error}. TOML needs straight quotes round text, a point in decimals, and "
-            "forward slashes in paths."
-        ) from None
+    document = read_toml(path)
     with located(path):
         _check_keys(document, ("surfaces", "unit"))
         unit, tables = str(document.get("unit", "mm")).strip().lower(), document.get("surfaces")
@@ -69,7 +64,7 @@ def _listing(path: Path) -> tuple[float, list[_Entry]]:
     entries: list[_Entry] = []
     for number, table in enumerate(tables, start=1):
         with located(f"{path}, [[surfaces]] number {number}"):
-            entry = _entry(table, path.parent)
+            entry = _entry(table, path)
             if any(entry.name == earlier.name for earlier in entries):
                 raise InputError(
                     f"an earlier surface is also called '{entry.name}'. Remove one, or give each "
@@ -87,7 +82,7 @@ def _check_keys(table: dict[str, Any], known: tuple[str, ...]) -> None:
             raise InputError(f"the key '{key}' is unknown. {suggest(key, known)}")
 
 
-def _entry(table: dict[str, Any], folder: Path) -> _Entry:
+def _entry(table: dict[str, Any], listing: Path) -> _Entry:
     _check_keys(table, _KEYS)
     for key in _KEYS[:3]:
         if key not in table:
@@ -98,7 +93,7 @@ def _entry(table: dict[str, Any], folder: Path) -> _Entry:
     for key in ("grey_matter", "scanner_ras"):
         if not isinstance(table.get(key, True), bool):
             raise InputError(f"{key} is {table[key]!r}. Write true or false, without quotes.")
-    path = folder / Path(table["file"].strip().replace("\\", "/")).expanduser()
+    path = listed_file(listing, table["file"].strip().replace("\\", "/"))
     inside, tag = _conductivity(table, "inside")
     return _Entry(
         path,

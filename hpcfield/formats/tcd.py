@@ -21,30 +21,31 @@ _KEYS = (
     *("coilElementList", "stimulatorList", "coilModels", "coilCasing", "deformRangeList"),
     *("deformList", "selfIntersectionTest", "limits", "resolution", "name", "brand", "version"),
 )
+_MOST_VALUE = 1e7  # of any length in mm, angle, moment or index
+_MOST_CASING_POINTS = 3_000_000
 
 
 def read_tcd(path: Path) -> FlexibleCoil:
-    document, place = read_json(path), "the top level"
+    """Read a coil of any number of parts."""
+    document = read_json(path)
+    place = "the top level"
     with located(path):
         try:
             for key in document.keys() - set(_KEYS):
                 raise InputError(f"the key '{key}' is unknown. {suggest(key, _KEYS)}")
             place = "stimulatorList"
-            limits = tuple(
-                each.get("maxdIdt") and float(each["maxdIdt"]) for each in document[place]
-            )
+            limits = tuple(_limit(each) for each in document[place])
             place = "deformRangeList"
-            ranges = np.array(
-                [[each["initial"], *each["range"]] for each in document.get(place, [])], float
-            ).reshape(-1, 3)
+            ranges = _numbers([_range(each) for each in document.get(place, [])]).reshape(-1, 3)
             place = "deformList"
             steps = [_deformation(each, len(ranges)) for each in document.get(place, [])]
             place = "coilModels"
-            models = [_model(each) for each in document.get(place, [])]
+            models = _models(document.get(place, []))
             casing, contact = (
                 _pick(models, document["coilCasing"]) if "coilCasing" in document else (None, None)
             )
-            parts = []
+            total = 0
+            parts: list[Part] = []
             for number, each in enumerate(document["coilElementList"], start=1):
                 with located(place := f"element {number}"):
                     shell, near = (
@@ -55,15 +56,38 @@ def read_tcd(path: Path) -> FlexibleCoil:
                     moves = tuple(_pick(steps, index) for index in each.get("deformations", []))
                     stimulator = _pick(list(range(len(limits))), each["stimulator"])
                     parts.append(Part(_element(each, shell), stimulator, moves, near))
+                    total += len(parts[-1].coil.positions)
+                    if total > MAX_ELEMENTS:
+                        raise InputError(f"the coil is over the limit of {MAX_ELEMENTS:,} sources.")
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(
-                f"{place} is incomplete or damaged ({error!r}). Copy the file again."
+                f"{place} is incomplete or damaged ({error!r:.200}). Copy the file again."
             ) from None
         if not parts:
             raise InputError("it has no element. Add one to coilElementList.")
     return FlexibleCoil(path.stem, tuple(parts), ranges, limits, casing, contact)
+
+
+def _numbers(given: Any) -> Floats:
+    values = np.array(given, float)
+    if not (np.abs(values) < _MOST_VALUE).all():
+        raise ValueError("a value that is no possible number")
+    return values
+
+
+def _limit(stimulator: dict[str, Any]) -> float | None:
+    """The greatest dI/dt in A/s, if it is known."""
+    limit = float(stimulator.get("maxdIdt") or 0)
+    if not 0 <= limit < np.inf:
+        raise ValueError("maxdIdt")
+    return limit or None
+
+
+def _range(given: dict[str, Any]) -> list[float]:
+    least, greatest = given["range"]
+    return [given["initial"], least, greatest]
 
 
 def _pick(items: list[Any], index: Any) -> Any:
@@ -88,9 +112,20 @@ def _array(given: Any, kind: str = "<f8") -> NDArray[Any]:
             data = data[: most + 24]
         given = np.frombuffer(data, kind)
     values = np.array(given, kind).reshape(-1, 3)
-    if len(values) > MAX_ELEMENTS or not np.isfinite(values).all():
+    if len(values) > MAX_ELEMENTS or not (np.abs(values) < _MOST_VALUE).all():
         raise InputError(f"an array has over {MAX_ELEMENTS:,} rows, or values that are no numbers.")
     return values
+
+
+def _models(given: list[dict[str, Any]]) -> list[tuple[Floats, Floats | None]]:
+    models = []
+    total = 0
+    for each in given:
+        models.append(_model(each))
+        total += len(models[-1][0])
+        if total > _MOST_CASING_POINTS:
+            raise InputError("its casings are far larger than a coil's. Give them in millimetres.")
+    return models
 
 
 def _model(given: dict[str, Any]) -> tuple[Floats, Floats | None]:
@@ -108,8 +143,8 @@ def _deformation(given: dict[str, Any], n_ranges: int) -> Deformation:
     parameter, kind = _pick(list(range(n_ranges)), given["deformRange"]), given["type"]
     if kind in ("x", "y", "z"):
         return Deformation(parameter, np.eye(3)["xyz".index(kind)], None)
-    first, second = (np.array(given[key], float).reshape(3) * MM for key in ("point1", "point2"))
-    if kind != "rot2p" or not (second - first).any():
+    first, second = (_numbers(given[key]).reshape(3) * MM for key in ("point1", "point2"))
+    if kind != "rot2p" or not np.linalg.norm(second - first):
         raise ValueError(f"a deformation of type {kind}")
     return Deformation(parameter, (second - first) / np.linalg.norm(second - first), first)
 
@@ -121,8 +156,8 @@ def _element(given: dict[str, Any], casing: Floats | None) -> Coil:
                 "its grid is a Python pickle, which could run any code and is never opened. Save "
                 "the coil with its data as lists, or as NIfTI."
             )
-        affine = np.diag([MM, MM, MM, 1]) @ np.array(given["affine"], float).reshape(4, 4)
-        return sampled_coil("grid", np.array(given["data"], np.float32), affine, casing=casing)
+        affine = np.diag([MM, MM, MM, 1]) @ _numbers(given["affine"]).reshape(4, 4)
+        return sampled_coil("grid", np.array(given["data"], float), affine, casing=casing)
     positions, values = _array(given["points"]) * MM, _array(given["values"])
     if given["type"] not in (1, 2) or positions.shape != values.shape or not len(values):
         raise ValueError("its type, or its counts of points and values")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
+from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.anatomy.volumes import voxel_centres
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.poses import applied
@@ -46,7 +46,7 @@ class Sampling:
 class Imager:
     def __init__(self, head: Head, sampling: Sampling) -> None:
         points = voxel_centres(sampling.shape, sampling.affine)
-        holders = locate(head.nodes, head.tets, points)
+        holders = head.field_elements(points)
         self._inside = holders != OUTSIDE
         self._recovery = Recovery.of(head, points[self._inside], holders[self._inside])
         self._head, self._sampling = head, sampling

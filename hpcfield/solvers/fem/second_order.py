@@ -42,7 +42,7 @@ class SecondOrderSolver:
 
     def at(self, points: Floats) -> "SecondOrderResponse":
         head = self.head
-        holder = tetrahedra.locate(head.nodes, head.tets, points)
+        holder = head.field_elements(points)
         rows = np.flatnonzero(holder != tetrahedra.OUTSIDE)
         holders, unknowns = head.tets[holder[rows]], self.unknowns[holder[rows]]
         shares = tetrahedra.barycentric(head.nodes, holders, points[rows])

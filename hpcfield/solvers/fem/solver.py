@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
+from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.simd import LANES, lane_zeros
@@ -44,7 +44,7 @@ class FemSolver:
         self.head, self._recovery = head, recovery
 
     def at(self, points: Floats) -> Response:
-        holder = locate(self.head.nodes, self.head.tets, points)
+        holder = self.head.field_elements(points)
         rows = np.flatnonzero(holder != OUTSIDE)
         if not self._recovery:
             return FemResponse(self, len(points), rows, self.head.tets[holder[rows]])
