@@ -122,7 +122,7 @@ def test_commercial_coils_on_the_grids_of_their_headers(shared, real_mesh, tmp_p
         grid.with_suffix(".stl").write_bytes(dipoles.with_suffix(".stl").read_bytes())
 
     head = real_mesh("coarse")
-    search = {"target_mm": (-35, -16, 44), "roi_radius_mm": 5, "radius_mm": 8, "step_mm": 4}
+    search = {"target_mm": (-35, -16, 44), "roi_radius_mm": 5, "search_radius_mm": 8, "step_mm": 4}
     values = []
     fields = []
     for number, coil in enumerate((dipoles, grid)):

@@ -80,7 +80,10 @@ def _mesh(labels: Volume, size: float, thin: set[int]) -> Mesh:
         filled |= labels.values == tag
         wanted = volumes[tag] if thin else missing + volumes[tag]
         level = level_set(Volume(filled, labels.affine), sharp)
-        nodes, rest, fixed, inside = cut(nodes, rest, fixed, level, wanted, _MOVES if thin else 1)
+        moves = _MOVES if thin else 1
+        nodes, rest, fixed, inside = cut(
+            nodes, rest, fixed, level, wanted, thin=tag in thin, moves=moves
+        )
         parts[tag] = rest[inside]
         rest = rest[~inside]
         missing = wanted - tetrahedra.signed_volumes(nodes, parts[tag]).sum()
