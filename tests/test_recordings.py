@@ -102,9 +102,10 @@ def test_a_file_that_a_spreadsheet_saved_again(delimiter, decimal, quoting):
     assert_pose(table)
 
 
-def test_a_tab_within_the_first_name_of_the_header():
+@pytest.mark.parametrize("name", ["# Sample\tName", "#\xa0Sample\xa0Name", "#sample_name"])
+def test_other_spellings_of_the_first_name_of_the_header(name):
     rows = export(tools=["Coil 1"])
-    rows[4][0] = "# Sample\tName"
+    rows[4][0] = name
     assert_pose(read_poses(as_file(rows)))
 
 

@@ -146,6 +146,8 @@ def test_a_matrix_and_a_site_that_disagree_are_flagged(site, warning):
 def test_simnibs_positions_are_points():
     points = read_points(table("Generic,-25.0,0,70,hand\nGeneric,0,30,68\n"))
     np.testing.assert_allclose(points * 1e3, [[-25, 0, 70], [0, 30, 68]])
+    with pytest.raises(InputError, match="line 2: a row of the type 'total'"):
+        read_points(table("Generic,-25.0,0,70,hand\nTotal,-25,0,70\n"))
 
 
 def test_a_workbook_reads_like_a_csv():

@@ -14,7 +14,7 @@ from hpcfield.formats.columns import column_key
 from hpcfield.formats.files import read_text
 from hpcfield.formats.navigators import brainsight
 from hpcfield.formats.navigators.frames import brainsight_to_head, needs_image
-from hpcfield.formats.points import refuse_metres
+from hpcfield.formats.points import refuse_huge, refuse_metres
 from hpcfield.formats.position_list import COIL_POSITION, POSITION, position_list
 from hpcfield.formats.rows import Sheet, best_sheet, read_candidates
 from hpcfield.formats.table import Table, has_header, is_number, table_in
@@ -145,8 +145,11 @@ def _read_positions(path: Path, image: Path | None, notes: list[str]) -> tuple[T
 
 def _has_simnibs_header(candidates: list[Sheet]) -> bool:
     """Under this header, a row may still have an orientation before its name, and more after it."""
-    rows = (row for sheet in candidates for row in sheet.top())
-    return any(list(map(column_key, _filled(row))) == _SIMNIBS_HEADER for row in rows)
+    for sheet in candidates:
+        for row in sheet.top():
+            if [column_key(cell).removesuffix("mm") for cell in _filled(row)] == _SIMNIBS_HEADER:
+                return True
+    return False
 
 
 def _placed_rows(table: Table, notes: list[str]) -> Table:
@@ -237,4 +240,6 @@ def _read_elc(path: Path, notes: list[str]) -> tuple[Table, Floats]:
             "Export it again."
         )
     table.columns["name"] = names
-    return table, table.numbers(POSITION) * _ELC_UNITS_MM[unit[1]]
+    positions = table.numbers(POSITION)
+    refuse_huge(path, positions)
+    return table, positions * _ELC_UNITS_MM[unit[1]]

@@ -70,7 +70,8 @@ def _unknown_against_absent(
     header: list[str], wanted: Mapping[str, str], places: Mapping[str, int]
 ) -> Iterable[tuple[int, str, str]]:
     absent = [name for name in dict.fromkeys(wanted.values()) if name not in places]
-    for index, cell in enumerate(header):
+    distinct = {cell: index for index, cell in enumerate(header)}
+    for cell, index in distinct.items():
         if cell and column_key(cell) not in wanted:
             for name in absent:
                 yield index, cell[:_LONGEST_NAME], name

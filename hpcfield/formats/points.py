@@ -9,7 +9,7 @@ import numpy as np
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
 from hpcfield.formats.files import file_size, opened, refuse_other_kind
-from hpcfield.formats.position_list import COIL_POSITION, POSITION, position_list
+from hpcfield.formats.position_list import COIL_POSITION, POSITION, TYPES, position_list
 from hpcfield.formats.rows import read_candidates
 from hpcfield.formats.table import count_rows, has_header, table_in
 from hpcfield.store.atomic import write_atomically
@@ -34,8 +34,12 @@ def _read_rows(path: Path) -> Floats:
     listed = None if has_header(candidates, POSITION) else position_list(candidates)
     if listed is None:
         return table_in(path, candidates, POSITION).numbers(POSITION)
-    if COIL_POSITION in listed.columns["type"]:
-        raise InputError(f"{path}: it lists coil positions. Give it as poses, not as points.")
+    for row, kind in enumerate(listed.columns["type"]):
+        if kind == COIL_POSITION or kind not in TYPES:
+            raise InputError(
+                f"{listed.place(row)}: a row of the type '{kind[:40]}' is no point. Remove it, or "
+                "give it the type Generic."
+            )
     return listed.numbers(POSITION)
 
 

@@ -10,7 +10,7 @@ Z_AXIS = ("z_axis_x", "z_axis_y", "z_axis_z")
 Y_AXIS = ("y_axis_x", "y_axis_y", "y_axis_z")
 COIL_POSITION = "coilpos"
 
-_TYPES = ("electrode", "referenceelectrode", "reference", "fiducial", "generic", COIL_POSITION)
+TYPES = ("electrode", "referenceelectrode", "reference", "fiducial", "generic", COIL_POSITION)
 # Where a row has its name: after the position, an electrode's orientation, or a coil's distance.
 _NAME = 4
 _NAME_AFTER_ORIENTATION = 7
@@ -37,7 +37,7 @@ def position_list(candidates: list[Sheet]) -> Table | None:
             continue
         if not table.lines and not _is_position(cells):
             _check_header(f"{sheet.path}, line {line}", cells)
-        elif has_numbers or kind in _TYPES:
+        elif has_numbers or kind in TYPES:
             table.lines.append(line)
             columns["type"].append(kind)
             columns["name"].append(_name(kind, cells))
@@ -47,7 +47,7 @@ def position_list(candidates: list[Sheet]) -> Table | None:
 
 
 def _is_typed_position(cells: list[str]) -> bool:
-    return len(cells) > 2 and column_key(cells[0]) in _TYPES and any(map(is_number, cells[1:4]))
+    return len(cells) > 2 and column_key(cells[0]) in TYPES and any(map(is_number, cells[1:4]))
 
 
 def _is_position(cells: list[str]) -> bool:

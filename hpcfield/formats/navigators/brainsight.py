@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcfield.arrays import Floats
 from hpcfield.errors import InputError
+from hpcfield.formats.columns import column_key
 from hpcfield.formats.navigators.recording import Recording, vendor_rows
 from hpcfield.formats.position_list import POSITION
 from hpcfield.formats.rows import Sheet, best_sheet, read_candidates
@@ -75,7 +76,7 @@ def find_export(candidates: list[Sheet]) -> Export | None:
             if colon:
                 stated.setdefault(key.strip().lower(), value.strip())
             elif len(cells) > 1 or cells[0].endswith(" Name"):
-                sections.append(Section(line, _joined_name(cells)))
+                sections.append(Section(line, _usual_header(cells)))
         elif sections:
             sections[-1].rows[line] = dict(zip(sections[-1].header, cells, strict=False))
     units = stated.get("units", "mm")
@@ -87,7 +88,7 @@ def find_export(candidates: list[Sheet]) -> Export | None:
 def _has_location_columns(sheet: Sheet) -> bool:
     if sheet.delimiter == " ":
         return False
-    return re.search(rf'Loc\. X"? *{re.escape(sheet.delimiter)}', sheet.text) is not None
+    return re.search(rf'Loc\.\sX"? *{re.escape(sheet.delimiter)}', sheet.text) is not None
 
 
 def _cells(text: str, delimiter: str) -> list[str]:
@@ -96,16 +97,20 @@ def _cells(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         with suppress(csv.Error):
             cells = next(csv.reader([text], delimiter=delimiter, strict=True))
-    cells = [cell.strip() for cell in cells]
+    cells = [cell.replace("\N{NO-BREAK SPACE}", " ").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _joined_name(header: list[str]) -> list[str]:
-    """Some tools write a tab within 'Sample Name'."""
+def _usual_header(header: list[str]) -> list[str]:
+    """Give a table's first column its usual name. Some tools write a tab within 'Sample Name'."""
     if header[1:2] == ["Name"]:
-        return [f"{header[0]} Name", *header[2:]]
+        header = [f"{header[0]} Name", *header[2:]]
+    key = column_key(header[0]).removesuffix("name")
+    for name in (_TARGETS, _SAMPLES, *_CAP_TYPES):
+        if key == column_key(name).removesuffix("name"):
+            return [name, *header[1:]]
     return header
 
 
