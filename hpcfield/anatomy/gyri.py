@@ -45,11 +45,11 @@ def sulcal_depths(scalp: Scalp, cortex: Floats, points: Floats) -> Floats:
     return below_scalp - tree.query(feet)[0]
 
 
-def mean_sulcal_depth(scalp: Scalp, cortex: Floats, points: Floats, weights: Floats) -> float:
-    """Return the mean depth in a sulcus of a region, from a few samples of equal weight."""
+def sampled_depths(scalp: Scalp, cortex: Floats, points: Floats, weights: Floats) -> Floats:
+    """Return the depths in a sulcus of a few points that each stand for as much of a region."""
     levels = (np.arange(_DEPTH_SAMPLES) + 0.5) / _DEPTH_SAMPLES * weights.sum()
     rows = np.searchsorted(np.cumsum(weights), levels)
-    return float(sulcal_depths(scalp, cortex, points[rows]).mean())
+    return sulcal_depths(scalp, cortex, points[rows])
 
 
 def nearest_cortex(cortex: Cortex, point: Floats) -> Floats:

@@ -22,6 +22,8 @@ _BLUR = 4 * MM
 _STARTS = 3  # of the principal axes' 24 alignments, besides the upright one
 _DECISIVE = 0.8  # of the upright start's misfit, below which a turned start is believed
 _BRAIN = np.array([[-60, -90, -30], [60, 55, 65]]) * MM  # a box in MNI space
+_INVERSE_STEPS = 60
+_DAMPING = 0.4  # of each of those, which then converge where the warp stretches up to fivefold
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +56,29 @@ class MniMap:
         """A region of MNI space in the head. A sphere keeps its radius."""
         if isinstance(region, Mask):
             return _CarriedMask(region.values, region.affine, self)
-        centre = self(region.centre[None])[0]
-        if np.isnan(centre).any():
+        return Sphere(self.carried_point(region.centre), region.radius)
+
+    def carried_point(self, point: Floats) -> Floats:
+        """Return a point of MNI space, (3,), in the head; or refuse one that the warp lacks."""
+        found = self(point[None])[0]
+        if np.isnan(found).any():
             raise InputError(
-                f"the warp does not cover {tuple(np.round(region.centre / MM, 1).tolist())}. Give "
-                "a point of the brain, in MNI millimetres."
+                f"the warp does not cover {tuple(np.round(point / MM, 1).tolist())}. Give a point "
+                "of the brain, in MNI millimetres."
             )
-        return Sphere(centre, region.radius)
+        return found
+
+    def origins(self, points: Floats) -> Floats:
+        """Return the points of MNI space that land on some points of the head, (n, 3).
+
+        Beyond the warp, the affine map stands in for it.
+        """
+        inverse = np.linalg.inv(self.affine)
+        found = applied(inverse, points)
+        if self.warp is not None:
+            for _ in range(_INVERSE_STEPS):
+                found += _DAMPING * np.nan_to_num(points - self(found)) @ inverse[:3, :3].T
+        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The MNI template, fsaverage5 and the built-in heads round it, from nilearn's own copies."""
 
-from functools import cache
+from functools import cache, lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -9,19 +10,14 @@ from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, Floats
-from hpcfield.coils.poses import applied
 
 FSAVERAGE_VERTICES = 10_242  # of a hemisphere
-# fsaverage's brain is 2 to 4 % smaller than the template's. This is the affine part of the
-# deformable registration between the two over the cortex, as benchmarks/cortex.py prints it.
-_FSAVERAGE_TO_MNI = np.array(
-    [
-        [1.019, 0.001, 0.004, -0.3 * MM],
-        [-0.017, 1.027, -0.022, 1.6 * MM],
-        [-0.008, -0.024, 1.039, 0.4 * MM],
-        [0, 0, 0, 1],
-    ]
-)
+WARP_VOXEL_MM = 2  # of the template that is deformed, and so of the warp
+# fsaverage's brain is smaller than the template's, and its sulci are wider. This file holds the
+# shift of each vertex by the deformable registration between the two, in steps of SHIFT_STEP.
+# `python benchmarks/cortex.py shifts` writes it.
+SHIFTS_FILE = Path(__file__).with_name("fsaverage_shifts.npy")
+SHIFT_STEP = 0.1 * MM
 
 
 @cache
@@ -56,7 +52,7 @@ def fsaverage(kind: str) -> tuple[Surface, Surface]:
     return left, right
 
 
-@cache
+@lru_cache(maxsize=4)
 def fsaverage_cortex(seed: int | None = None) -> Cortex:
     """Return the mid-surface of fsaverage5, or with a seed that of a warped head.
 
@@ -79,10 +75,11 @@ def fsaverage_cortex(seed: int | None = None) -> Cortex:
 
 def fsaverage_in_mni() -> Floats:
     """Return where the vertices of fsaverage5's mid-surface lie in the MNI template."""
-    return applied(_FSAVERAGE_TO_MNI, fsaverage_cortex().vertices)
+    return fsaverage_cortex().vertices + SHIFT_STEP * np.load(SHIFTS_FILE)
 
 
+@lru_cache(maxsize=1)
 def fsaverage_labels(seed: int | None = None) -> Volume:
     """Return the tags of the head `fsaverage`, or with a seed those of `fsaverage-N`."""
     surfaces = fsaverage("white_matter"), fsaverage("pial")
-    return average_labels(*surfaces, mni_template(2), SmoothWarp.seeded(seed))
+    return average_labels(*surfaces, mni_template(WARP_VOXEL_MM), SmoothWarp.seeded(seed))

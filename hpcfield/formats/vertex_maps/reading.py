@@ -26,6 +26,12 @@ def is_vertex_file(path: Path) -> bool:
     return is_morph or _is_cifti(path) or path.name.lower().endswith(_ENDINGS)
 
 
+def side_by_name(path: Path) -> str:
+    """Return "left" or "right" if a surface file has its side in its name, or else ""."""
+    side = side_in_name(path)
+    return SIDE_NAMES[side] if side != NO_SIDE and is_vertex_file(path) else ""
+
+
 def read_vertex_maps(path: Path) -> list[VertexMap]:
     """Read a file's map of one hemisphere, or of both from CIFTI.
 
