@@ -24,12 +24,11 @@ from harness import (
 from realtime import time_frames
 
 from hpcfield import Evaluator
-from hpcfield.arrays import MM
+from hpcfield.arrays import MM, in_mm
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil
 from hpcfield.formats.points import write_points
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.store.variables import in_mm
 
 UNSEEN = 100
 SWEPT = 50_000

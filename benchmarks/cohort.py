@@ -19,24 +19,30 @@ from harness import (
 )
 from matplotlib.figure import Figure
 
+from hpcfield.jobs.group import GroupJob
 from hpcfield.report import figures
+from hpcfield.report.markup import as_jpeg
 from hpcfield.report.results import gather
+from hpcfield.study.stages import STAGES
+from hpcfield.targeting.common_placement import GroupResult
 
 PICTURED = 3
 
 
 def picture(results: Path) -> bytes:
-    found, figure = gather(results), Figure((12, 5.6), layout="constrained")
+    found, figure = gather(results, STAGES), Figure((12, 5.6), layout="constrained")
     for column, (row, target) in enumerate(
         zip(figure.subplots(2, PICTURED + 1), found.manifest.targets, strict=True)
     ):
-        for axes, case in zip(row[:PICTURED], found.sound(target), strict=False):
-            scale = figures.cortex(axes, case, 1.6)
+        for axes, case in zip(row[:PICTURED], found.complete_cases(target), strict=False):
+            scale = figures.field_on_cortex(axes, case, 1.6)
             axes.set_title(f"{target}, {case.participant}")
         figure.colorbar(scale, ax=row[PICTURED - 1], label="|E|, V/m at 1 A/µs", shrink=0.8)
-        figures.common_map(row[-1], found.group, column, found.group.findings["targets"][target])
-        row[-1].set_title(f"{target}, mean of all {len(found.sound(target))}")
-    return figures.as_jpeg(figure)
+        figures.common_map(
+            row[-1], found.store(GroupJob), column, found.result(GroupResult).targets[target]
+        )
+        row[-1].set_title(f"{target}, mean of all {len(found.complete_cases(target))}")
+    return as_jpeg(figure)
 
 
 def real_study(folder: Path) -> Path:

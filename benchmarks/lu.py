@@ -22,11 +22,11 @@ from harness import (
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.batch.solver_choice import Lu
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import write_points
+from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.store.store import Store
 

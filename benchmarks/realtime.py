@@ -12,8 +12,7 @@ import xarray
 from harness import SMALL
 
 from hpcfield import Evaluator
-from hpcfield.arrays import Floats
-from hpcfield.store.variables import in_mm
+from hpcfield.arrays import Floats, in_mm
 
 
 def milliseconds(call: Callable[[Floats], object], poses: Floats) -> Floats:

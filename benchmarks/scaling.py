@@ -18,15 +18,15 @@ from harness import (
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.clusters.connection import connect
-from hpcfield.batch.clusters.sizing import ClusterSize
-from hpcfield.batch.driver import Run
-from hpcfield.batch.graph import working_steps
-from hpcfield.batch.study import Study
-from hpcfield.batch.worker import Opened, pending_tasks
+from hpcfield.engine.clusters.config import Cluster
+from hpcfield.engine.clusters.connection import connect
+from hpcfield.engine.clusters.sizing import ClusterSize
+from hpcfield.engine.driver import Run
+from hpcfield.engine.graph import working_steps
+from hpcfield.engine.worker import Opened, pending_tasks
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import write_points
+from hpcfield.study.study import Study
 
 SUBJECTS = 1000
 # `plan` rightly refuses a study of 650 GB on most machines.

@@ -17,13 +17,12 @@ from harness import (
 )
 
 from hpcfield.anatomy.head import make_head
-from hpcfield.arrays import MM, Floats
-from hpcfield.batch.inputs import CoilInput
+from hpcfield.arrays import MM, Floats, from_mm
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.coils.poses import lifted, turned
 from hpcfield.formats.gmsh import read_gmsh
+from hpcfield.model.coil import CoilInput
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.store.variables import from_mm
 
 CHECKED = 100
 

@@ -1,6 +1,6 @@
 """Electric fields of transcranial magnetic stimulation for whole cohorts.
 
-The names in `__all__` are the public API. Every submodule is internal and may change.
+The names in `__all__` are the public API. Every submodule but `plot` is internal and may change.
 """
 
 from importlib import import_module
@@ -10,6 +10,7 @@ from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.version import __version__
 
 if TYPE_CHECKING:
+    from hpcfield import plot
     from hpcfield.api.currents import leadfield, tes
     from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
     from hpcfield.api.exporting import export
@@ -23,12 +24,20 @@ if TYPE_CHECKING:
     from hpcfield.api.studies import plan, run, status, verify
     from hpcfield.api.submission import submit
     from hpcfield.api.targeting import optimize, uncertainty
+    from hpcfield.model.coil import Coil
+    from hpcfield.model.optimum import Optimum
+    from hpcfield.model.poses import Poses
+    from hpcfield.model.subject import Subject
 
 __all__ = [
+    "Coil",
     "ComputeError",
     "Evaluator",
     "InputError",
+    "Optimum",
+    "Poses",
     "ResultWarning",
+    "Subject",
     "__version__",
     "basis",
     "bfield",
@@ -42,6 +51,7 @@ __all__ = [
     "mesh",
     "optimize",
     "plan",
+    "plot",
     "run",
     "serve",
     "simulate",
@@ -56,27 +66,33 @@ __all__ = [
 
 
 _MODULES = {
-    "currents": ("leadfield", "tes"),
-    "magnetic": ("bfield",),
-    "exchange": ("check_coils", "convert_poses", "fit_coil"),
-    "exporting": ("export",),
-    "fields": ("basis", "simulate", "sweep"),
-    "meshing": ("mesh",),
-    "reporting": ("write_report",),
-    "realtime": ("Evaluator",),
-    "serving": ("serve",),
-    "starters": ("demo", "init"),
-    "studies": ("plan", "run", "status", "verify"),
-    "submission": ("submit",),
-    "targeting": ("optimize", "uncertainty"),
+    "api.currents": ("leadfield", "tes"),
+    "api.exchange": ("check_coils", "convert_poses", "fit_coil"),
+    "api.exporting": ("export",),
+    "api.fields": ("basis", "simulate", "sweep"),
+    "api.magnetic": ("bfield",),
+    "api.meshing": ("mesh",),
+    "api.realtime": ("Evaluator",),
+    "api.reporting": ("write_report",),
+    "api.serving": ("serve",),
+    "api.starters": ("demo", "init"),
+    "api.studies": ("plan", "run", "status", "verify"),
+    "api.submission": ("submit",),
+    "api.targeting": ("optimize", "uncertainty"),
+    "model.coil": ("Coil",),
+    "model.optimum": ("Optimum",),
+    "model.poses": ("Poses",),
+    "model.subject": ("Subject",),
 }
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use: NumPy, Numba and Dask take seconds, and `--help` needs none of them."""
+    if name == "plot":
+        return import_module("hpcfield.plot")
     for module, names in _MODULES.items():
         if name in names:
-            return getattr(import_module(f"hpcfield.api.{module}"), name)
+            return getattr(import_module(f"hpcfield.{module}"), name)
     raise AttributeError(f"module 'hpcfield' has no attribute '{name}'")
 
 

@@ -11,6 +11,17 @@ Bools = NDArray[np.bool_]
 
 MM = 1e-3  # m
 A_PER_US = 1e6  # A/s
+_TO_MM = np.array([[1, 1, 1, 1 / MM]] * 3 + [[1, 1, 1, 1]])
+
+
+def in_mm(matrices: Floats) -> Floats:
+    """Return pose matrices with their translations in millimetres."""
+    return matrices * _TO_MM
+
+
+def from_mm(matrices: Floats) -> Floats:
+    """Return pose matrices with their translations in metres."""
+    return matrices / _TO_MM
 
 
 def unit(vectors: Floats) -> Floats:

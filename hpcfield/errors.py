@@ -1,5 +1,6 @@
 """The errors and the warning that hpcfield raises on purpose."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -7,7 +8,7 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A file or argument is wrong. The message names file, place, cause and remedy."""
+    """A file or an argument is wrong. The message names the file, place, cause and remedy."""
 
 
 class ComputeError(RuntimeError):
@@ -25,6 +26,21 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def failing_in(place: object) -> Iterator[None]:
+    """Put a store or place in front of compute errors from code that does not know it."""
+    try:
+        yield
+    except ComputeError as error:
+        raise ComputeError(f"{place}: {error}") from None
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Issue each note as a `ResultWarning`."""
+    for note in notes:
+        warnings.warn(note, ResultWarning, stacklevel=3)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -14,8 +14,8 @@ from distributed import LocalCluster
 from studies import assert_same_results, listening, matching, start, wait_for, write_study
 
 import hpcfield
-from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.clusters.dask_settings import make_keys
+from hpcfield.engine.clusters.config import Cluster
+from hpcfield.engine.clusters.dask_settings import make_keys
 from hpcfield.store import leases
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
@@ -26,7 +26,7 @@ AWKWARD = "a b 'c' \"d\" $(touch pwned) `touch pwned`;"
 @pytest.fixture(autouse=True)
 def no_slurm(monkeypatch):
     """Whatever SLURM this machine belongs to is not asked."""
-    monkeypatch.setattr("hpcfield.batch.clusters.slurm.node_types", lambda _: [])
+    monkeypatch.setattr("hpcfield.engine.clusters.slurm.node_types", lambda _: [])
 
 
 def test_init_writes_every_template_and_overwrites_none(cli, tmp_path):

@@ -8,9 +8,9 @@ import pytest
 from studies import write_study
 
 import hpcfield
-from hpcfield.batch.heads import Meshing
 from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import read_poses
+from hpcfield.options.heads import Meshing
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,11 +5,11 @@ import time
 
 from dask.task_spec import Task
 
-from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.clusters.connection import connect
-from hpcfield.batch.clusters.sizing import ClusterSize
-from hpcfield.batch.driver import Run
-from hpcfield.batch.graph import Step
+from hpcfield.engine.clusters.config import Cluster
+from hpcfield.engine.clusters.connection import connect
+from hpcfield.engine.clusters.sizing import ClusterSize
+from hpcfield.engine.driver import Run
+from hpcfield.engine.graph import Step
 
 
 def test_subjects_keep_to_their_workers_until_one_has_none(tmp_path):

@@ -8,9 +8,9 @@ from pydantic import BaseModel
 from typer.main import get_command
 
 import hpcfield
-from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.study_file import StudyFile
 from hpcfield.cli.main import app
+from hpcfield.engine.clusters.config import Cluster
+from hpcfield.study.study_file import StudyFile
 
 
 def tables(name, annotation):

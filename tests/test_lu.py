@@ -14,7 +14,7 @@ from studies import finish_times, matching, start, wait_for, write_study
 import hpcfield
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
-from hpcfield.batch.clusters import sizing
+from hpcfield.engine.clusters import sizing
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.solver import BemSolver

@@ -10,8 +10,8 @@ import xarray
 from analytic import relative_error
 
 import hpcfield
-from hpcfield.batch.jobs.kinds import _JOBS
 from hpcfield.store.store import FORMAT_VERSION
+from hpcfield.study.stages import JOB_TYPES
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 
@@ -27,7 +27,7 @@ def old(request, tmp_path_factory):
 def test_every_kind_is_there_and_opens_whole(old):
     status = hpcfield.verify(old)
     assert status.complete
-    assert {store.kind for store in status.stores} == {"basis", *_JOBS}
+    assert {store.kind for store in status.stores} == {job.kind for job in JOB_TYPES}
     for store in status.stores:
         assert all(array.size for array in xarray.open_zarr(store.path).load().values())
 

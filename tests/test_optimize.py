@@ -12,9 +12,8 @@ from hpcfield.anatomy.chart import Chart, disc
 from hpcfield.anatomy.cortex import cortical_normals
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import layered_sphere
-from hpcfield.arrays import MM, unit
+from hpcfield.arrays import MM, from_mm, unit
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
-from hpcfield.batch.goals import GoalInput, RegionTable
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.coils.poses import lifted, turned
@@ -22,8 +21,11 @@ from hpcfield.formats.ccd import read_ccd
 from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh, write_gmsh
 from hpcfield.formats.poses import read_poses
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.goals import GoalInput
+from hpcfield.model.heads import HeadInput
+from hpcfield.options.regions import RegionTable
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.store.variables import from_mm
 from hpcfield.targeting.objective import Goal
 from hpcfield.targeting.reciprocity import from_solves
 
@@ -84,8 +86,9 @@ def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_pat
 
 @pytest.mark.parametrize("name", ["coarse", "medium", pytest.param("full", marks=pytest.mark.slow)])
 def test_reciprocal_means_match_the_reference(shared, real_mesh, name):
-    head = make_head(read_gmsh(real_mesh(name)))
-    goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(head)
+    anatomy = Anatomy(HeadInput.of(real_mesh(name), {}))
+    head = anatomy.head
+    goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(anatomy)
     currents, _ = from_solves(goal, FemSolver(head), HuygensSurfaces.of(head.scalp))
     paths = sorted(shared.glob(f"reference/{name}/*.npz"))
     assert paths
@@ -212,14 +215,16 @@ def test_the_command_gives_the_pose_and_dose_as_data(cli, small_files, tmp_path)
     assert "the handle points to the back" in cli(*command)[1]
 
 
-def test_masks_weights_and_atlases_select_their_voxels(small_head, tmp_path):
+def test_masks_weights_and_atlases_select_their_voxels(small_files, tmp_path):
     affine = np.array([[0, -2, 0, 100], [2, 0, 0, -100], [0, 0, 2, -100], [0, 0, 0, 1.0]])
     atlas = np.zeros((100, 100, 100), np.int16)
     atlas[:, 51:, 70:], atlas[:, :50, 70:], atlas[48:52, 48:52, 48:52] = 7, 8, 9
 
+    anatomy = Anatomy(HeadInput.of(small_files / "head.msh", {}))
+
     def goal(values, **more):
         nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / "m.nii.gz")
-        return GoalInput(target=RegionTable(mask=tmp_path / "m.nii.gz", **more)).in_head(small_head)
+        return GoalInput(target=RegionTable(mask=tmp_path / "m.nii.gz", **more)).in_head(anatomy)
 
     left = goal(atlas, labels=7)
     assert left.points[:, 0].max() < 0 < 39 * MM <= left.points[:, 2].min()

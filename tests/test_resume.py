@@ -12,10 +12,10 @@ import xarray
 from studies import STUDY, assert_same_results, finish_times, matching, start, wait_for, write_study
 
 import hpcfield
-from hpcfield.batch.study import Study
-from hpcfield.batch.worker import open_store, run_task
+from hpcfield.engine.worker import open_store, run_task
 from hpcfield.store import store as store_module
 from hpcfield.store.store import Store
+from hpcfield.study.study import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 

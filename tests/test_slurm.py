@@ -167,7 +167,7 @@ def test_no_one_without_the_certificate_gets_in(small_files, tmp_path):
     study, cluster, results = cohort(tmp_path, small_files)
     client = (
         "import sys, pathlib, distributed\n"
-        "from hpcfield.batch.clusters import dask_settings as s\n"
+        "from hpcfield.engine.clusters import dask_settings as s\n"
         "address, keys = sys.argv[1], pathlib.Path(sys.argv[2])\n"
         "security = s.read_keys(keys) if keys.exists() else s.make_keys(keys)\n"
         "if keys.name == 'trusting': security.tls_ca_file = sys.argv[3]\n"

@@ -4,7 +4,7 @@ import pytest
 from studies import STUDY, write_study
 
 import hpcfield
-from hpcfield.batch.study import Study
+from hpcfield.study.study import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 

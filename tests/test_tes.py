@@ -106,7 +106,7 @@ def test_montages_add_and_their_images_carry_the_current(tes, tmp_path):
 
 
 def test_a_rectangular_pad_has_its_size_and_turns(tes):
-    from hpcfield.batch.heads import HeadInput
+    from hpcfield.model.heads import HeadInput
 
     nodes = HeadInput.of("sphere", {}).load().nodes * 1e3
     for angle, wanted in ((0, [30, 68]), (90, [68, 30])):

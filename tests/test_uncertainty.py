@@ -10,16 +10,15 @@ from studies import STUDY, assert_same_results, finish_times, write_study
 import hpcfield
 from hpcfield.anatomy.chart import disc
 from hpcfield.anatomy.tissues import element_conductivity
-from hpcfield.arrays import MM
-from hpcfield.batch.jobs.optimize import circle
+from hpcfield.arrays import MM, from_mm
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.store.variables import from_mm
 from hpcfield.targeting.conductivity import Surrogate, unit_samples
 from hpcfield.targeting.geodesics import Geodesics
 from hpcfield.targeting.placement import Errors, statistics
 from hpcfield.targeting.pose_map import PoseMap
+from hpcfield.targeting.space import circle
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 
@@ -177,7 +176,7 @@ def test_a_maps_means_are_those_of_its_function():
     def function(offsets, angles):
         return (1 + offsets @ [[0.3], [-0.1]]) * (2 + np.sin(angles))
 
-    rng, cells, angles = np.random.default_rng(0), disc(20, 1), circle(2)
+    rng, cells, angles = np.random.default_rng(0), disc(20, 1), circle(np.radians(2))
     offsets, maps = rng.uniform(-3, 3, (5, 2)), rng.uniform(0, 1, (5, 2, 2))
     shifts, turns = rng.uniform(0, 2, (50, 2)), rng.uniform(-0.1, 0.8, 40)
     grid = PoseMap.of(0.5, cells, function(0.5 * cells, angles))

@@ -1,1 +1,1 @@
-"""The public functions: one per command, taking paths and the units of the command line."""
+"""The public functions: one for each command, in the units of the command line."""

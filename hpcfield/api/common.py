@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcfield.anatomy.tissues import conductivities_by_tag
-from hpcfield.batch.clusters.config import Cluster
-from hpcfield.batch.driver import run_cohort
-from hpcfield.batch.heads import HeadInput
-from hpcfield.batch.inputs import FileInput, StoreInput, existing_file
-from hpcfield.batch.job import Job
+from hpcfield.engine.clusters.config import Cluster
+from hpcfield.engine.inputs import StoreInput
+from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
+from hpcfield.formats.memory import is_path
+from hpcfield.options.inputs import existing_file
+from hpcfield.store.datasets import open_dataset
 from hpcfield.store.store import Store
 
 if TYPE_CHECKING:
@@ -21,40 +21,45 @@ PathLike = str | os.PathLike[str]
 ClusterLike = PathLike | Mapping[str, Any] | None  # a cluster file, or the keys of one
 Conductivities = Mapping[int, float] | Mapping[str, float] | Mapping[int | str, float] | None
 
+_TLS_FILES = {"tls_ca_file", "tls_cert", "tls_key"}
+
 
 def cluster_of(cluster: ClusterLike) -> Cluster:
+    """Check a cluster file, or its keys. Its paths become absolute."""
     if cluster is None or isinstance(cluster, Mapping):
-        found, base = Cluster.checked(**(cluster or {})), Path()
+        found = Cluster.checked(**(cluster or {}))
+        base = Path()
     else:
-        found, base = Cluster.read(Path(cluster)), Path(cluster).parent
-    files = found.model_dump(include={"tls_ca_file", "tls_cert", "tls_key"}, exclude_none=True)
-    return found.model_copy(update={k: str(existing_file(v, base)) for k, v in files.items()})
+        file = as_file_path(cluster, "cluster")
+        found = Cluster.read(file)
+        base = file.parent
+    files = found.model_dump(include=_TLS_FILES, exclude_none=True)
+    absolute = {key: str(existing_file(name, base)) for key, name in files.items()}
+    return found.model_copy(update=absolute)
+
+
+def as_file_path(given: PathLike, role: str) -> Path:
+    """Return an argument that can only be a path."""
+    if not is_path(given):
+        raise InputError(f"{role}: this is a {type(given).__name__}. Give a path.")
+    return Path(given).expanduser()
 
 
 def output(path: PathLike) -> Path:
-    return Path(path).expanduser().resolve()
+    """Return the absolute path of a store, a folder or a file to write."""
+    return as_file_path(path, "the store or output").resolve()
 
 
 def new_file(path: PathLike, overwrite: bool) -> Path:
-    if output(path).is_dir() or (output(path).exists() and not overwrite):
+    """Return the absolute path of a file to write, which must not exist unless that is allowed."""
+    file = output(path)
+    if file.is_dir() or (file.exists() and not overwrite):
         raise InputError(f"{path}: this exists. Choose another name, or give --overwrite.")
-    return output(path)
-
-
-def head_input(
-    head: PathLike,
-    out: PathLike | None = None,
-    conductivities: Conductivities = None,
-    anisotropy: str | None = None,
-    tensor: PathLike | None = None,
-) -> HeadInput:
-    """The mesh of a label volume is kept beside the store `out`."""
-    table = conductivities_by_tag(conductivities or {})
-    given = HeadInput.of(os.fspath(head), table, mapping=anisotropy, tensor=FileInput.of(tensor))
-    return given.meshed_into(output(out).parent) if out else given
+    return file
 
 
 def finished_store(path: PathLike, *kinds: str) -> StoreInput:
+    """Describe a store, which must be complete and of one of these kinds."""
     given = StoreInput(path=output(path))
     if not given.open(*kinds).complete:
         raise InputError(
@@ -64,14 +69,15 @@ def finished_store(path: PathLike, *kinds: str) -> StoreInput:
     return given
 
 
-def computed(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset":
+def run_job(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset":
     """Run one job, and open its store with the headline results among its attributes."""
-    run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
-    import xarray  # slow to import, and not needed to refuse bad input
+    from hpcfield.engine.driver import run_cohort  # Dask is slow to import
 
-    (findings, cautions), data = (
-        job.findings(Store(job.out)),
-        xarray.open_zarr(job.out, chunks=None),
+    run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
+    store = Store(job.out)
+    findings = job.findings(store)
+    return open_dataset(store).assign_attrs(
+        findings=findings.values,
+        headline=findings.headline,
+        warnings=store.attributes["notes"] + findings.warnings,
     )
-    notes = data.attrs["notes"] + cautions
-    return data.assign_attrs(findings=findings, headline=job.headline(findings), warnings=notes)

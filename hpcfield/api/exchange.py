@@ -1,45 +1,81 @@
 """Poses and coils on their way between other tools and this one."""
 
-import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hpcfield.api.common import PathLike, head_input, new_file
-from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.batch.frames import site_finder
-from hpcfield.batch.inputs import CoilInput
+from hpcfield.api.common import PathLike, as_file_path, new_file
+from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.reference_sphere import sphere_field
-from hpcfield.errors import InputError, ResultWarning
+from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.coils import assembly_toml, read_flexible
+from hpcfield.formats.memory import head_file, image_file, is_path, memory_content, table_file
 from hpcfield.formats.poses import read_poses, write_poses
 from hpcfield.formats.sites import SiteFinder
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.coil import Coil, CoilInput, coil_file, windings_of
+from hpcfield.model.heads import HeadInput
+from hpcfield.model.poses import poses_file
+from hpcfield.options.inputs import FileInput
+from hpcfield.options.lab import FitOptions
 from hpcfield.store.atomic import write_atomically
-from hpcfield.store.variables import in_mm
 from hpcfield.targeting.fitting import fit_to_scalp
 
-_PLAUSIBLE = (0.1, 10.0)  # V/m at 1 A/µs; commercial coils give about 1 to 2
+_PLAUSIBLE_PEAKS = (0.1, 10.0)  # V/m at 1 A/µs; commercial coils give about 1 to 2
+_FIT = FitOptions.defaults()
 
 
 @dataclass(frozen=True)
 class CoilCheck:
-    """A coil, and its field 15 mm deep in a sphere of radius 85 mm."""
+    """A coil, and its field 15 mm deep in a sphere of radius 85 mm.
+
+    Attributes
+    ----------
+    name : str
+        The name that the coil's file gives it.
+    elements : int
+        The number of its dipoles and wire segments.
+    has_casing : bool
+        Whether the shape of its casing is known.
+    max_didt_a_per_us : float or None
+        The dI/dt at the stimulator's full output in A/µs, if the file states it.
+    peak_v_per_m : float
+        The largest field at that depth, in V/m at 1 A/µs.
+    half_depth_mm : float
+        How much deeper the field has fallen to a half, in mm.
+    """
 
     name: str
     elements: int
     has_casing: bool
     max_didt_a_per_us: float | None
-    peak_v_per_m: float  # at 1 A/µs
+    peak_v_per_m: float
     half_depth_mm: float
 
 
 @dataclass(frozen=True)
 class CoilFit:
-    coil: Path  # a coil file that has the fitted shape
+    """A flexible coil that was fitted to a scalp.
+
+    Attributes
+    ----------
+    coil : Path
+        A coil file that has the fitted shape.
+    poses : Path
+        A poses table that has the fitted pose.
+    matrix_mm : ndarray, shape (4, 4)
+        That pose, in mm.
+    deformations : list of float
+        The value of each of the coil's deformations.
+    mean_distance_mm : float
+        The mean distance between the coil and the scalp, in mm.
+    """
+
+    coil: Path
     poses: Path
     matrix_mm: Floats
     deformations: list[float]
@@ -47,76 +83,165 @@ class CoilFit:
 
 
 def convert_poses(
-    file: PathLike,
+    file: Any,
     *,
     out: PathLike,
-    head: PathLike | None = None,
-    cap: PathLike | None = None,
-    image: PathLike | None = None,
+    head: Any = None,
+    cap: Any = None,
+    image: Any = None,
     overwrite: bool = False,
 ) -> int:
-    """Convert between CSV and navigators' files, by their endings; return the number of poses.
+    """Write poses as a table or as a navigator's file.
 
-    Positions on the scalp need the `head`. With the T1 as `image`, ANT's files are tied to it.
+    Parameters
+    ----------
+    file : Poses, array, DataFrame or path
+        Matrices in mm, shape (4, 4) or (n, 4, 4), which are taken at 1 A/µs; what `Subject.place`
+        returned; a poses table; or a navigator's file.
+    out : path
+        The file to write. Its ending gives the format: .csv, .xml (Localite), .txt (Brainsight) or
+        .mrk (ANT).
+    head : str, path or nibabel image, optional
+        The head, which poses that are given by sites on the scalp need.
+    cap : path or DataFrame, optional
+        Positions of electrodes and landmarks in mm; by default those of the head's SimNIBS folder.
+        Electrodes that it lacks are measured on the scalp.
+    image : path or nibabel image, optional
+        The T1 that is navigated on. ANT's files and some of Brainsight's refer to it.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    int
+        The number of poses.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
     """
-    path, t1 = new_file(out, overwrite), Path(image) if image else None
-    given = head_input(head) if head else None
-    finder = (
-        site_finder(lambda: given, given.beside("cap", cap))
-        if given
-        else SiteFinder(Path(cap) if cap else None)
-    )
-    table = read_poses(Path(file), finder, image=t1)
-    if table.values.ndim == 2 and head is None:
-        raise InputError(f"{file}: it gives positions on a scalp. Name the head too.")
-    matrices = table.on(given.load().scalp).matrices if given else table.values
-    for note in table.notes + write_poses(path, table.names, matrices, table.didt, t1):
-        warnings.warn(note, ResultWarning, stacklevel=2)
+    path = new_file(out, overwrite)
+    source = poses_file(file)
+    t1 = None if image is None else image_file(image, "image")
+    cap_file = None if cap is None else FileInput.of(table_file(cap, "cap"))
+    if head is None:
+        table = read_poses(source, SiteFinder(cap_file.path if cap_file else None), image=t1)
+        if table.values.ndim == 2:
+            raise InputError(f"{source}: it gives positions on a scalp. Name the head too.")
+        matrices = table.values
+    else:
+        anatomy = _anatomy(head, cap_file)
+        table = read_poses(source, anatomy.site_finder(), image=t1)
+        matrices = table.on(anatomy.scalp).matrices
+    warn_of(table.notes + write_poses(path, table.names, matrices, table.didt, t1))
     return len(matrices)
 
 
-def check_coils(sources: Sequence[PathLike] = ()) -> list[CoilCheck]:
-    """Read and check coils, by default the built-in ones, and give their field in a sphere."""
+def check_coils(sources: Any = ()) -> list[CoilCheck]:
+    """Read and check coils, and compute their field in a sphere.
+
+    Parameters
+    ----------
+    sources : sequence
+        The coils, each as anything that `Coil.load` takes; or one such coil. By default they are
+        the built-in ones.
+
+    Returns
+    -------
+    list of CoilCheck
+        The facts of each coil, in the same order.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    """
+    if not isinstance(sources, list | tuple | np.ndarray | set | Iterator):
+        sources = [sources]
     checks = []
-    for source in [sources] if isinstance(sources, str | os.PathLike) else sources or BUILTIN_COILS:
-        coil = CoilInput.of(os.fspath(source)).load()
-        field, most = sphere_field(coil), coil.max_didt and coil.max_didt / A_PER_US
-        if not _PLAUSIBLE[0] < field.peak < _PLAUSIBLE[1]:
-            text = f"{source}: it makes {field.peak:.2g} V/m, and most 1 to 2. Check its units."
-            warnings.warn(text, ResultWarning, stacklevel=2)
-        casing = coil.casing is not None
-        checks.append(
-            CoilCheck(
-                coil.name, len(coil.positions), casing, most, field.peak, field.half_depth / MM
-            )
+    for source in list(sources) or BUILTIN_COILS:
+        coil = Coil.load(source)
+        windings = windings_of(coil)
+        field = sphere_field(windings)
+        if not _PLAUSIBLE_PEAKS[0] < field.peak < _PLAUSIBLE_PEAKS[1]:
+            name = source if is_path(source) else coil.name
+            warn_of([f"{name}: it makes {field.peak:.2g} V/m, and most 1 to 2. Check its units."])
+        check = CoilCheck(
+            name=coil.name,
+            elements=len(windings.positions),
+            has_casing=windings.casing is not None,
+            max_didt_a_per_us=coil.max_didt_a_per_us,
+            peak_v_per_m=field.peak,
+            half_depth_mm=field.half_depth / MM,
         )
+        checks.append(check)
     return checks
 
 
 def fit_coil(
-    head: PathLike,
+    head: Any,
     *,
-    coil: PathLike,
+    coil: Any,
     out: PathLike,
-    poses: PathLike | None = None,
-    hair_mm: float = 1.0,
+    poses: Any = None,
+    hair_mm: float = _FIT.hair_mm,
     overwrite: bool = False,
 ) -> CoilFit:
-    """Bring a coil as near the scalp as its deformations allow, from one pose or from the vertex.
+    """Bring a coil as near the scalp as its deformations allow.
 
-    The shape goes to `out`, a .toml file that serves as a coil, and the pose to a .csv beside it.
+    Parameters
+    ----------
+    head : str, path or nibabel image
+        A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
+        built-in head such as "sphere" or "phantom-1".
+    coil : Coil, str or path
+        The coil. It must be built in or have a file, to which the result refers.
+    out : path
+        A .toml file for the shape, which then serves as a coil. The pose goes to a .csv file beside
+        it.
+    poses : Poses, array, DataFrame or path, optional
+        The one pose to start from. By default the coil is set down on top of the head.
+    hair_mm : float
+        The gap that the coil keeps to the scalp, in mm.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    CoilFit
+        The two files, the pose and the shape.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
     """
-    if Path(out).suffix != ".toml" or not 0 <= hair_mm <= 30:
-        raise InputError(f"{out}: end the name in .toml, and give 0 to 30 mm of hair.")
-    shape, placed = new_file(out, overwrite), new_file(Path(out).with_suffix(".csv"), overwrite)
-    source = CoilInput.of(os.fspath(coil)).source
-    given = head_input(head)
-    flexible, scalp, cap = read_flexible(source), given.load().scalp, given.beside("cap")
-    table = read_poses(Path(poses), site_finder(lambda: given, cap)) if poses else None
-    starts = table.on(scalp).matrices if table else [None]
-    if len(starts) != 1:
-        raise InputError(f"{poses}: it holds {len(starts)} poses. Give the one to start from.")
-    matrix, parameters, distance = fit_to_scalp(flexible, scalp, starts[0], hair_mm * MM)
-    write_atomically(shape, assembly_toml(source, parameters.tolist()))
-    write_poses(placed, ["fitted"], matrix[None], np.array([A_PER_US]))
-    return CoilFit(shape, placed, in_mm(matrix), parameters.tolist(), distance / MM)
+    options = FitOptions.checked(hair_mm=hair_mm)
+    if as_file_path(out, "out").suffix != ".toml":
+        raise InputError(f"{out}: end the name in .toml.")
+    shape_file = new_file(out, overwrite)
+    pose_file = new_file(Path(out).with_suffix(".csv"), overwrite)
+    source = CoilInput.of(coil_file(coil)).source
+    if isinstance(source, Path) and memory_content(source):
+        raise InputError("coil: the fitted coil refers to this one's file. Save it, and give that.")
+    flexible = read_flexible(source)
+    anatomy = _anatomy(head, None)
+    start = None
+    if poses is not None:
+        file = poses_file(poses)
+        starts = read_poses(file, anatomy.site_finder()).on(anatomy.scalp).matrices
+        if len(starts) != 1:
+            raise InputError(f"{file}: it holds {len(starts)} poses. Give the one to start from.")
+        start = starts[0]
+    matrix, deformations, distance = fit_to_scalp(
+        flexible, anatomy.scalp, start, options.hair_mm * MM
+    )
+    write_atomically(shape_file, assembly_toml(str(source), deformations.tolist()))
+    write_poses(pose_file, ["fitted"], matrix[None], np.array([A_PER_US]))
+    return CoilFit(shape_file, pose_file, in_mm(matrix), deformations.tolist(), distance / MM)
+
+
+def _anatomy(head: Any, cap: FileInput | None) -> Anatomy:
+    source = HeadInput.of(head_file(head), {})
+    return Anatomy(source, cap or source.folder_file("cap"))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.api.common import PathLike, finished_store, new_file
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.batch.heads import head_behind
 from hpcfield.errors import InputError, suggest
 from hpcfield.formats import exports
 from hpcfield.formats.gmsh import gmsh_file
+from hpcfield.formats.memory import image_file
 from hpcfield.formats.nifti import read_volume
 from hpcfield.formats.surface_mesh import read_surface
+from hpcfield.jobs.provenance import head_behind
+from hpcfield.options.lab import ExportOptions
 from hpcfield.store import variables
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.store import Store
@@ -27,6 +30,7 @@ from hpcfield.store.store import Store
 _NAMES = {"vector": "E", "magnitude": "magnE", "normal": "E_normal", "tangential": "E_tangential"}
 _AT_POINTS = {".csv": exports.csv_file, ".npz": exports.numpy_file, ".vtu": exports.vtu_file}
 _ENDINGS = (*_AT_POINTS, ".nii", ".nii.gz", ".gii", ".msh")
+_DEFAULTS = ExportOptions.defaults()
 _REACH = 3 * MM  # from a vertex or element to the point whose field it takes
 
 
@@ -36,15 +40,41 @@ def export(
     out: PathLike,
     pose: str | int | None = None,
     quantities: Sequence[str] = (),
-    voxel_mm: float = 2.0,
-    like: PathLike | None = None,
+    voxel_mm: float = _DEFAULTS.voxel_mm,
+    like: Any = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write the field at one `pose`, given by name or zero-based row, in the format of `out`.
+    """Write the field at one pose as a file for other programs.
 
-    The fields of several stores add, as those of coils that fire together do. `quantities` are from
-    "vector", "magnitude", "normal" (positive inwards) and "tangential". `like` is a NIfTI whose
-    grid, or for GIFTI a surface whose vertices, the field is given on.
+    Parameters
+    ----------
+    stores : path or sequence of path
+        Stores that `simulate` or `sweep` wrote. The fields of several add, as those of coils that
+        fire together do.
+    out : path
+        The file to write. Its ending gives the format: .csv, .npz, .vtu, .nii, .nii.gz, .gii or
+        .msh.
+    pose : str or int, optional
+        The pose's name, or its row from 0. A store of one pose needs neither.
+    quantities : sequence of str
+        From "vector", "magnitude", "normal" (positive inwards) and "tangential", all in V/m. By
+        default the magnitude, and the vector where the format holds several.
+    voxel_mm : float
+        The size of a NIfTI file's voxels in mm.
+    like : path or nibabel image, optional
+        An image on whose grid, or for GIFTI a surface on whose vertices, the field is given.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    Path
+        The file.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
     """
     path = new_file(out, overwrite)
     ending = next((end for end in _ENDINGS if path.name.lower().endswith(end)), None)
@@ -97,18 +127,16 @@ def _row(store: Store, pose: str | int | None) -> int:
 
 
 def _mesh(store: Store) -> Head:
-    head = head_behind(store)["head"].load()
+    head = head_behind(store).load()
     if not isinstance(head, Head) or GREY_MATTER not in head.tags:
         raise InputError(f"{store.path}: that needs a tetrahedral head with grey matter.")
     return head
 
 
-def _volume(
-    points: Floats, name: str, values: Floats, voxel_mm: float, like: PathLike | None
-) -> bytes:
+def _volume(points: Floats, name: str, values: Floats, voxel_mm: float, like: Any) -> bytes:
     shape, affine = grid_round(points, voxel_mm * MM)
-    if like:
-        image, affine = read_volume(Path(like))
+    if like is not None:
+        image, affine = read_volume(image_file(like, "like"))
         shape = image.shape[:3]
     description = f"{name} in V/m" + ", positive inwards" * (name == "E_normal")
     return exports.nifti_file(

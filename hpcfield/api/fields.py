@@ -1,140 +1,269 @@
-"""Fields of one head: direct solves, a basis, and sweeps from it.
+"""Fields of one head in stores: a solve for each pose, a basis, and sweeps from it."""
 
-Each function fills the store `out` and returns it as a lazy `xarray.Dataset`. Calling it again
-resumes. `cluster` is a cluster file, or its keys as in {"workers": 2, "threads": 1}.
-"""
-
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from hpcfield.api.common import (
-    ClusterLike,
-    Conductivities,
-    PathLike,
-    computed,
-    finished_store,
-    head_input,
-    output,
-)
-from hpcfield.batch.heads import HeadInput
-from hpcfield.batch.inputs import CoilInput, FileInput
-from hpcfield.batch.jobs.kinds import basis_job
-from hpcfield.batch.jobs.simulate import SimulateJob
-from hpcfield.batch.jobs.sweep import SweepJob
-from hpcfield.batch.surface_points import points_input
+from numpy.typing import ArrayLike
+
+from hpcfield.api.arguments import job_arguments
+from hpcfield.api.common import ClusterLike, Conductivities, PathLike, finished_store, run_job
+from hpcfield.jobs.basis_methods import basis_job
+from hpcfield.jobs.provenance import recorded_head
+from hpcfield.jobs.simulate import SimulateJob
+from hpcfield.jobs.sweep import SweepJob
+from hpcfield.options.bases import BasisOptions, PointSelection
+from hpcfield.options.heads import SolverOptions
 
 if TYPE_CHECKING:
     import xarray
 
+_SOLVER = SolverOptions.defaults()
+_BASIS = BasisOptions.defaults()
+_SELECTION = PointSelection.defaults()
+
 
 def simulate(
-    head: PathLike,
+    head: Any,
     *,
-    coil: PathLike,
-    poses: PathLike,
+    coil: Any,
+    poses: Any,
     out: PathLike,
-    cap: PathLike | None = None,
-    points: PathLike | None = None,
-    solver: str = "fem",
+    cap: Any = None,
+    points: Any = None,
+    solver: str = _SOLVER.solver,
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
-    tensor: PathLike | None = None,
+    tensor: Any = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """Solve for the field `E`, (pose, point, xyz) in V/m, of a coil at each pose of a table.
+    """Solve for the electric field of a coil at each pose, into a store.
 
-    `conductivities` maps tags or tissue names to S/m, where they are not the defaults. With an
-    `anisotropy` of "vn", "dir" or "mc", the brain's follow the diffusion `tensor` file. Without
-    `points`, the field is given on the central surface, or else at 200,000 points in grey matter.
-    Electrodes that poses name are those of `cap`, or else are measured on the scalp. Tensor,
-    surface and cap default to those of the head's SimNIBS folder.
+    `Subject.simulate` does the same in memory.
+
+    Parameters
+    ----------
+    head : str, path or nibabel image
+        A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
+        built-in head such as "sphere" or "phantom-1".
+    coil : Coil, str or path
+        The coil, or anything that `Coil.load` takes.
+    poses : Poses, array, DataFrame or path
+        Matrices in mm, shape (4, 4) or (n, 4, 4), which are taken at 1 A/µs; what `Subject.place`
+        returned; a poses table; or a navigator's file.
+    out : path
+        The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
+        objects in memory are saved in the folder `<out>.inputs`.
+    cap : path or DataFrame, optional
+        Positions of electrodes and landmarks in mm; by default those of the head's SimNIBS folder.
+        Electrodes that it lacks are measured on the scalp.
+    points : array, DataFrame, path or str, optional
+        Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and z_mm; or
+        a part of the head, such as "elements" or "inside:1+2". The default is the central surface
+        of the SimNIBS folder, or else even samples of grey matter.
+    solver : str
+        "fem", "fem2", "petsc", "bem" or "lu".
+    solver_options : mapping, optional
+        The solver's options, such as ``{"tolerance": 1e-4}``.
+    conductivities : mapping, optional
+        Conductivities in S/m by tag or tissue name, where they are not the defaults.
+    anisotropy : str, optional
+        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+    tensor : path or nibabel image, optional
+        The diffusion tensors; by default those of the head's SimNIBS folder.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily. `E` (pose, point, xyz) is in V/m.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
-    given = head_input(head, out, conductivities, anisotropy, tensor)
-    job = SimulateJob.checked(
-        head=given,
-        cap=given.beside("cap", cap),
-        coil=CoilInput.of(os.fspath(coil)),
-        poses=FileInput.of(poses),
-        points=points_input(points, given),
-        solver=solver,
-        solver_options=solver_options,
-        out=output(out),
-    )
-    return computed(job, cluster, progress)
+    with job_arguments(out) as given:
+        source = given.head(head, conductivities, anisotropy, tensor)
+        job = SimulateJob.checked(
+            out=given.out,
+            head=source,
+            cap=given.table(cap, "cap") or source.folder_file("cap"),
+            coil=given.coil(coil),
+            poses=given.poses(poses),
+            points=given.points(points, source),
+            solver=solver,
+            solver_options=solver_options,
+        )
+        return run_job(job, cluster, progress)
 
 
 def basis(
-    head: PathLike,
+    head: Any,
     *,
     out: PathLike,
-    method: str = "modes",
+    method: str = _BASIS.method,
     rank: int | None = None,
-    tolerance: float | None = None,
-    training: str = "coils",
-    dipoles: int = 3000,
-    seed: int = 0,
-    points: PathLike | None = None,
-    solver: str = "fem",
+    tolerance: float | None = _BASIS.tolerance,
+    training: str = _BASIS.training,
+    dipoles: int = _BASIS.dipoles,
+    seed: int = _BASIS.seed,
+    points: Any = None,
+    solver: str = _SOLVER.solver,
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
-    tensor: PathLike | None = None,
+    tensor: Any = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Compute a head's basis, from which `sweep` gives the field of any coil without a solve.
 
-    It has `rank` modes, by default 256. With a `tolerance` it has the fewest whose mean relative
-    error is within that, up to `rank`, by default 384. The `method` "modes" is trained on random
-    "coils" or on white "noise"; "msp" starts from a number of `dipoles` over the scalp.
+    Parameters
+    ----------
+    head : str, path or nibabel image
+        A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
+        built-in head such as "sphere" or "phantom-1".
+    out : path
+        The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
+        objects in memory are saved in the folder `<out>.inputs`.
+    method : str
+        "modes" is trained on the fields of random sources. "msp" starts from dipoles all over the
+        scalp.
+    rank : int, optional
+        The number of modes; with a tolerance, the most that are kept. `hpcfield basis --help` gives
+        the defaults.
+    tolerance : float, optional
+        Keep the fewest modes whose mean relative error is within this.
+    training : str
+        What the method "modes" is trained on: random "coils" or white "noise".
+    dipoles : int
+        The number of dipoles that the method "msp" starts from.
+    seed : int
+        The seed of all random choices.
+    points : array, DataFrame, path or str, optional
+        Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and z_mm; or
+        a part of the head, such as "elements" or "inside:1+2". The default is the central surface
+        of the SimNIBS folder, or else even samples of grey matter.
+    solver : str
+        "fem", "fem2", "petsc", "bem" or "lu".
+    solver_options : mapping, optional
+        The solver's options, such as ``{"tolerance": 1e-4}``.
+    conductivities : mapping, optional
+        Conductivities in S/m by tag or tissue name, where they are not the defaults.
+    anisotropy : str, optional
+        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+    tensor : path or nibabel image, optional
+        The diffusion tensors; by default those of the head's SimNIBS folder.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily. `attrs["findings"]` has the rank, and the mean and the worst
+        relative error for coils and poses that the basis has not seen.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
-    given = head_input(head, out, conductivities, anisotropy, tensor)
-    job = basis_job(
-        head=given,
-        method=method,
-        rank=rank,
-        tolerance=tolerance,
-        training=training,
-        dipoles=dipoles,
-        seed=seed,
-        points=points_input(points, given),
-        solver=solver,
-        solver_options=solver_options,
-        out=output(out),
-    )
-    return computed(job, cluster, progress)
+    with job_arguments(out) as given:
+        source = given.head(head, conductivities, anisotropy, tensor)
+        job = basis_job(
+            out=given.out,
+            head=source,
+            method=method,
+            rank=rank,
+            tolerance=tolerance,
+            training=training,
+            dipoles=dipoles,
+            seed=seed,
+            points=given.points(points, source),
+            solver=solver,
+            solver_options=solver_options,
+        )
+        return run_job(job, cluster, progress)
 
 
 def sweep(
     basis: PathLike,
     *,
-    coil: PathLike,
-    poses: PathLike,
+    coil: Any,
+    poses: Any,
     out: PathLike,
-    cap: PathLike | None = None,
-    points: PathLike | None = None,
-    target_mm: Sequence[float] | None = None,
-    roi_radius_mm: float = 5.0,
+    cap: Any = None,
+    points: Any = None,
+    target_mm: ArrayLike | None = None,
+    roi_radius_mm: float = _SELECTION.radius_mm,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """The field `E`, (pose, point, xyz) in V/m, of a coil at each pose, from a basis.
+    """Compute the field of a coil at each pose from a basis, without a solve.
 
-    `points`, or a sphere round `target_mm`, selects among the basis's points. `valid` is false
-    for poses outside the region that the basis was trained for.
+    Parameters
+    ----------
+    basis : path
+        The store that `basis` wrote.
+    coil : Coil, str or path
+        The coil, or anything that `Coil.load` takes.
+    poses : Poses, array, DataFrame or path
+        Matrices in mm, shape (4, 4) or (n, 4, 4), which are taken at 1 A/µs; what `Subject.place`
+        returned; a poses table; or a navigator's file.
+    out : path
+        The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
+        objects in memory are saved in the folder `<out>.inputs`.
+    cap : path or DataFrame, optional
+        Positions of electrodes and landmarks in mm; by default those of the head's SimNIBS folder.
+        Electrodes that it lacks are measured on the scalp.
+    points : array, DataFrame or path, optional
+        Some of the basis's points, in mm. By default all are taken.
+    target_mm : array, shape (3,), optional
+        Keep only the basis's points near this position, in mm.
+    roi_radius_mm : float
+        The radius round `target_mm` in mm.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily. `E` (pose, point, xyz) is in V/m, and `valid` is false for the poses
+        outside the region that the basis was trained for.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
     source = finished_store(basis, "basis")
-    job = SweepJob.checked(
-        basis=source,
-        cap=HeadInput.checked(**source.open("basis").attributes["job"]["head"]).beside("cap", cap),
-        coil=CoilInput.of(os.fspath(coil)),
-        poses=FileInput.of(poses),
-        points=FileInput.of(points),
-        centre_mm=target_mm,
-        radius_mm=roi_radius_mm,
-        out=output(out),
-    )
-    return computed(job, cluster, progress)
+    with job_arguments(out) as given:
+        job = SweepJob.checked(
+            out=given.out,
+            basis=source,
+            cap=given.table(cap, "cap") or recorded_head(source.open("basis")).folder_file("cap"),
+            coil=given.coil(coil),
+            poses=given.poses(poses),
+            points=given.listed_points(points),
+            centre_mm=target_mm,
+            radius_mm=roi_radius_mm,
+        )
+        return run_job(job, cluster, progress)

@@ -1,46 +1,67 @@
 """Meshes of label volumes."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hpcfield.analysis.head_checks import MeshingResult
 from hpcfield.anatomy.meshing.mesher import mesh_labels
-from hpcfield.api.common import PathLike, new_file
+from hpcfield.api.common import PathLike, new_file, output
 from hpcfield.arrays import MM
-from hpcfield.batch.heads import LabelsInput
-from hpcfield.batch.jobs.mesh import mesh_findings
-from hpcfield.errors import InputError, ResultWarning
+from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.formats.images import read_tissue_table
+from hpcfield.formats.memory import image_file, table_file
+from hpcfield.model.heads import LabelsInput
+from hpcfield.options.inputs import existing_file
+from hpcfield.store.results import as_json
 
 
 def mesh(
-    labels: PathLike,
+    labels: Any,
     *,
     out: PathLike,
     size_mm: float | None = None,
-    tissues: Mapping[int, int | str] | PathLike | None = None,
+    tissues: Any = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Mesh a NIfTI of labels into a .msh file; return its counts and its errors of volume.
+    """Make a tetrahedral mesh of a volume of tissue labels.
 
-    `size_mm` is that of the elements at the cortex, by default 1.7. `tissues` maps each label to a
-    tissue's tag or name, or to "air"; or it is a table with the columns label and tissue. Without
-    it, the labels are the tags.
+    Parameters
+    ----------
+    labels : path or nibabel image
+        The label volume.
+    out : path
+        The .msh file to write.
+    size_mm : float, optional
+        The size of the elements at the cortex in mm. `hpcfield mesh --help` gives the default.
+    tissues : mapping, DataFrame or path, optional
+        The tissue of each label: a tag, a name or "air". A table has the columns label and tissue.
+        Without it, the labels are the tags.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    dict
+        The counts of `nodes`, `tetrahedra` and `inverted` tetrahedra, and `volume_errors`, the
+        share by which each tissue's volume differs from that of its voxels.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
     """
-    if Path(out).suffix.lower() != ".msh":
+    if output(out).suffix.lower() != ".msh":
         raise InputError(f"{out}: end the name in .msh.")
     path = new_file(out, overwrite)
-    table = (
-        tissues
-        if tissues is None or isinstance(tissues, Mapping)
-        else read_tissue_table(Path(tissues))
-    )
-    given = LabelsInput.checked(path=Path(labels).expanduser(), size_mm=size_mm, tissues=table)
-    made = mesh_labels(volume := given.load(), given.size_mm * MM)
+    if tissues is not None and not isinstance(tissues, Mapping):
+        tissues = read_tissue_table(table_file(tissues, "tissues"))
+    file = existing_file(image_file(labels, "labels"), Path())
+    source = LabelsInput.checked(path=file, size_mm=size_mm, tissues=tissues)
+    volume = source.load()
+    made = mesh_labels(volume, source.size_mm * MM)
     write_gmsh(path, made)
-    findings, cautions = mesh_findings(volume, made)
-    for caution in cautions:
-        warnings.warn(f"{labels}: {caution}", ResultWarning, stacklevel=2)
-    return findings
+    found = as_json(MeshingResult.of(volume, made))
+    warn_of(f"{file}: {text}" for text in found.pop("warnings"))
+    return found

@@ -3,20 +3,37 @@
 from pathlib import Path
 
 from hpcfield.api.common import PathLike, output
+from hpcfield.report.page import page
 from hpcfield.report.results import Mapper, gather
-from hpcfield.report.summary import row_of, summary_csv
+from hpcfield.report.summary import summary_csv
 from hpcfield.store.atomic import write_atomically
+from hpcfield.study.stages import STAGES
 
 
 def write_report(folder: PathLike) -> Path:
-    """Write summary.csv and report.html from the stores in a study's folder, as `run` does."""
+    """Write summary.csv and report.html from the stores as they stand, as `run` does at its end.
+
+    Parameters
+    ----------
+    folder : path
+        The output folder of a study with targets.
+
+    Returns
+    -------
+    Path
+        The report.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    """
     return write_into(output(folder), map)
 
 
-def write_into(out: Path, mapped: Mapper) -> Path:
-    from hpcfield.report.page import page  # Matplotlib is slow to import
-
-    results = gather(out)
-    write_atomically(out / "summary.csv", summary_csv([row_of(case) for case in results.cases]))
-    write_atomically(out / "report.html", page(results, mapped))
+def write_into(out: Path, mapper: Mapper) -> Path:
+    """Write both files into a study's output folder, with the figures drawn through `mapper`."""
+    results = gather(out, STAGES)
+    write_atomically(out / "summary.csv", summary_csv(results))
+    write_atomically(out / "report.html", page(results, mapper))
     return out / "report.html"

@@ -9,17 +9,21 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from ipaddress import ip_address
+from typing import Any
 
 import numpy as np
 
 from hpcfield.anatomy.resampling import grid_round, taken, voxel_rows
 from hpcfield.api.common import PathLike
 from hpcfield.api.realtime import Evaluator
-from hpcfield.arrays import MM
+from hpcfield.arrays import MM, in_mm
 from hpcfield.errors import InputError, ResultWarning
 from hpcfield.formats import igtl
-from hpcfield.store.variables import in_mm
+from hpcfield.options.bases import PointSelection
+from hpcfield.options.lab import ServerOptions
 
+_DEFAULTS = ServerOptions.defaults()
+_SELECTION = PointSelection.defaults()
 _LARGEST = 2**20  # bytes of a message
 _PATIENCE = 5  # s for which a client may stall in the middle of a message
 _ROW = 1024  # points per row of the image of vectors; its sides are 16-bit numbers
@@ -136,15 +140,15 @@ class _Client(socketserver.BaseRequestHandler):
 def serve(
     basis: PathLike,
     *,
-    coil: PathLike,
-    host: str = "127.0.0.1",
-    port: int = 18944,
+    coil: Any,
+    host: str = _DEFAULTS.host,
+    port: int = _DEFAULTS.port,
     device: str | None = None,
-    didt_a_per_us: float = 1.0,
-    voxel_mm: float = 2.0,
+    didt_a_per_us: float = _DEFAULTS.didt_a_per_us,
+    voxel_mm: float = _DEFAULTS.voxel_mm,
     vectors: bool = False,
     target_mm: Sequence[float] | None = None,
-    roi_radius_mm: float = 5.0,
+    roi_radius_mm: float = _SELECTION.radius_mm,
 ) -> int:
     """Serve the field of each coil pose over OpenIGTLink, until interrupted.
 
@@ -156,27 +160,27 @@ def serve(
     ----------
     basis : path
         The store of a basis, as `basis` writes it.
-    coil : path or str
-        A coil's file, or the name of a built-in coil.
-    host : str, default "127.0.0.1"
+    coil : Coil, str or path
+        The coil, or anything that `Coil.load` takes.
+    host : str
         The address to listen on. The protocol has no login, so any other than a loopback address
         gives a warning.
-    port : int, default 18944
+    port : int
         The TCP port to listen on. With 0, the system chooses one.
     device : str, optional
         Answer only the transforms of this name. The protocol sends its first 20 bytes, and those
         are compared. By default every transform is answered.
-    didt_a_per_us : float, default 1.0
+    didt_a_per_us : float
         The rate of change of the coil's current, in A/µs.
-    voxel_mm : float, default 2.0
+    voxel_mm : float
         The size of the voxels of the image "magnE", in mm. It holds the field's magnitude in V/m,
         and is zero away from the basis's points.
-    vectors : bool, default False
+    vectors : bool
         Send the image "E" instead. It holds the field in V/m at the points in their order, in rows
         of 1,024 that end in NaN.
     target_mm : sequence of 3 floats, optional
         Keep only the points near this position in the head's frame, in mm.
-    roi_radius_mm : float, default 5.0
+    roi_radius_mm : float
         How far from `target_mm` points are kept, in mm.
 
     Returns

@@ -9,10 +9,49 @@ from hpcfield.formats.templates import write_templates
 
 
 def demo(out: PathLike = "demo", *, cluster: ClusterLike = None, progress: bool = True) -> Status:
-    """Write a study of three phantom heads into a folder, and run it. Phantoms are not anatomy."""
+    """Write a study of three phantom heads into a folder, and run it. Phantoms are not anatomy.
+
+    Parameters
+    ----------
+    out : path
+        A new or empty folder, or that of an earlier demo.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Status
+        The state and the findings of each store, and the path of the report.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
+    """
     return run(write_demo(output(out)), cluster=cluster, progress=progress)
 
 
 def init(folder: PathLike) -> list[Path]:
-    """Write workflows/, cluster_configs/ and slurm/ into a folder. No file is overwritten."""
+    """Write example studies, cluster files and job scripts. No file is overwritten.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that gets workflows/, cluster_configs/ and slurm/.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    """
     return write_templates(output(folder))

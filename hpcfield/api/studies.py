@@ -3,58 +3,106 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hpcfield.api.common import ClusterLike, PathLike, cluster_of, output
+from hpcfield.api.common import ClusterLike, PathLike, as_file_path, cluster_of, output
 from hpcfield.api.reporting import write_into
-from hpcfield.batch.clusters.sizing import size_cluster, speed_up
-from hpcfield.batch.driver import no_group, plan_cohort, run_cohort
-from hpcfield.batch.inspection import StoreStatus, find_stores, inspect_store
-from hpcfield.batch.plan import StorePlan, check_disk, peak_disk
-from hpcfield.batch.repair import jobs_to_repair
-from hpcfield.batch.study import Study
-from hpcfield.errors import InputError
-from hpcfield.report.results import Mapper
+from hpcfield.engine.clusters.sizing import size_cluster, speed_up
+from hpcfield.engine.driver import Mapper, no_group, plan_cohort, run_cohort
+from hpcfield.engine.inspection import StoreStatus, find_stores, inspect_store
+from hpcfield.engine.plan import StorePlan, check_disk, peak_disk
+from hpcfield.engine.repair import jobs_to_repair
+from hpcfield.errors import InputError, warn_of
+from hpcfield.study.stages import JOB_TYPES
+from hpcfield.study.study import Study
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Estimates for what a study has left to do."""
+    """Estimates for what a study has left to do.
+
+    Attributes
+    ----------
+    stores : list of StorePlan
+        The estimates for each store, with `redone_because` if one that exists would be replaced.
+    tasks : int
+        The number of tasks that are left.
+    workers : int
+        The number of workers.
+    threads : int
+        The threads of each worker.
+    memory_bytes : int
+        The memory of each worker.
+    disk_bytes : int
+        The disk space at the peak, with scratch files.
+    seconds : float
+        The time of the whole run.
+    """
 
     stores: list[StorePlan]
     tasks: int
     workers: int
-    threads: int  # per worker
-    memory_bytes: int  # per worker
-    disk_bytes: int  # at the peak, with scratch files
+    threads: int
+    memory_bytes: int
+    disk_bytes: int
     seconds: float
 
 
 @dataclass(frozen=True)
 class Status:
-    """The stores in a folder; `complete` if all are finished and sound."""
+    """The state of the stores in a folder.
+
+    Attributes
+    ----------
+    complete : bool
+        Whether all are finished and undamaged.
+    stores : list of StoreStatus
+        Each store's `path`, `state`, `findings` and `problems`.
+    report : Path or None
+        The report, if `run` wrote one.
+    """
 
     complete: bool
     stores: list[StoreStatus]
-    report: Path | None = None  # that `run` wrote
+    report: Path | None = None
 
 
 def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
     """Estimate a study's tasks, memory, disk and time. Nothing is computed or written.
 
     What cannot fit the memory or the disk is refused.
+
+    Parameters
+    ----------
+    study : path
+        The study file.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+
+    Returns
+    -------
+    Plan
+        The estimates, and why any store would be computed again.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
     """
-    where, loaded = cluster_of(cluster), Study(Path(study))
-    stores = plan_cohort(loaded.cohort, loaded.group)
+    where = cluster_of(cluster)
+    loaded = Study(as_file_path(study, "study"))
+    warn_of(loaded.notes)
+    stores = plan_cohort(loaded.cohort, loaded.group, loaded.refused)
     size = size_cluster(where, stores)
     check_disk(stores, size.workers)
-    busy = min(size.workers, sum(store.widest_stage for store in stores)) * size.threads
+    busy_workers = min(size.workers, sum(store.widest_stage for store in stores))
     return Plan(
-        stores,
-        sum(store.tasks_left for store in stores),
-        size.workers,
-        size.threads,
-        size.memory_bytes,
-        peak_disk(stores, size.workers),
-        sum(store.seconds for store in stores) / speed_up(busy),
+        stores=stores,
+        tasks=sum(store.tasks_left for store in stores),
+        workers=size.workers,
+        threads=size.threads,
+        memory_bytes=size.memory_bytes,
+        disk_bytes=peak_disk(stores, size.workers),
+        seconds=sum(store.seconds for store in stores) / speed_up(busy_workers * size.threads),
     )
 
 
@@ -65,54 +113,124 @@ def run(
     shard: tuple[int, int] | None = None,
     progress: bool = True,
 ) -> Status:
-    """Compute what a study still lacks. If a subject fails, the rest finish before the error.
+    """Compute what a study still lacks, and write its summary and its report.
 
-    A `shard` (i, n) takes only every n-th subject from the i-th on, as one job of an array does,
-    and leaves the group stage and the report to a later run.
+    If a subject fails, the others are finished before the error is raised.
+
+    Parameters
+    ----------
+    study : path
+        The study file.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    shard : (int, int), optional
+        With (i, n), take only every n-th subject from the i-th on, as one job of an array does. The
+        group stage and the report are then left to a later run.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Status
+        The state and the findings of each store, and the path of the report.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
-    loaded, (first, stride) = Study(Path(study)), shard or (1, 1)
+    loaded = Study(as_file_path(study, "study"))
+    warn_of(loaded.notes)
+    first, stride = shard or (1, 1)
     if not 1 <= first <= stride:
         raise InputError(f"there is no shard {first} of {stride}. They count from 1.")
-    cohort = dict(list(loaded.cohort.items())[first - 1 :: stride])
-    group, reported = loaded.group if stride == 1 else no_group, stride == 1 and loaded.file.targets
+    names = loaded.participants[first - 1 :: stride]
+    cohort = {name: loaded.cohort[name] for name in names if name in loaded.cohort}
+    refused = {name: loaded.refused[name] for name in names if name in loaded.refused}
+    is_whole = stride == 1
+    group = loaded.group if is_whole else no_group
+    has_report = is_whole and bool(loaded.file.targets)
 
-    def finish(mapped: Mapper) -> None:
-        if reported:
+    def finish(mapper: Mapper) -> None:
+        loaded.forget_old_failures(names)
+        if has_report:
             loaded.manifest.write(loaded.out)
-            write_into(loaded.out, mapped)
+            write_into(loaded.out, mapper)
 
+    where = cluster_of(cluster)
     run_cohort(
-        cohort, loaded.out, cluster_of(cluster), progress=progress, group=group, finish=finish
+        cohort, loaded.out, where, progress=progress, group=group, finish=finish, refused=refused
     )
-    jobs = [job for each in (*cohort.values(), group(list(cohort))) for job in each]
+    jobs = [job for jobs in (*cohort.values(), group(list(cohort))) for job in jobs]
     found = _status([job.out for job in jobs], thorough=False)
-    return replace(found, report=loaded.out / "report.html" if reported else None)
+    return replace(found, report=loaded.out / "report.html" if has_report else None)
 
 
 def status(folder: PathLike) -> Status:
-    """How far the stores in a folder have come, and why any failed."""
+    """Find how far the stores in a folder have come, and why any failed.
+
+    Parameters
+    ----------
+    folder : path
+        A study's output folder, or one store.
+
+    Returns
+    -------
+    Status
+        The state and the findings of each store.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    """
     return _status(find_stores(output(folder)), thorough=False)
 
 
 def verify(
     folder: PathLike, *, repair: bool = False, cluster: ClusterLike = None, progress: bool = True
 ) -> Status:
-    """Compare every file with its checksum. `repair` recomputes what is damaged."""
-    paths = find_stores(output(folder))
+    """Compare every file of the stores in a folder with its checksum.
+
+    Parameters
+    ----------
+    folder : path
+        A study's output folder, or one store.
+    repair : bool
+        Whether to compute again what is damaged.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Status
+        The state of each store, after any repair.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
+    """
+    root = output(folder)
+    paths = find_stores(root)
     found = _status(paths, thorough=True)
     damaged = [store.path for store in found.stores if store.state == "damaged"]
     if not (repair and damaged):
         return found
     where = cluster_of(cluster)
-    run_cohort(
-        jobs_to_repair(damaged),
-        output(folder).parent if output(folder) in damaged else output(folder),
-        where,
-        progress=progress,
-    )
+    jobs = jobs_to_repair(damaged, JOB_TYPES)
+    run_cohort(jobs, root.parent if root in damaged else root, where, progress=progress)
     return _status(paths, thorough=True)
 
 
 def _status(paths: list[Path], *, thorough: bool) -> Status:
-    stores = [inspect_store(path, thorough=thorough) for path in paths]
+    stores = [inspect_store(path, JOB_TYPES, thorough=thorough) for path in paths]
     return Status(all(store.state == "complete" for store in stores), stores)

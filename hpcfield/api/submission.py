@@ -3,19 +3,29 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcfield.api.common import PathLike, cluster_of
-from hpcfield.batch.clusters import slurm
-from hpcfield.batch.clusters.scripts import submission_scripts, worker_script
-from hpcfield.batch.clusters.sizing import size_cluster
-from hpcfield.batch.driver import LOGS, plan_cohort
-from hpcfield.batch.plan import check_disk
-from hpcfield.batch.study import Study
-from hpcfield.errors import InputError
+from hpcfield.api.common import PathLike, as_file_path, cluster_of
+from hpcfield.engine.clusters import slurm
+from hpcfield.engine.clusters.scripts import submission_scripts, worker_script
+from hpcfield.engine.clusters.sizing import size_cluster
+from hpcfield.engine.driver import LOGS, plan_cohort
+from hpcfield.engine.plan import check_disk
+from hpcfield.errors import InputError, warn_of
+from hpcfield.study.study import Study
 
 
 @dataclass(frozen=True)
 class Submission:
-    """The scripts, and SLURM's ids for them unless this was a dry run."""
+    """What was handed to SLURM.
+
+    Attributes
+    ----------
+    scripts : list of str
+        The job scripts, each of which starts once the one before has ended.
+    jobs : list of str
+        SLURM's ids for them; none after a dry run.
+    logs : Path
+        The folder of the jobs' logs.
+    """
 
     scripts: list[str]
     jobs: list[str]
@@ -23,23 +33,49 @@ class Submission:
 
 
 def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Submission:
-    """Queue a study on SLURM and return at once. What cannot fit is refused before that."""
-    where, loaded = cluster_of(cluster), Study(Path(study))
+    """Queue a study on SLURM, and return at once. What cannot fit is refused before that.
+
+    Parameters
+    ----------
+    study : path
+        The study file.
+    cluster : path
+        A cluster file with ``kind = "slurm"``.
+    dry_run : bool
+        Whether only to make the scripts.
+
+    Returns
+    -------
+    Submission
+        The scripts, SLURM's ids for them, and the folder of their logs.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    """
+    cluster_file = as_file_path(cluster, "cluster").absolute()
+    study_file = as_file_path(study, "study")
+    where = cluster_of(cluster)
+    loaded = Study(study_file)
     if where.kind != "slurm":
         raise InputError(f'{cluster}: submit needs kind = "slurm". For this file, use `run`.')
-    plans = plan_cohort(loaded.cohort, loaded.group)
-    size, logs = size_cluster(where, plans), loaded.out / LOGS
+    warn_of(loaded.notes)
+    plans = plan_cohort(loaded.cohort, loaded.group, loaded.refused)
+    size = size_cluster(where, plans)
     check_disk(plans, size.workers)
-    files = Path(study).absolute(), Path(cluster).absolute()
-    scripts = submission_scripts(where, size, *files, len(loaded.cohort))
+    logs = loaded.out / LOGS
+    subjects = len(loaded.participants)
+    scripts = submission_scripts(where, size, study_file.absolute(), cluster_file, subjects)
+    if dry_run:
+        return Submission(scripts, [], logs)
+    for script in scripts:
+        slurm.check_script(script)
+    if where.route == "driver":
+        slurm.check_script(worker_script(where, size, logs, "trial"))
+    logs.mkdir(parents=True, exist_ok=True)
     jobs: list[str] = []
-    if not dry_run:
-        for script in scripts + [worker_script(where, size, logs, "trial")] * (
-            where.route == "driver"
-        ):
-            slurm.check_script(script)
-        logs.mkdir(parents=True, exist_ok=True)
-        for script in scripts:
-            after = [f"--dependency=afterany:{job}" for job in jobs[-1:]]
-            jobs.append(slurm.submit_script(script, logs, *after))
+    for script in scripts:
+        after = [f"--dependency=afterany:{jobs[-1]}"] if jobs else []
+        jobs.append(slurm.submit_script(script, logs, *after))
     return Submission(scripts, jobs, logs)

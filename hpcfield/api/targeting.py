@@ -1,125 +1,219 @@
-"""The best pose for a target, and its uncertainty. Results are in `.attrs["findings"]`."""
+"""The best pose for a target, and its uncertainty, in stores."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from hpcfield.api.arguments import job_arguments
 from hpcfield.api.common import (
     ClusterLike,
     Conductivities,
     PathLike,
-    computed,
     finished_store,
-    head_input,
     output,
+    run_job,
 )
-from hpcfield.batch.frames import Registration
-from hpcfield.batch.goals import AvoidTable, GoalInput, RegionTable
-from hpcfield.batch.heads import head_behind
-from hpcfield.batch.inputs import CoilInput
-from hpcfield.batch.jobs.conductivity import ConductivityJob
-from hpcfield.batch.jobs.optimize import OptimizeJob
-from hpcfield.batch.jobs.placement import PlacementJob
-from hpcfield.errors import InputError, suggest
+from hpcfield.engine.job import Job
+from hpcfield.errors import InputError
+from hpcfield.formats.memory import is_path
+from hpcfield.jobs.conductivity import ConductivityJob
+from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.jobs.placement import PlacementJob
+from hpcfield.jobs.provenance import head_behind, solver_behind
+from hpcfield.model.frames import Registration
+from hpcfield.model.goals import GoalInput
+from hpcfield.options.heads import SolverOptions
+from hpcfield.options.regions import RegionSpace, RegionTable
+from hpcfield.options.search import SearchOptions
+from hpcfield.options.uncertainty import PlacementOptions, UncertaintyKind
 from hpcfield.store.layout import METADATA
 
 if TYPE_CHECKING:
     import xarray
 
+_SOLVER = SolverOptions.defaults()
+_REGION = RegionTable.defaults()
+_SPACE = RegionSpace.defaults()
+_SEARCH = SearchOptions.defaults()
+_KIND = UncertaintyKind.defaults()
+_PLACEMENT = PlacementOptions.defaults()
+
 
 def optimize(
-    head: PathLike,
+    head: Any,
     *,
-    coil: PathLike,
+    coil: Any,
     out: PathLike,
-    target_mm: Sequence[float] | None = None,
-    roi_radius_mm: float = 5.0,
-    space: str = "subject",
-    warp: PathLike | None = None,
-    mask: PathLike | None = None,
-    labels: Sequence[int] = (),
+    target_mm: ArrayLike | None = None,
+    roi_radius_mm: float = _REGION.radius_mm,
+    space: str = _SPACE.space,
+    warp: Any = None,
+    mask: Any = None,
+    labels: Sequence[int] = _REGION.labels,
     objective: str | None = None,
-    direction: Sequence[float] | None = None,
+    direction: ArrayLike | None = None,
     avoid: Sequence[Mapping[str, Any]] = (),
-    search_radius_mm: float = 20.0,
-    step_mm: float = 1.0,
-    step_deg: float = 1.0,
-    distance_mm: float = 4.0,
-    hair_mm: float = 0.0,
-    handle_deg: Sequence[float] | None = None,
-    clearance: str = "lift",
-    normal_radius_mm: float = 12.0,
-    tolerance: float = 1e-3,
-    wanted_v_per_m: float = 100.0,
-    solver: str = "fem",
+    search_radius_mm: float = _SEARCH.search_radius_mm,
+    step_mm: float = _SEARCH.step_mm,
+    step_deg: float = _SEARCH.step_deg,
+    distance_mm: float = _SEARCH.distance_mm,
+    hair_mm: float = _SEARCH.hair_mm,
+    handle_deg: Sequence[float] | None = _SEARCH.handle_deg,
+    clearance: str = _SEARCH.clearance,
+    normal_radius_mm: float = _SEARCH.normal_radius_mm,
+    tolerance: float = _SEARCH.tolerance,
+    wanted_v_per_m: float = _SEARCH.wanted_v_per_m,
+    solver: str = _SOLVER.solver,
     solver_options: Mapping[str, Any] | None = None,
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
-    tensor: PathLike | None = None,
+    tensor: Any = None,
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """Map the field in a target over coil positions and angles, and find the best pose.
+    """Map the field in a target over the coil's positions and angles, and find the best pose.
 
-    `head` may also be a basis store, and then nothing is solved. The target is the grey matter in
-    a sphere round `target_mm`, or in a NIfTI `mask` of weights or of atlas `labels`. `objective`
-    is "magnitude", "direction", "normal" or, from a basis, "mean-magnitude". Each of `avoid` has
-    `centre_mm` and `radius_mm`, or `mask` and `labels`, and a `weight`; they need a basis.
+    `Subject.optimize` does the same in memory.
 
-    With the `space` "mni", regions and direction are carried over by the `warp`, by default that of
-    the head's SimNIBS folder; without one, by an approximate affine fit.
+    Parameters
+    ----------
+    head : str, path or nibabel image
+        Any head that `simulate` takes, or the store of a basis. From a basis nothing is solved;
+        "mean-magnitude" and `avoid` need one.
+    coil : Coil, str or path
+        The coil, or anything that `Coil.load` takes.
+    out : path
+        The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
+        objects in memory are saved in the folder `<out>.inputs`.
+    target_mm : array, shape (3,), optional
+        The centre in mm of a sphere, whose grey matter is the target.
+    roi_radius_mm : float
+        The radius of that sphere in mm.
+    space : str
+        The space of the regions and of the direction: "subject" or "mni".
+    warp : path or nibabel image, optional
+        SimNIBS's MNI2Conform_nonl, which carries MNI space to the head; by default that of the
+        head's SimNIBS folder. Without one, an approximate affine fit does.
+    mask : path or nibabel image, optional
+        In place of the sphere, a mask, an image of weights, or an atlas.
+    labels : sequence of int
+        The labels of that atlas that make the target.
+    objective : str, optional
+        What is maximised: "magnitude" (of the mean field), "direction", "normal" or
+        "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
+    direction : array, shape (3,), optional
+        The wanted component of the field, with its sign.
+    avoid : list of mapping
+        Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or `mask`
+        and `labels`, and may have a `weight`.
+    search_radius_mm : float
+        How far the search reaches along the scalp from above the target, in mm.
+    step_mm : float
+        The step between positions in mm.
+    step_deg : float
+        The step between handle angles in degrees.
+    distance_mm : float
+        The distance from the hair to the coil's origin in mm.
+    hair_mm : float
+        The thickness of the hair in mm, which the whole coil must clear.
+    handle_deg : (float, float), optional
+        The allowed angles in degrees, counter-clockwise from the first. By default all are.
+    clearance : str
+        "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+    normal_radius_mm : float
+        The radius in mm over which the scalp's normals are averaged.
+    tolerance : float
+        The error allowed in the map, relative to its maximum.
+    wanted_v_per_m : float
+        The field in V/m for which the dose is given.
+    solver : str
+        "fem", "fem2", "petsc", "bem" or "lu".
+    solver_options : mapping, optional
+        The solver's options, such as ``{"tolerance": 1e-4}``.
+    conductivities : mapping, optional
+        Conductivities in S/m by tag or tissue name, where they are not the defaults.
+    anisotropy : str, optional
+        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+    tensor : path or nibabel image, optional
+        The diffusion tensors; by default those of the head's SimNIBS folder.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily. `value` (position, angle_deg) is in V/m at 1 A/µs, and
+        `attrs["findings"]` has the best pose and its dose. The store also holds that pose as
+        best.csv.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
-    source: dict[str, Any]
-    if (output(head) / METADATA).is_file():
-        if conductivities or anisotropy or tensor or solver != "fem" or solver_options:
-            raise InputError(f"{head}: a basis fixes solver and conductivities. Leave them out.")
-        source = {"basis": finished_store(head, "basis")}
-    else:
-        source = {"head": head_input(head, out, conductivities, anisotropy, tensor)}
-    if space not in ("subject", "mni") or (warp and space != "mni"):
-        raise InputError(f"the space is '{space}'. Give subject, or mni, which alone takes a warp.")
-    registration = None
-    if space == "mni":
-        given = source.get("head") or head_behind(source["basis"].open("basis"))["head"]
-        registration = Registration(head=given, warp=given.beside("warp", warp))
-    target = RegionTable.checked(
-        centre_mm=target_mm, radius_mm=roi_radius_mm, mask=mask, labels=labels
-    )
-    job = OptimizeJob.checked(
-        **source,
-        coil=CoilInput.of(os.fspath(coil)),
-        goal=GoalInput.checked(
-            target=target.anchored(Path()),
+    in_mni = RegionSpace.checked(space=space).space == "mni"
+    if warp is not None and not in_mni:
+        raise InputError(f"the space is '{space}'. Give mni, which alone takes a warp.")
+    with job_arguments(out) as given:
+        basis = None
+        source = None
+        if is_path(head) and (output(head) / METADATA).is_file():
+            has_physics = conductivities or anisotropy or tensor is not None
+            if has_physics or solver != _SOLVER.solver or solver_options:
+                raise InputError(
+                    f"{head}: a basis fixes solver and conductivities. Leave them out."
+                )
+            basis = finished_store(head, "basis")
+        else:
+            source = given.head(head, conductivities, anisotropy, tensor)
+        registration = None
+        if in_mni:
+            registered = source or head_behind(finished_store(head, "basis").open("basis"))
+            own_warp = given.image(warp, "warp") or registered.folder_file("warp")
+            registration = Registration(head=registered, warp=own_warp)
+        goal = GoalInput.from_arguments(
+            {"centre_mm": target_mm, "radius_mm": roi_radius_mm, "mask": mask, "labels": labels},
+            avoid,
+            given.image_path,
             objective=objective,
             direction=direction,
             registration=registration,
-            avoid=[AvoidTable.checked(**each).anchored(Path()) for each in avoid],
-        ),
-        search_radius_mm=search_radius_mm,
-        step_mm=step_mm,
-        step_deg=step_deg,
-        distance_mm=distance_mm,
-        hair_mm=hair_mm,
-        handle_deg=handle_deg,
-        clearance=clearance,
-        normal_radius_mm=normal_radius_mm,
-        tolerance=tolerance,
-        wanted_v_per_m=wanted_v_per_m,
-        solver=solver,
-        solver_options=solver_options,
-        out=output(out),
-    )
-    return computed(job, cluster, progress)
+        )
+        job = OptimizeJob.checked(
+            out=given.out,
+            head=source,
+            basis=basis,
+            coil=given.coil(coil),
+            goal=goal,
+            search_radius_mm=search_radius_mm,
+            step_mm=step_mm,
+            step_deg=step_deg,
+            distance_mm=distance_mm,
+            hair_mm=hair_mm,
+            handle_deg=handle_deg,
+            clearance=clearance,
+            normal_radius_mm=normal_radius_mm,
+            tolerance=tolerance,
+            wanted_v_per_m=wanted_v_per_m,
+            solver=solver,
+            solver_options=solver_options,
+        )
+        return run_job(job, cluster, progress)
 
 
 def uncertainty(
     optimum: PathLike,
     *,
     out: PathLike,
-    of: str = "placement",
+    of: str = _KIND.of,
     samples: int | None = None,
-    seed: int = 0,
+    seed: int = _PLACEMENT.seed,
     distribution: str | None = None,
     position_mm: float | None = None,
     angle_deg: float | None = None,
@@ -133,23 +227,71 @@ def uncertainty(
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """Monte Carlo on the store that `optimize` wrote, `of` "placement" or "conductivity".
+    """Find how much a target's field varies with errors of placement, or with conductivities.
 
-    Placement: 10,000 samples at nominal poses 2 mm and 10° apart. The errors are "uniform" within,
-    or "gaussian" with deviations of, `position_mm` (5), `angle_deg` (10), `lift_mm` and `tilt_deg`
-    (0). The `robust` optimum has the best "mean", or the best lowest "quantile".
+    `ranges` applies to conductivities, and the nine arguments before it to placement. None stands
+    for the default, which `hpcfield uncertainty --help` gives.
 
-    Conductivity: 64 solves at the best pose. `ranges` maps tissues to (low, high) in S/m; without
-    it, every tissue varies by a factor of 1.5 either way.
+    Parameters
+    ----------
+    optimum : path
+        The store that `optimize` wrote.
+    out : path
+        The Zarr store to write. If it is unfinished, the call resumes it.
+    of : str
+        What is uncertain: "placement" or "conductivity".
+    samples : int, optional
+        The number of sampled errors, or of sets of conductivities. Each of those takes a solve.
+    seed : int
+        The seed of all random choices.
+    distribution : str, optional
+        Errors are "uniform" within their sizes, or "gaussian" with those standard deviations.
+    position_mm : float, optional
+        The size of the error along the scalp, in mm.
+    angle_deg : float, optional
+        The size of the error of the handle, in degrees.
+    lift_mm : float, optional
+        The size of the error away from the head, in mm.
+    tilt_deg : float, optional
+        The size of the error of the coil's axis, in degrees.
+    quantiles : sequence of float, optional
+        The quantiles to report, in rising order.
+    robust : str, optional
+        What the robust optimum maximises: the "mean", or the lowest "quantile".
+    step_mm : float, optional
+        The step between nominal positions in mm.
+    step_deg : float, optional
+        The step between nominal angles in degrees.
+    ranges : mapping, optional
+        The lowest and the highest conductivity in S/m, by tag or tissue name. If any is given, only
+        those tissues vary.
+    cluster : path or mapping, optional
+        A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
+        on this machine.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily, with the statistics in V/m at 1 A/µs. `attrs["findings"]` has the
+        robust optimum, or each tissue's share of the variance.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is wrong.
+    ComputeError
+        If the work fails. What is finished is kept.
     """
-    given = finished_store(optimum, "optimize")
-    common: dict[str, Any] = {
-        "optimum": given,
+    search = finished_store(optimum, "optimize")
+    shared: dict[str, Any] = {
+        "out": output(out),
+        "optimum": search,
         "samples": samples,
         "seed": seed,
-        "out": output(out),
     }
-    placement = {
+    errors = {
         "distribution": distribution,
         "position_mm": position_mm,
         "angle_deg": angle_deg,
@@ -160,16 +302,19 @@ def uncertainty(
         "step_mm": step_mm,
         "step_deg": step_deg,
     }
-    unused: dict[str, Mapping[str, Any]] = {
-        "placement": {"ranges": ranges},
-        "conductivity": placement,
-    }
-    if of not in unused:
-        raise InputError(f"there is no uncertainty of '{of}'. {suggest(of, unused)}")
-    for name, value in unused[of].items():
+    job: Job
+    if UncertaintyKind.checked(of=of).of == "placement":
+        _refuse_given({"ranges": ranges}, of)
+        job = PlacementJob.checked(**shared, **errors)
+    else:
+        _refuse_given(errors, of)
+        store = search.open("optimize")
+        solving = {"head": head_behind(store), **solver_behind(store)}
+        job = ConductivityJob.checked(**shared, **solving, ranges=ranges)
+    return run_job(job, cluster, progress)
+
+
+def _refuse_given(arguments: Mapping[str, Any], kind: str) -> None:
+    for name, value in arguments.items():
         if value is not None:
-            raise InputError(f"{name} does not apply to the uncertainty of {of}. Leave it out.")
-    if of == "placement":
-        return computed(PlacementJob.checked(**common, **placement), cluster, progress)
-    job = ConductivityJob.checked(**common, **head_behind(given.open("optimize")), ranges=ranges)
-    return computed(job, cluster, progress)
+            raise InputError(f"{name} does not apply to the uncertainty of {kind}. Leave it out.")

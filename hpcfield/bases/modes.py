@@ -7,7 +7,10 @@ In float64 it resolves singular values far below the solver's own error.
 import numpy as np
 
 from hpcfield.arrays import Floats
+from hpcfield.bases.huygens import functional_values
+from hpcfield.coils.coil import Coil
 from hpcfield.kernels import dense
+from hpcfield.solvers.contract import Currents
 
 _NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest: the solver's error, squared
 _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources add a little
@@ -45,3 +48,20 @@ def combine(weights: Floats, fields: Floats) -> Floats:
     """Weighted sums, (k, point, 3), of fields, (n, point, 3), for weights (k, n)."""
     flat = dense.product(weights.astype(np.float32), fields.reshape(len(fields), -1))
     return flat.reshape(len(weights), -1, 3)
+
+
+def swept_fields(
+    currents: Currents, modes: Floats, coil: Coil, matrices: Floats, didt: Floats
+) -> Floats:
+    """Return E, (pose, point, 3), from a basis. It is NaN at the poses that were not tracked."""
+    tracked = ~np.isnan(matrices[:, 0, 0])
+    weights = np.full((len(matrices), len(modes)), np.nan, np.float32)
+    weights[tracked] = functional_values(currents, coil, matrices[tracked], didt[tracked])
+    return combine(weights, modes)
+
+
+def squared_errors(fields: Floats, exact: Floats) -> Floats:
+    """Return the squared norms, (2, source), of the fields' errors and of the exact fields."""
+    inside = ~np.isnan(exact)
+    parts = (fields - exact, exact)
+    return np.array([np.sum(part**2, axis=(1, 2), where=inside, dtype="f8") for part in parts])

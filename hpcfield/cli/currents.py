@@ -8,8 +8,10 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import print_dataset, print_json
+from hpcfield.options.currents import BiotSavartOptions, ImageOptions
 
 app = Typer()
+_BIOT_SAVART = BiotSavartOptions.defaults()
 _PANEL = "Electrodes and magnetic fields"
 
 
@@ -18,7 +20,7 @@ def tes(
     head: o.Head,
     montage: Annotated[Path, Option(help="A TOML file of electrodes and montages.")],
     out: o.Out,
-    voxel_mm: Annotated[float | None, Option(help="Also image J and Bz on such voxels.")] = None,
+    voxel_mm: Annotated[float | None, o.flag(ImageOptions, "voxel_mm")] = None,
     like: Annotated[Path | None, Option(help="Or on the grid of this NIfTI.")] = None,
     cap: o.Cap = None,
     points: o.Points = None,
@@ -56,7 +58,7 @@ def leadfield(
     meg: Annotated[Path | None, Option(help="A table of MEG sensors. Without it: EEG.")] = None,
     cap: o.Cap = None,
     points: o.Points = None,
-    solver: o.Solver = "fem",
+    solver: o.Solver = o.SOLVER.solver,
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
@@ -88,7 +90,7 @@ def bfield(
     currents: Annotated[Path, Argument(help="A NIfTI of J in A/m², (X, Y, Z, 3), world axes.")],
     out: Annotated[Path, Option(help="A NIfTI for B in tesla.")],
     z_only: Annotated[bool, Option("--z-only", help="Bz alone, in half the time.")] = False,
-    kernel: Annotated[str, Option(help="free space, or periodic.")] = "free",
+    kernel: Annotated[str, o.flag(BiotSavartOptions, "kernel")] = _BIOT_SAVART.kernel,
     solenoidal: Annotated[Path | None, Option(help="A NIfTI for J's Helmholtz projection.")] = None,
     check: Annotated[bool, Option("--check", help="Compare the curl of B with J.")] = False,
     overwrite: o.Overwrite = False,

@@ -8,8 +8,11 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import print_dataset, print_json
+from hpcfield.options.bases import BasisOptions
+from hpcfield.options.heads import Meshing
 
 app = Typer()
+_BASIS = BasisOptions.defaults()
 _PANEL = "One head"
 
 
@@ -17,12 +20,8 @@ _PANEL = "One head"
 def mesh(
     labels: Annotated[Path, Argument(help="A NIfTI of tissue labels.")],
     out: Annotated[Path, Option(help="The .msh file to write.")],
-    size_mm: Annotated[
-        float | None, Option(help="Of elements at the cortex. Default: 1.7.")
-    ] = None,
-    tissues: Annotated[
-        Path | None, Option(help="A table of label and tissue. Default: labels are tags.")
-    ] = None,
+    size_mm: Annotated[float | None, o.flag(Meshing, "size_mm", state_default=True)] = None,
+    tissues: Annotated[Path | None, o.flag(Meshing, "tissues")] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
@@ -44,7 +43,7 @@ def simulate(
     out: o.Out,
     cap: o.Cap = None,
     points: o.Points = None,
-    solver: o.Solver = "fem",
+    solver: o.Solver = o.SOLVER.solver,
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
@@ -76,18 +75,14 @@ def simulate(
 def basis(
     head: o.Head,
     out: o.Out,
-    method: Annotated[str, Option(help="The kind of basis: modes or msp.")] = "modes",
-    rank: Annotated[
-        int | None, Option(help="Modes: 256, or with --tolerance at most 384, unless given.")
-    ] = None,
-    tolerance: Annotated[
-        float | None, Option(help="Keep the fewest modes with this mean error, as in 0.01.")
-    ] = None,
-    training: Annotated[str, Option(help="Train modes on coils, or on noise.")] = "coils",
-    dipoles: Annotated[int, Option(help="How many dipoles msp starts from.")] = 3000,
-    seed: o.Seed = 0,
+    method: Annotated[str, o.flag(BasisOptions, "method")] = _BASIS.method,
+    rank: Annotated[int | None, o.flag(BasisOptions, "rank", state_default=True)] = None,
+    tolerance: Annotated[float | None, o.flag(BasisOptions, "tolerance")] = _BASIS.tolerance,
+    training: Annotated[str, o.flag(BasisOptions, "training")] = _BASIS.training,
+    dipoles: Annotated[int, o.flag(BasisOptions, "dipoles")] = _BASIS.dipoles,
+    seed: o.Seed = _BASIS.seed,
     points: o.Points = None,
-    solver: o.Solver = "fem",
+    solver: o.Solver = o.SOLVER.solver,
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
@@ -126,10 +121,8 @@ def sweep(
     out: o.Out,
     cap: o.Cap = None,
     points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
-    target: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Keep only the points round here, in mm.")
-    ] = None,
-    roi_radius_mm: Annotated[float, Option(help="The radius round --target.")] = 5.0,
+    target: o.Centre = None,
+    roi_radius_mm: o.Radius = o.SELECTION.radius_mm,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,

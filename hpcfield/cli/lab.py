@@ -9,8 +9,12 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import counted, print_json, print_table
+from hpcfield.options.lab import ExportOptions, FitOptions, ServerOptions
 
 app = Typer()
+_EXPORT = ExportOptions.defaults()
+_FIT = FitOptions.defaults()
+_SERVER = ServerOptions.defaults()
 _PANEL = "Other tools"
 
 
@@ -69,7 +73,7 @@ def fit_coil(
     poses: Annotated[
         Path | None, Option(help="One pose to start from. Default: the vertex.")
     ] = None,
-    hair_mm: Annotated[float, Option(help="The gap to keep.")] = 1.0,
+    hair_mm: Annotated[float, o.flag(FitOptions, "hair_mm")] = _FIT.hair_mm,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
@@ -93,7 +97,7 @@ def export(
         list[str] | None,
         Option(help="vector, magnitude, normal (positive inwards) or tangential. Repeatable."),
     ] = None,
-    voxel_mm: Annotated[float, Option(help="Of a NIfTI.")] = 2.0,
+    voxel_mm: Annotated[float, o.flag(ExportOptions, "voxel_mm")] = _EXPORT.voxel_mm,
     like: Annotated[Path | None, Option(help="A NIfTI or a surface to give the field on.")] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
@@ -118,16 +122,14 @@ def export(
 def serve(
     basis: Annotated[Path, Argument(help="A store that `hpcfield basis` wrote.")],
     coil: o.Coil,
-    host: Annotated[str, Option(help="Where to listen. The protocol has no login.")] = "127.0.0.1",
-    port: int = 18944,
-    device: Annotated[str | None, Option(help="Follow only the transform of this name.")] = None,
-    didt_a_per_us: float = 1.0,
-    voxel_mm: Annotated[float, Option(help="Of the image of magnitudes.")] = 2.0,
+    host: Annotated[str, o.flag(ServerOptions, "host")] = _SERVER.host,
+    port: Annotated[int, o.flag(ServerOptions, "port")] = _SERVER.port,
+    device: Annotated[str | None, o.flag(ServerOptions, "device")] = _SERVER.device,
+    didt_a_per_us: Annotated[float, o.flag(ServerOptions, "didt_a_per_us")] = _SERVER.didt_a_per_us,
+    voxel_mm: Annotated[float, o.flag(ServerOptions, "voxel_mm")] = _SERVER.voxel_mm,
     vectors: Annotated[bool, Option("--vectors", help="Send E at the points instead.")] = False,
-    target: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Only the points round here.")
-    ] = None,
-    roi_radius_mm: Annotated[float, Option(help="The radius round --target.")] = 5.0,
+    target: o.Centre = None,
+    roi_radius_mm: o.Radius = o.SELECTION.radius_mm,
     as_json: o.Json = False,
 ) -> None:
     """Take poses and return fields over OpenIGTLink, as for 3D Slicer."""

@@ -6,8 +6,38 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hpcfield.errors import InputError
+from hpcfield.options.bases import BasisOptions, PointSelection
+from hpcfield.options.heads import SolverOptions
+from hpcfield.options.settings import Settings
 
 _WHERE = "Where to run"
+
+SOLVER = SolverOptions.defaults()
+SELECTION = PointSelection.defaults()
+
+
+def flag(
+    table: type[Settings],
+    name: str,
+    *spellings: str,
+    panel: str | None = None,
+    metavar: str | None = None,
+    repeatable: bool = False,
+    state_default: bool = False,
+) -> Any:
+    """Make the flag of an option, with the option's own help text.
+
+    `state_default` shows the option's default for a flag that tells whether it was given.
+    """
+    field = table.model_fields[name]
+    text = field.description or ""
+    if repeatable:
+        text += " It may be repeated."
+    default = str(field.default).strip("()") if state_default else True
+    return Option(
+        *spellings, help=text, rich_help_panel=panel, metavar=metavar, show_default=default
+    )
+
 
 Head = Annotated[
     str,
@@ -24,9 +54,9 @@ Points = Annotated[
     Path | None, Option(help="CSV with x_mm,y_mm,z_mm, or inside:1+2, outside:1+2, between:1,1+2.")
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
-Solver = Annotated[str, Option(help="How the head is solved: fem, fem2, petsc, bem or lu.")]
+Solver = Annotated[str, flag(SolverOptions, "solver")]
 SolverOption = Annotated[
-    list[str] | None, Option(metavar="KEY=VALUE", help="As in tolerance=1e-4. Repeatable.")
+    list[str] | None, flag(SolverOptions, "solver_options", metavar="KEY=VALUE", repeatable=True)
 ]
 Conductivity = Annotated[
     list[str] | None,
@@ -34,8 +64,10 @@ Conductivity = Annotated[
 ]
 Anisotropy = Annotated[str | None, Option(help="Map diffusion tensors by vn, dir or mc.")]
 Tensor = Annotated[Path | None, Option(help="Their file, if the m2m folder has none.")]
+Centre = Annotated[str | None, flag(PointSelection, "centre_mm", metavar="X,Y,Z")]
+Radius = Annotated[float, flag(PointSelection, "radius_mm")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
-Seed = Annotated[int, Option(help="Seed of all random choices.")]
+Seed = Annotated[int, flag(BasisOptions, "seed")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 ClusterFile = Annotated[Path | None, Option(help="A cluster file (TOML).", rich_help_panel=_WHERE)]
 Workers = Annotated[int | None, Option(help="Local worker processes.", rich_help_panel=_WHERE)]
@@ -43,25 +75,27 @@ Threads = Annotated[int | None, Option(help="Threads per local worker.", rich_he
 
 
 def where(cluster: Path | None, workers: int | None, threads: int | None) -> Path | dict[str, Any]:
+    """Return the cluster file, or else the keys of a local cluster."""
     if cluster and (workers, threads) != (None, None):
         raise InputError("--cluster excludes --workers and --threads. Set those in the file.")
     return cluster or {"workers": workers, "threads": threads}
 
 
-def pairs(given: list[str] | None, flag: str, example: str) -> dict[str, str]:
+def pairs(given: list[str] | None, name: str, example: str) -> dict[str, str]:
     """KEY=VALUE arguments."""
     table: dict[str, str] = {}
     for pair in given or []:
         key, _, value = pair.partition("=")
         if not value:
-            raise InputError(f"{flag} {pair}: a value must follow '=', as in {example}.")
+            raise InputError(f"{name} {pair}: a value must follow '=', as in {example}.")
         if key in table:
-            raise InputError(f"{flag} names '{key}' twice. Remove one of them.")
+            raise InputError(f"{name} names '{key}' twice. Remove one of them.")
         table[key] = value
     return table
 
 
 def conductivities(given: list[str] | None) -> dict[str, float]:
+    """Parse the arguments of --conductivity."""
     table = pairs(given, "--conductivity", "csf=1.79")
     try:
         return {tissue: float(value) for tissue, value in table.items()}
@@ -70,11 +104,12 @@ def conductivities(given: list[str] | None) -> dict[str, float]:
 
 
 def solver_options(given: list[str] | None) -> dict[str, Any]:
+    """Parse the arguments of --solver-option."""
     table = pairs(given, "--solver-option", "tolerance=1e-4")
     return {key: value.split(",") if "," in value else value for key, value in table.items()}
 
 
-def numbers(text: str | None, flag: str, example: str = "-35,-16,44") -> list[float] | None:
+def numbers(text: str | None, name: str, example: str = "-35,-16,44") -> list[float] | None:
     """As many numbers, separated by commas, as the example has."""
     if text is None:
         return None
@@ -83,5 +118,5 @@ def numbers(text: str | None, flag: str, example: str = "-35,-16,44") -> list[fl
     except ValueError:
         values = []
     if len(values) != example.count(",") + 1:
-        raise InputError(f"{flag}={text}: write it with commas, as in {flag}={example}.")
+        raise InputError(f"{name}={text}: write it with commas, as in {name}={example}.")
     return values

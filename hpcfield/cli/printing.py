@@ -84,6 +84,11 @@ def print_plan(plan: "Plan", as_json: bool) -> None:
     print_table([["store", "tasks left", "memory", "disk", "core time"], *rows])
     if len(plan.stores) > len(rows):
         print(f"and {len(plan.stores) - len(rows):,} more stores")
+    redone = [store for store in plan.stores if store.redone_because]
+    for store in redone[:_MOST_ROWS]:
+        print(f"{_short(store.path)} will be replaced, as {store.redone_because}.")
+    if len(redone) > _MOST_ROWS:
+        print(f"So will {len(redone) - _MOST_ROWS:,} more stores; --json lists them all.")
     print(
         f"\n{plan.tasks:,} tasks on {plan.workers} × {plan.threads} threads: about "
         f"{timedelta(seconds=round(plan.seconds))}, {_size(plan.memory_bytes)} of memory per "

@@ -8,16 +8,26 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import print_dataset
+from hpcfield.options.regions import Aim, AvoidTable, RegionSpace, RegionTable
+from hpcfield.options.search import SearchOptions
+from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions, UncertaintyKind
 
 app = Typer()
+_GOAL = "What to maximise"
+_WHERE = "Where to search"
+_ERRORS = "Placement"
+
+_REGION = RegionTable.defaults()
+_SPACE = RegionSpace.defaults()
+_AVOID = AvoidTable.defaults()
+_SEARCH = SearchOptions.defaults()
+_KIND = UncertaintyKind.defaults()
+_PLACEMENT = PlacementOptions.defaults()
+_SAMPLES = (
+    f"The number of samples: by default {_PLACEMENT.samples:,} of placement, or "
+    f"{ConductivityOptions.defaults().samples} of conductivities."
+)
 _PANEL = "One head"
-
-
-def _in(panel: str) -> Any:
-    return lambda text, **more: Option(help=text, rich_help_panel=panel, **more)
-
-
-_goal, _search, _errors = _in("What to maximise"), _in("Where to search"), _in("Placement")
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -25,33 +35,50 @@ def optimize(
     head: Annotated[str, Argument(help="A head, as for `simulate`, or a basis store.")],
     coil: o.Coil,
     out: o.Out,
-    target: Annotated[str | None, _goal("A sphere's centre, in mm.", metavar="X,Y,Z")] = None,
-    roi_radius_mm: Annotated[float, _goal("Its radius.")] = 5.0,
-    space: Annotated[str, _goal("The regions' frame: subject or mni.")] = "subject",
-    warp: Annotated[Path | None, _goal("MNI2Conform_nonl, if the m2m folder has none.")] = None,
-    mask: Annotated[Path | None, _goal("Instead, a NIfTI mask, weights or atlas.")] = None,
-    label: Annotated[list[int] | None, _goal("A label of that atlas. Repeatable.")] = None,
-    objective: Annotated[
-        str | None, _goal("magnitude (default), direction, normal, or mean-magnitude.")
+    target: Annotated[
+        str | None, o.flag(RegionTable, "centre_mm", panel=_GOAL, metavar="X,Y,Z")
     ] = None,
-    direction: Annotated[str | None, _goal("The wanted component.", metavar="X,Y,Z")] = None,
+    roi_radius_mm: Annotated[
+        float, o.flag(RegionTable, "radius_mm", panel=_GOAL)
+    ] = _REGION.radius_mm,
+    space: Annotated[str, o.flag(RegionSpace, "space", panel=_GOAL)] = _SPACE.space,
+    warp: Annotated[
+        Path | None,
+        Option(help="MNI2Conform_nonl, if the m2m folder has none.", rich_help_panel=_GOAL),
+    ] = None,
+    mask: Annotated[Path | None, o.flag(RegionTable, "mask", panel=_GOAL)] = None,
+    label: Annotated[
+        list[int] | None, o.flag(RegionTable, "labels", panel=_GOAL, repeatable=True)
+    ] = None,
+    objective: Annotated[str | None, o.flag(Aim, "objective", panel=_GOAL)] = None,
+    direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
     avoid: Annotated[
-        list[str] | None, _goal("A sphere in mm, or a mask file. Repeatable.", metavar="X,Y,Z,R")
+        list[str] | None, o.flag(Aim, "avoid", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True)
     ] = None,
-    avoid_weight: Annotated[float, _goal("What their mean magnitude costs.")] = 1.0,
-    wanted_v_per_m: Annotated[float, _goal("The field to give the dose for.")] = 100.0,
-    search_radius_mm: Annotated[float, _search("Along the scalp, from above the target.")] = 20.0,
-    step_mm: Annotated[float, _search("Between positions.")] = 1.0,
-    step_deg: Annotated[float, _search("Between angles.")] = 1.0,
-    distance_mm: Annotated[float, _search("From the hair to the coil's origin.")] = 4.0,
-    hair_mm: Annotated[float, _search("The hair's thickness.")] = 0.0,
+    avoid_weight: Annotated[float, o.flag(AvoidTable, "weight", panel=_GOAL)] = _AVOID.weight,
+    wanted_v_per_m: Annotated[
+        float, o.flag(SearchOptions, "wanted_v_per_m", panel=_GOAL)
+    ] = _SEARCH.wanted_v_per_m,
+    search_radius_mm: Annotated[
+        float, o.flag(SearchOptions, "search_radius_mm", panel=_WHERE)
+    ] = _SEARCH.search_radius_mm,
+    step_mm: Annotated[float, o.flag(SearchOptions, "step_mm", panel=_WHERE)] = _SEARCH.step_mm,
+    step_deg: Annotated[float, o.flag(SearchOptions, "step_deg", panel=_WHERE)] = _SEARCH.step_deg,
+    distance_mm: Annotated[
+        float, o.flag(SearchOptions, "distance_mm", panel=_WHERE)
+    ] = _SEARCH.distance_mm,
+    hair_mm: Annotated[float, o.flag(SearchOptions, "hair_mm", panel=_WHERE)] = _SEARCH.hair_mm,
     handle_deg: Annotated[
-        str | None, _search("Allowed angles; 0 is handle backwards.", metavar="FROM,TO")
+        str | None, o.flag(SearchOptions, "handle_deg", panel=_WHERE, metavar="FROM,TO")
     ] = None,
-    clearance: Annotated[str, _search("lift or reject a coil that touches.")] = "lift",
-    normal_radius_mm: Annotated[float, _search("Over which normals are averaged.")] = 12.0,
-    tolerance: Annotated[float, _search("Of the map, relative to its maximum.")] = 1e-3,
-    solver: o.Solver = "fem",
+    clearance: Annotated[str, o.flag(SearchOptions, "clearance", panel=_WHERE)] = _SEARCH.clearance,
+    normal_radius_mm: Annotated[
+        float, o.flag(SearchOptions, "normal_radius_mm", panel=_WHERE)
+    ] = _SEARCH.normal_radius_mm,
+    tolerance: Annotated[
+        float, o.flag(SearchOptions, "tolerance", panel=_WHERE)
+    ] = _SEARCH.tolerance,
+    solver: o.Solver = o.SOLVER.solver,
     solver_option: o.SolverOption = None,
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
@@ -106,32 +133,46 @@ def _region(text: str) -> dict[str, Any]:
 def uncertainty(
     store: Annotated[Path, Argument(help="A store that `hpcfield optimize` wrote.")],
     out: o.Out,
-    of: Annotated[str, Option(help="placement or conductivity.")] = "placement",
-    samples: Annotated[int | None, Option(help="Default: 10,000, or 64 conductivities.")] = None,
-    seed: o.Seed = 0,
+    of: Annotated[str, o.flag(UncertaintyKind, "of")] = _KIND.of,
+    samples: Annotated[int | None, Option(help=_SAMPLES)] = None,
+    seed: o.Seed = _PLACEMENT.seed,
     distribution: Annotated[
-        str | None,
-        _errors("uniform (default) within the sizes, or gaussian with those deviations."),
+        str | None, o.flag(PlacementOptions, "distribution", panel=_ERRORS, state_default=True)
     ] = None,
-    position_mm: Annotated[float | None, _errors("Error along the scalp. Default: 5.")] = None,
-    angle_deg: Annotated[float | None, _errors("Error of the handle. Default: 10.")] = None,
-    lift_mm: Annotated[float | None, _errors("Error away from the head. Default: 0.")] = None,
-    tilt_deg: Annotated[float | None, _errors("Error of the coil's axis. Default: 0.")] = None,
+    position_mm: Annotated[
+        float | None, o.flag(PlacementOptions, "position_mm", panel=_ERRORS, state_default=True)
+    ] = None,
+    angle_deg: Annotated[
+        float | None, o.flag(PlacementOptions, "angle_deg", panel=_ERRORS, state_default=True)
+    ] = None,
+    lift_mm: Annotated[
+        float | None, o.flag(PlacementOptions, "lift_mm", panel=_ERRORS, state_default=True)
+    ] = None,
+    tilt_deg: Annotated[
+        float | None, o.flag(PlacementOptions, "tilt_deg", panel=_ERRORS, state_default=True)
+    ] = None,
     quantile: Annotated[
-        list[float] | None, _errors("Repeatable. Default: 0.05, 0.5, 0.95.")
+        list[float] | None,
+        o.flag(PlacementOptions, "quantiles", panel=_ERRORS, state_default=True, repeatable=True),
     ] = None,
     robust: Annotated[
-        str | None, _errors("Maximise the mean (default) or lowest quantile.")
+        str | None, o.flag(PlacementOptions, "robust", panel=_ERRORS, state_default=True)
     ] = None,
-    step_mm: Annotated[float | None, _errors("Between nominal positions. Default: 2.")] = None,
-    step_deg: Annotated[float | None, _errors("Between nominal angles. Default: 10.")] = None,
+    step_mm: Annotated[
+        float | None, o.flag(PlacementOptions, "step_mm", panel=_ERRORS, state_default=True)
+    ] = None,
+    step_deg: Annotated[
+        float | None, o.flag(PlacementOptions, "step_deg", panel=_ERRORS, state_default=True)
+    ] = None,
     ranges: Annotated[
         list[str] | None,
-        Option(
+        o.flag(
+            ConductivityOptions,
+            "ranges",
             "--range",
+            panel="Conductivity",
             metavar="TISSUE=LOW,HIGH",
-            help="In S/m. Repeatable. Default: every tissue, by a factor of 1.5 either way.",
-            rich_help_panel="Conductivity",
+            repeatable=True,
         ),
     ] = None,
     cluster: o.ClusterFile = None,

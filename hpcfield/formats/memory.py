@@ -78,6 +78,11 @@ def image_file(given: Any, role: str) -> Path:
     return memory_file(role, ".nii", image.to_bytes())
 
 
+def head_file(given: Any) -> str | Path:
+    """Return a name or a path as it was typed, or a nibabel image of labels as a NIfTI file."""
+    return given if isinstance(given, str) else image_file(given, "head")
+
+
 def points_file(given: Any, role: str = "points") -> Path:
     """Return a path, or points in mm, (n, 3) or a DataFrame, as a file."""
     if is_path(given) or is_frame(given):

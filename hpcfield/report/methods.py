@@ -1,91 +1,90 @@
-"""A paragraph for a paper, from what the stores say was done."""
+"""A paragraph for a paper, from the settings with which the stores were made."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from hpcfield.analysis.pose_figures import PoseFigures
+from hpcfield.anatomy.tissues import tissue_name
+from hpcfield.jobs.field import FieldJob
+from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.report.results import Case, Results
-
-_SOLVERS = {
-    "fem": "first-order finite elements",
-    "petsc": "first-order finite elements, solved by PETSc",
-    "fem2": "second-order finite elements",
-    "bem": "the charge-based boundary element fast multipole method (Makaroff et al. 2023)",
-    "lu": "the charge-based boundary element method, factored directly (Makaroff et al. 2023)",
-}
-_OBJECTIVES = {
-    "magnitude": "the magnitude of its mean field",
-    "direction": "its mean field along a given direction",
-    "normal": "its mean field across the cortex",
-    "mean-magnitude": "the mean magnitude of its field",
-}
 
 
 def methods(results: Results) -> str:
-    cases = [case for case in results.cases if not case.problem]
+    """Describe the heads and their solver, and then what each stage did."""
+    cases = results.complete_cases()
     if not cases:
         return ""
-    solved, search = cases[0].results["field"].store.attributes, cases[0].results["optimize"].store
-    head, options = solved["job"]["head"], search.attributes["parameters"]
-    count = len({case.participant for case in cases})
-    text = [
-        f"Electric fields were computed for {count} head model{'s' * (count > 1)} with hpcfield "
-        f"{solved['versions']['hpcfield']}, using {_SOLVERS[solved['parameters']['solver']]} and "
-        f"the coil {Path(search.attributes['job']['coil']['source']).name}."
+    sentences = [_solving(cases)]
+    for describe in (_meshing, _conductivities, _tensors):
+        sentences += sentences_for(cases, describe)
+    for stage in results.stages:
+        sentences += stage.chapter.methods(results)
+    return " ".join(sentences)
+
+
+def sentences_for(cases: list[Case], describe: Callable[[Case], str | None]) -> list[str]:
+    """Describe each case. Where the descriptions differ, say for how many heads each holds."""
+    heads: dict[str, set[str]] = {}
+    for case in cases:
+        if sentence := describe(case):
+            heads.setdefault(sentence, set()).add(case.participant)
+    total = len({case.participant for case in cases})
+    return [
+        sentence
+        if len(names) == total
+        else f"For {len(names)} of {total} heads, {sentence[0].lower()}{sentence[1:]}"
+        for sentence, names in heads.items()
     ]
-    if head["labels"]:
-        text.append(
-            "Label volumes were meshed with tetrahedra on a lattice of "
-            f"{head['labels']['size_mm']:g} mm at the cortex, cut along smoothed interfaces."
-        )
-    given = ", ".join(f"{s:g} S/m for tag {tag}" for tag, s in head["conductivities"].items())
-    text.append(f"Conductivities were SimNIBS's defaults{', except ' * bool(given)}{given}.")
-    if head["anisotropy"]:
-        text.append(f"Diffusion tensors entered by the '{head['anisotropy']}' mapping.")
-    text += _frames(cases)
-    kinds = {case.found("optimize")["objective"] for case in cases}
-    text.append(
-        f"For each target, {' or '.join(_OBJECTIVES[kind] for kind in sorted(kinds))} was "
-        "maximised by reciprocity and auxiliary dipoles (Gomez et al. 2021), over coil "
-        f"positions within {options['search_radius_mm']:g} mm in steps of "
-        f"{options['step_mm']:g} mm and handle angles in steps of {options['step_deg']:g}°, "
-        f"{options['distance_mm']:g} mm above the hair."
-    )
-    if search.attributes["job"]["basis"]:
-        text.append("The search used a precomputed basis (Hasan et al.; Daneshzand et al. 2021).")
-    if "placement" in cases[0].results:
-        errors = cases[0].results["placement"].store.attributes["parameters"]
-        text.append(
-            f"Uncertainty of placement was sampled {errors['samples']:,} times from "
-            f"{errors['distribution']} errors of {errors['position_mm']:g} mm and "
-            f"{errors['angle_deg']:g}°."
-        )
-    if "conductivity" in cases[0].results:
-        samples = cases[0].results["conductivity"].store.attributes["parameters"]["samples"]
-        text.append(f"Conductivities were varied in {samples} quasi-random samples.")
-    if results.group:
-        group = results.group.store.attributes["parameters"]
-        rule = {"mean": "mean", "worst": "minimum"}.get(
-            group["objective"], f"{group['quantile']:g} quantile"
-        )
-        text.append(
-            f"The common placement maximised the {rule} over participants of the objective"
-            f"{', as a share of the own optimum' * group['relative']}"
-            f"{', averaged over errors of placement' * bool(group['errors'])}, in proportional "
-            "scalp coordinates. The loss for a new participant was estimated by leaving each one "
-            f"out, and 95 % intervals from {group['resamples']:,} bootstrap resamples."
-        )
-    return " ".join(text)
 
 
-def _frames(cases: list[Case]) -> list[str]:
-    found = [case.found("field") for case in cases]
-    ways = {each["registration"]["method"] == "warp" for each in found if "registration" in each}
-    names = {
-        True: "each head's own warp",
-        False: "an approximate affine fit of the ICBM152 2009a tissue maps to the brain",
-    }
-    text = [f"MNI space was mapped by {' or '.join(names[way] for way in sorted(ways))}."] * bool(
-        ways
+def listed(words: Iterable[str], conjunction: str = "and") -> str:
+    """Join different words as in "a, b and c"."""
+    *first, last = dict.fromkeys(words)
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def _solving(cases: list[Case]) -> str:
+    count = len({case.participant for case in cases})
+    models = "head model" if count == 1 else "head models"
+    versions = listed(case.store(FieldJob).attributes["versions"]["hpcfield"] for case in cases)
+    solvers = listed(case.job(FieldJob).solver_method.description for case in cases)
+    coils = {Path(case.job(OptimizeJob).coil.source).name for case in cases}
+    coil = f"the coil {min(coils)}" if len(coils) == 1 else "each participant's own coil"
+    return (
+        f"Electric fields were computed for {count} {models} with hpcfield {versions}, using "
+        f"{solvers} and {coil}."
     )
-    if any(each.get("scalp", {}).get("landmarks") == "estimated" for each in found):
-        text.append("Landmarks that were not given were estimated from that mapping.")
-    return text
+
+
+def _meshing(case: Case) -> str | None:
+    labels = case.job(FieldJob).head.labels
+    if labels is None:
+        return None
+    return (
+        f"Label volumes were meshed with tetrahedra on a lattice of {labels.size_mm:g} mm at the "
+        "cortex, cut along smoothed interfaces."
+    )
+
+
+def _conductivities(case: Case) -> str:
+    mesh = case.result(PoseFigures).mesh
+    if mesh is None:
+        return "Conductivities were those given with the head's surfaces."
+    used = [
+        f"{value:g} S/m for {_tissue_words(tag)}"
+        for tag, value in case.job(FieldJob).head.conductivities.items()
+        if tissue_name(tag) in mesh.volumes_cm3
+    ]
+    exceptions = f", except {listed(used)}" if used else ""
+    return f"Conductivities were SimNIBS's defaults{exceptions}."
+
+
+def _tensors(case: Case) -> str | None:
+    mapping = case.job(FieldJob).head.anisotropy
+    return f"Diffusion tensors entered by the '{mapping}' mapping." if mapping else None
+
+
+def _tissue_words(tag: int) -> str:
+    name = tissue_name(tag)
+    return f"tag {tag}" if name.isdecimal() else name.replace("_", " ").replace("csf", "CSF")

@@ -3,118 +3,248 @@
 import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
+from hpcfield.engine.job import Job, job_type_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
+from hpcfield.jobs.mesh import MeshJob
 from hpcfield.store import failures
 from hpcfield.store.atomic import write_atomically
-from hpcfield.store.layout import METADATA
+from hpcfield.store.results import Result
 from hpcfield.store.store import FORMAT_VERSION, Store
 
 MANIFEST = "study.json"
-GROUP = "group.zarr"
+MESH_STORE = "mesh.zarr"
+_STAGES_OF_EVERY_TARGET = ("optimize", "field")  # which the manifests of format 1 do not list
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
+Row = dict[str, Any]  # of the summary
+T = TypeVar("T")
+SomeJob = TypeVar("SomeJob", bound=Job)
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the report's page. Its `html` comes from a template, which escapes users' text."""
+
+    title: str
+    html: str
+    is_appendix: bool = False  # whether it comes after all the results
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """What one stage adds to the summary's rows, to the page, and to the methods paragraph."""
+
+    columns: Callable[["Case", "Results"], Row] = lambda _case, _results: {}
+    sections: Callable[["Results", Mapper], list[Section]] = lambda _results, _mapper: []
+    methods: Callable[["Results"], list[str]] = lambda _results: []
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageOutput:
+    """Where a stage's stores lie, which jobs make them, and how they are reported.
+
+    `store` is a path below the output folder. It has one store for each `{participant}` and
+    `{target}` that it names.
+    """
+
+    store: str
+    job_types: tuple[type[Job], ...]
+    chapter: Chapter = Chapter()
+
+    @property
+    def kind(self) -> str:
+        """The kind of its stores."""
+        return self.job_types[0].kind
+
+    @property
+    def scope(self) -> Literal["target", "participant", "group"]:
+        """What each of its stores belongs to."""
+        if "{target}" in self.store:
+            return "target"
+        return "participant" if "{participant}" in self.store else "group"
+
+    def path(self, folder: Path, participant: str = "", target: str = "") -> Path:
+        """Return the path of one of its stores."""
+        return folder / self.store.format(participant=participant, target=target)
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """Which stores belong to the study as it stands; the folder may hold older ones too."""
+    """Which stores belong to the study as it stands. The folder may hold older ones too."""
 
     participants: list[str]
     targets: list[str]
-    stages: list[str]  # of "placement", "conductivity" and "group"
+    stages: list[str]  # by the kinds of their stores
 
     def write(self, folder: Path) -> None:
+        """Write study.json into a study's output folder."""
         text = json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=1)
         write_atomically(folder / MANIFEST, text.encode())
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
+        """Read study.json from a study's output folder."""
         if not (folder / MANIFEST).is_file():
             raise InputError(
                 f"{folder}: no study with targets has run here. Give such a study's output folder."
             )
         try:
             given = read_json(folder / MANIFEST)
-            found = cls(given["participants"], given["targets"], given["stages"])
+            stages = list(dict.fromkeys([*_STAGES_OF_EVERY_TARGET, *given["stages"]]))
+            found = cls(given["participants"], given["targets"], stages)
             if not any(map(unsafe_name, found.participants + found.targets)):
                 return found
         except (KeyError, TypeError):
             pass
         raise InputError(f"{folder / MANIFEST}: it is damaged. Run the study again to restore it.")
 
+    def stores_of(
+        self, participant: str, folder: Path, stages: Sequence[StageOutput]
+    ) -> list[Path]:
+        """List a participant's stores of these stages."""
+        paths = (
+            stage.path(folder, participant, target)
+            for stage in stages
+            if stage.scope != "group"
+            for target in self.targets or [""]
+        )
+        return list(dict.fromkeys(paths))
+
 
 @dataclass(frozen=True)
-class Result:
-    """A complete store."""
+class Finished:
+    """A complete store, with its result."""
 
     store: Store
-    findings: dict[str, Any]
-    warnings: list[str]
+    job_type: type[Job]
+    result: Result | None
+
+    @cached_property
+    def job(self) -> Job:
+        """The job that made the store."""
+        return self.job_type.recorded(self.store)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs a look, in the inputs and in the result."""
+        of_result = self.result.warnings if self.result else ()
+        return [*self.store.attributes["notes"], *of_result]
 
 
 @dataclass(frozen=True)
-class Case:
-    """One participant's results for one target, by kind of store; or why there are none."""
+class Stores:
+    """Complete stores, of which no two are of the same kind."""
+
+    finished: list[Finished] = field(default_factory=list, kw_only=True)
+
+    def has(self, job_type: type[Job]) -> bool:
+        """Tell whether a job of this class made one of the stores."""
+        return any(issubclass(each.job_type, job_type) for each in self.finished)
+
+    def store(self, job_type: type[Job]) -> Store:
+        """Return the store that a job of this class made."""
+        return next(each.store for each in self.finished if issubclass(each.job_type, job_type))
+
+    def job(self, job_type: type[SomeJob]) -> SomeJob:
+        """Return the job of this class, with the settings that were used."""
+        jobs = (each.job for each in self.finished if issubclass(each.job_type, job_type))
+        return next(job for job in jobs if isinstance(job, job_type))
+
+    def result(self, result_type: type[T]) -> T:
+        """Return the result of this class."""
+        return next(each.result for each in self.finished if isinstance(each.result, result_type))
+
+
+@dataclass(frozen=True)
+class Case(Stores):
+    """One participant's stores for one target, or why there are none."""
 
     participant: str
     target: str
     problem: str | None
-    results: dict[str, Result] = field(default_factory=dict)
-    in_group: dict[str, Any] = field(default_factory=dict)
-
-    def found(self, kind: str) -> dict[str, Any]:
-        return self.results[kind].findings if kind in self.results else {}
 
 
 @dataclass(frozen=True)
-class Results:
+class Results(Stores):
+    """A whole study: the group's stores, and each participant's."""
+
     manifest: Manifest
+    stages: list[StageOutput]
     cases: list[Case]
-    group: Result | None
-    group_problem: str | None
+    problems: dict[str, str]  # why a stage of the group failed, by its kind
 
-    def sound(self, target: str) -> list[Case]:
-        return [case for case in self.cases if case.target == target and not case.problem]
+    def complete_cases(self, target: str | None = None) -> list[Case]:
+        """List the cases that have all their stores, for one target or for all."""
+        return [case for case in self.cases if not case.problem and target in (None, case.target)]
 
-
-def gather(folder: Path) -> Results:
-    manifest, cases = Manifest.read(folder), []
-    group, group_problem = None, None
-    if "group" in manifest.stages:
-        group_problem = failures.failure_cause(folder / GROUP)
-        group = None if group_problem else _complete(folder / GROUP)
-    for name in manifest.participants:
-        own = folder / name
-        logs = sorted(own.glob(f"*{failures.SUFFIX}"))
-        cause = logs and failures.failure_cause(own / logs[0].name.removesuffix(failures.SUFFIX))
-        for target in manifest.targets:
-            kinds = ["field", *(stage for stage in manifest.stages if stage != "group")]
-            paths = {"optimize": f"{target}.zarr"} | {k: f"{target}_{k}.zarr" for k in kinds}
-            found = {kind: _complete(own / path) for kind, path in paths.items()}
-            if cause or not all(found.values()):
-                cases.append(Case(name, target, f"failed: {cause}" if cause else "unfinished"))
-                continue
-            found["mesh"] = _complete(own / "mesh.zarr")
-            shared = group.findings["targets"].get(target, {}) if group else {}
-            results = {kind: result for kind, result in found.items() if result}
-            cases.append(
-                Case(name, target, None, results, shared.get("participants", {}).get(name, {}))
-            )
-    return Results(manifest, cases, group, group_problem)
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """The number by which figures call each participant."""
+        return {name: number for number, name in enumerate(self.manifest.participants, start=1)}
 
 
-def _complete(path: Path) -> Result | None:
+def gather(folder: Path, known_stages: Sequence[StageOutput]) -> Results:
+    """Read the results of the study that last ran in a folder."""
+    manifest = Manifest.read(folder)
+    stages = [stage for stage in known_stages if stage.kind in manifest.stages]
+    finished = []
+    problems = {}
+    for stage in stages:
+        if stage.scope != "group":
+            continue
+        if cause := failures.failure_cause(stage.path(folder)):
+            problems[stage.kind] = cause
+        elif found := _finished(stage.path(folder), stage.job_types):
+            finished.append(found)
+    cases = [
+        case
+        for participant in manifest.participants
+        for case in _cases_of(participant, folder, manifest, known_stages)
+    ]
+    return Results(manifest, stages, cases, problems, finished=finished)
+
+
+def _cases_of(
+    participant: str, folder: Path, manifest: Manifest, known_stages: Sequence[StageOutput]
+) -> list[Case]:
+    stages = [stage for stage in known_stages if stage.kind in manifest.stages]
+    mesh = folder / participant / MESH_STORE
+    stores = manifest.stores_of(participant, folder, stages)
+    causes = filter(None, map(failures.failure_cause, stores))
+    cause = next(causes, None)
+    # These are shown if they are there. An old manifest does not list a basis that was used.
+    own = [(mesh, (MeshJob,))] + [
+        (stage.path(folder, participant), stage.job_types)
+        for stage in known_stages
+        if stage.scope == "participant" and (stage in stages or stage.kind == "basis")
+    ]
+    shared = [found for path, job_types in own if (found := _finished(path, job_types))]
+    cases = []
+    for target in manifest.targets:
+        needed = [
+            _finished(stage.path(folder, participant, target), stage.job_types)
+            for stage in stages
+            if stage.scope == "target"
+        ]
+        if cause or not all(needed):
+            # A mesh or a factor that failed is to blame only if a result is missing.
+            blamed = cause or failures.any_cause(folder / participant)
+            cases.append(Case(participant, target, f"failed: {blamed}" if blamed else "unfinished"))
+        else:
+            cases.append(Case(participant, target, None, finished=[*filter(None, needed), *shared]))
+    return cases
+
+
+def _finished(path: Path, job_types: Sequence[type[Job]]) -> Finished | None:
     try:
-        store = Store(path) if (path / METADATA).is_file() else None
-        if store is None or not store.complete:
-            return None
-        findings, cautions = store.read_findings()
+        store = Store(path)
+        job_type = job_type_of(store, job_types)
+        return Finished(store, job_type, job_type.result(store)) if store.complete else None
     except (InputError, ComputeError):
-        return None  # `status` explains a damaged store
-    notes = [text.removeprefix(f"{path}: ") for text in store.attributes["notes"] + cautions]
-    return Result(store, findings, notes)
+        return None  # `status` explains a store that is absent or damaged

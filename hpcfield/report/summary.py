@@ -2,14 +2,15 @@
 
 import csv
 import io
-from typing import Any
 
 import numpy as np
 
 from hpcfield.formats.pose_table import MATRIX, as_text
-from hpcfield.report.results import Case
+from hpcfield.report.results import Case, Results, Row
+from hpcfield.targeting.optimum import SearchResult
 
 _OUTLYING = 3.5  # deviations from the median, as the median absolute deviation estimates them
+_DEVIATION_PER_MAD = 1.4826  # for a normal distribution
 _LEAST_SPREAD = 0.03  # of the median, so that a very even cohort has no outliers
 _FEWEST = 5
 _WATCHED = {
@@ -21,64 +22,55 @@ _WATCHED = {
 }
 
 
-def row_of(case: Case) -> dict[str, Any]:
-    row: dict[str, Any] = {
+def row_of(case: Case, results: Results) -> Row:
+    """Return a case's row: each stage's columns, and then the best pose's matrix."""
+    row: Row = {
         "participant_id": case.participant,
         "target": case.target,
         "status": case.problem or "complete",
     }
     if case.problem:
         return row
-    optimum, solved = case.found("optimize"), case.found("field")
-    best, scalp, mni = optimum["best"], solved.get("scalp", {}), solved.get("registration", {})
-    row |= {"objective": optimum["objective"], "value_v_per_m": best["value"]}
-    row |= {name: optimum["dose"][name] for name in ("didt_a_per_us", "percent_of_output")}
-    row |= solved["measures"]
-    row |= {f"target_{axis}_mm": at for axis, at in zip("xyz", solved["target_mm"], strict=True)}
-    row |= {"angle_deg": best["angle_deg"], "lift_mm": best["lift_mm"]}
-    if scalp:
-        row["midline_deg"] = (best["angle_deg"] - scalp["midline_at_deg"] + 180) % 360 - 180
-        names = ("nasion_inion", "left_right", "electrode", "electrode_mm", "landmarks")
-        row |= {name: scalp[name] for name in names}
-    if mni:
-        row |= {"mni_registration": mni["method"], "mni_overlap": mni["overlap"]}
-    if placed := case.found("placement").get("best"):
-        row |= {f"placement_{name}_v_per_m": placed[name] for name in ("mean", "std")}
-    if varied := case.found("conductivity"):
-        row |= {f"conductivity_{name}_v_per_m": varied[name] for name in ("mean", "std")}
-    if case.in_group:
-        row["group_value_v_per_m"] = case.in_group["value"]
-        row |= {f"group_{k}": case.in_group[k] for k in ("loss", "left_out_loss", "didt_a_per_us")}
-    return row | dict(zip(MATRIX, np.ravel(best["matrix"][:3]).tolist(), strict=True))
+    for stage in results.stages:
+        stores = results if stage.scope == "group" else case
+        if any(map(stores.has, stage.job_types)):
+            row |= stage.chapter.columns(case, results)
+    matrix = np.ravel(case.result(SearchResult).best.matrix[:3])
+    return row | dict(zip(MATRIX, matrix.tolist(), strict=True))
 
 
-def summary_csv(rows: list[dict[str, Any]]) -> bytes:
-    """In UTF-8. Cells that a row lacks are n/a, as in BIDS."""
+def summary_csv(results: Results) -> bytes:
+    """Return the summary in UTF-8. Cells that a row lacks are n/a, as in BIDS."""
+    rows = [row_of(case, results) for case in results.cases]
     columns = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     for row in rows:
-        cells = (row.get(name) for name in columns)
-        writer.writerow(
-            "n/a" if cell is None else as_text(cell) if isinstance(cell, str) else f"{cell:.7g}"
-            for cell in cells
-        )
+        writer.writerow(_cell(row.get(name)) for name in columns)
     return text.getvalue().encode(errors="replace")
 
 
-def outliers(rows: list[dict[str, Any]]) -> list[tuple[str, str]]:
-    """Participants, with what sets them apart from the others, for the rows of one target."""
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return "n/a"
+    return as_text(value) if isinstance(value, str) else f"{value:.7g}"
+
+
+def outliers(rows: list[Row]) -> list[tuple[str, str]]:
+    """List participants, with what sets them apart from the others, for the rows of one target."""
     found = []
     for column, label in _WATCHED.items():
-        known = [row for row in rows if row.get(column) is not None]
-        if len(known) >= _FEWEST:
-            values = np.array([row[column] for row in known])
-            median = np.median(values)
-            spread = max(1.4826 * np.median(np.abs(values - median)), _LEAST_SPREAD * abs(median))
-            found += [
-                (row["participant_id"], f"{label} is {value:.3g}, and the median {median:.3g}")
-                for row, value in zip(known, values, strict=True)
-                if abs(value - median) > _OUTLYING * spread
-            ]
+        filled = [row for row in rows if row.get(column) is not None]
+        if len(filled) < _FEWEST:
+            continue
+        values = np.array([row[column] for row in filled])
+        median = np.median(values)
+        deviation = _DEVIATION_PER_MAD * np.median(np.abs(values - median))
+        limit = _OUTLYING * max(deviation, _LEAST_SPREAD * abs(median))
+        found += [
+            (row["participant_id"], f"{label} is {value:.3g}, and the median {median:.3g}")
+            for row, value in zip(filled, values, strict=True)
+            if abs(value - median) > limit
+        ]
     return found

@@ -1,8 +1,9 @@
 """Descriptions of arrays, and the Zarr metadata that they become."""
 
+import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,17 @@ class Variable:
     dtype: str = "float32"
     values: NDArray[Any] | None = None
 
+    @property
+    def bytes(self) -> int:
+        """The size of all its values."""
+        return math.prod(self.dims.values()) * np.dtype(self.dtype).itemsize
 
-def known(values: ArrayLike, dims: str, description: str) -> Variable:
+    def holding(self, values: NDArray[Any]) -> "Variable":
+        """Return the same variable with its values."""
+        return replace(self, values=values)
+
+
+def constant_variable(values: ArrayLike, dims: str, description: str) -> Variable:
     """A variable with its values; `dims` is separated by spaces."""
     array = np.asarray(values)
     if array.dtype.kind == "U":

@@ -3,16 +3,20 @@
 from pathlib import Path
 
 from hpcfield.anatomy.head import Mesh
-from hpcfield.store.layout import METADATA, known
+from hpcfield.store.layout import METADATA, constant_variable
 from hpcfield.store.store import Store
 
 
 def write_mesh(store: Store, mesh: Mesh) -> None:
     store.add_variables(
         {
-            "node_m": known(mesh.nodes, "node axis", "in the frame of the label volume"),
-            "corners": known(mesh.tets, "tetrahedron corner", "zero-based rows of node_m"),
-            "tag": known(mesh.tags, "tetrahedron", "its tissue"),
+            "node_m": constant_variable(
+                mesh.nodes, "node axis", "in the frame of the label volume"
+            ),
+            "corners": constant_variable(
+                mesh.tets, "tetrahedron corner", "zero-based rows of node_m"
+            ),
+            "tag": constant_variable(mesh.tags, "tetrahedron", "its tissue"),
         }
     )
 

@@ -22,10 +22,20 @@ class Records:
     def _path(self, task: str) -> Path:
         return self._root / FOLDER / f"{task}.json"
 
-    def add(self, task: str, files: Iterable[str], facts: Mapping[str, Any]) -> None:
-        """Flush the task's files to the disk, and only then say that they exist."""
+    def add(
+        self,
+        task: str,
+        files: Iterable[str],
+        facts: Mapping[str, Any],
+        *,
+        earlier: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Flush the task's files to the disk, and only then say that they exist.
+
+        `earlier` holds the entries of an earlier record, which stay for all other files.
+        """
         names = sorted(files)
-        listed: dict[str, Any] = dict.fromkeys(names)
+        listed: dict[str, Any] = dict(earlier or {}) | dict.fromkeys(names)
 
         def flush(row: int, _: int) -> None:
             name = names[row]

@@ -1,5 +1,6 @@
 """One result on disk: a Zarr group, its manifest, and the records of the tasks that fill it."""
 
+import hashlib
 import json
 import mmap
 import shutil
@@ -20,7 +21,6 @@ FORMAT_VERSION = 1
 CREATE = "create"  # every store's first task
 FINISH = "finish"  # and its last
 SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
-FINDINGS = "findings.json"
 _sound: set[tuple[Path, int, int]] = set()
 
 
@@ -54,7 +54,7 @@ class Store:
         try:
             return read_values(self._array(name), self.path / name, region)
         except (ValueError, RuntimeError, FileNotFoundError) as error:
-            raise self._damaged(name, error) from error
+            raise self.damaged(name, error) from error
 
     def write(self, name: str, values: NDArray[Any], *region: slice | int) -> None:
         """Write a region that is made of whole files."""
@@ -97,7 +97,7 @@ class Store:
             state = path, found.st_ino, found.st_mtime_ns
             mapped = map_plain(path, dtype, check=state not in _sound)
         except (OSError, ValueError) as error:
-            raise self._damaged(name, error) from error
+            raise self.damaged(name, error) from error
         _sound.add(state)
         return mapped
 
@@ -105,17 +105,32 @@ class Store:
         """Put a file that is not an array in the store."""
         self._write_files({name: data})
 
-    def write_findings(self, findings: Mapping[str, Any], warnings: list[str]) -> None:
-        self.write_file(FINDINGS, json.dumps({**findings, "warnings": warnings}, indent=1).encode())
+    def rewrite_files(self, task: str, files: Mapping[str, bytes]) -> None:
+        """Replace small files of a finished task where they differ, and their recorded checksums.
 
-    def read_findings(self) -> tuple[dict[str, Any], list[str]]:
-        try:
-            findings = json.loads((self.path / FINDINGS).read_bytes())
-        except (OSError, ValueError) as error:
-            raise self._damaged(FINDINGS, error) from error
-        return findings, [f"{self.path}: {warning}" for warning in findings.pop("warnings")]
+        If this is interrupted, the next call completes it.
+        """
+        record = self.records.read(task)
+        if record is None:
+            return
+        recorded = record.pop("files")
+        changed = {
+            name: data
+            for name, data in files.items()
+            if recorded[name]["sha256"] != hashlib.sha256(data).hexdigest()
+        }
+        if changed:
+            self._write_files(changed)
+            self.records.add(task, changed, record, earlier=recorded)
 
-    def _damaged(self, name: str, error: Exception) -> ComputeError:
+    def set_attribute(self, name: str, value: Any) -> None:
+        """Change an attribute that the key does not depend on."""
+        root = json.loads((self.path / METADATA).read_bytes())
+        root["attributes"][name] = self.attributes[name] = value
+        write_atomically(self.path / METADATA, json.dumps(root, indent=2).encode())
+
+    def damaged(self, name: str, error: Exception) -> ComputeError:
+        """Return the error to raise for an array or a file that cannot be read."""
         return ComputeError(
             f"{self.path}: '{name}' is damaged ({error}). Run `hpcfield verify --repair` on it."
         )

@@ -1,18 +1,77 @@
 """The arrays that let an optimisation's store evaluate its goal at any other pose."""
 
-from hpcfield.arrays import MM
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcfield.arrays import MM, Floats, in_mm
 from hpcfield.solvers.contract import Currents
-from hpcfield.store.layout import Variable, known
+from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
+from hpcfield.targeting.auxiliary import Order
+from hpcfield.targeting.landscape import ObjectiveMap
 from hpcfield.targeting.objective import Goal, Objective
+from hpcfield.targeting.space import ANGLE_ZERO
+
+
+def grid_variables(offsets: Floats, angles: Floats) -> dict[str, Variable]:
+    """Describe the positions and angles of a search."""
+    return {
+        "angle_deg": constant_variable(np.degrees(angles).round(9), "angle_deg", ANGLE_ZERO),
+        "offset_mm": constant_variable(
+            (offsets / MM).round(9), "position uv", "along the scalp: right, and forwards"
+        ),
+    }
+
+
+def map_variables(positions: int, angles: int, positions_per_file: int) -> dict[str, Variable]:
+    """Describe the map of a search."""
+    grid = {"position": positions, "angle_deg": angles}
+    file = {"position": min(positions_per_file, positions)}
+    matrices = {"position": positions, "row": 4, "column": 4}
+    return {
+        "matrix_mm": Variable(
+            matrices, "the pose at angle 0, before any lift", file, dtype="float64"
+        ),
+        "value": Variable(grid, "the objective in V/m at 1 A/µs", file),
+        "mean_E": Variable(grid | {"xyz": 3}, "the target's mean field at 1 A/µs", file),
+        "lift_mm": Variable(grid, "how far the coil backs off along its axis", file),
+        "allowed": Variable(grid, "1 within the limits on handle and lift, or 0", file),
+    }
+
+
+def map_values(found: ObjectiveMap) -> dict[str, NDArray[Any]]:
+    """Return the values of `map_variables`, for all positions or for a block of them."""
+    return {
+        "matrix_mm": in_mm(found.frames),
+        "value": found.values,
+        "mean_E": found.mean_fields,
+        "lift_mm": found.lifts / MM,
+        "allowed": found.allowed,
+    }
+
+
+def order_variables(order: Order) -> dict[str, Variable]:
+    """Describe the order of the auxiliary dipoles."""
+    description = "radii, heights and harmonics of the auxiliary dipoles"
+    return {"auxiliary_order": constant_variable(order, "order_axis", description)}
+
+
+def read_order(store: Store) -> Order:
+    """Read the order of the auxiliary dipoles."""
+    radii, heights, harmonics = store.read("auxiliary_order").tolist()
+    return radii, heights, harmonics
 
 
 def goal_variables(goal: Goal) -> dict[str, Variable]:
     return {
-        "point_mm": known(goal.points / MM, "point xyz", "samples of the regions"),
-        "weight": known(goal.weights, "point", "in the target's mean"),
-        "direction": known(goal.directions, "point xyz", "of the component that counts, if any"),
-        "penalty": known(goal.penalties, "point", "what the field's magnitude costs"),
+        "point_mm": constant_variable(goal.points / MM, "point xyz", "samples of the regions"),
+        "weight": constant_variable(goal.weights, "point", "in the target's mean"),
+        "direction": constant_variable(
+            goal.directions, "point xyz", "of the component that counts, if any"
+        ),
+        "penalty": constant_variable(goal.penalties, "point", "what the field's magnitude costs"),
     }
 
 
@@ -23,16 +82,26 @@ def read_goal(store: Store) -> Goal:
 
 def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, Variable]:
     return {
-        "skeleton_mm": known(currents.positions / MM, "skeleton xyz", "sites of `currents`"),
-        "currents": known(
+        "skeleton_mm": constant_variable(
+            currents.positions / MM, "skeleton xyz", "sites of `currents`"
+        ),
+        "currents": constant_variable(
             currents.moments,
             "skeleton xyz functional",
             "a functional c is the sum of currents times dA/dt in V/m at skeleton_mm",
         ),
-        "to_mean": known(objective.mean, "functional xyz", "c · to_mean is the mean field"),
-        "to_value": known(objective.linear, "functional", "c · to_value is part of the objective"),
-        "probes": known(objective.probes, "functional probe xyz", "c · probes are fields"),
-        "probe_weight": known(objective.weights, "probe", "their norms' share in the objective"),
+        "to_mean": constant_variable(
+            objective.mean, "functional xyz", "c · to_mean is the mean field"
+        ),
+        "to_value": constant_variable(
+            objective.linear, "functional", "c · to_value is part of the objective"
+        ),
+        "probes": constant_variable(
+            objective.probes, "functional probe xyz", "c · probes are fields"
+        ),
+        "probe_weight": constant_variable(
+            objective.weights, "probe", "their norms' share in the objective"
+        ),
     }
 
 

@@ -3,26 +3,19 @@
 import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.arrays import A_PER_US, MM, Floats, from_mm, in_mm
 from hpcfield.coils.poses import Poses
-from hpcfield.store.layout import Variable, known
+from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
-XYZ = {"xyz": known(["x", "y", "z"], "xyz", "axes of the head frame")}
-_TO_MM = np.array([[1, 1, 1, 1 / MM]] * 3 + [[1, 1, 1, 1]])
-
-
-def in_mm(matrices: Floats) -> Floats:
-    """Pose matrices with their translations in millimetres."""
-    return matrices * _TO_MM
-
-
-def from_mm(matrices: Floats) -> Floats:
-    return matrices / _TO_MM
+XYZ = {"xyz": constant_variable(["x", "y", "z"], "xyz", "axes of the head frame")}
 
 
 def point_variables(points: Floats) -> dict[str, Variable]:
-    return {**XYZ, "point_mm": known(points / MM, "point xyz", "where the field is given")}
+    return {
+        **XYZ,
+        "point_mm": constant_variable(points / MM, "point xyz", "where the field is given"),
+    }
 
 
 def read_points(store: Store) -> Floats:
@@ -31,11 +24,19 @@ def read_points(store: Store) -> Floats:
 
 def pose_variables(poses: Poses, gaps: Floats) -> dict[str, Variable]:
     return {
-        "pose": known(poses.names, "pose", "the poses' names, in the order of the input rows"),
-        "matrix_mm": known(in_mm(poses.matrices), "pose row column", "coil frame to head frame"),
-        "didt_a_per_us": known(poses.didt / A_PER_US, "pose", "rate of change of the current"),
-        "tracked": known(~np.isnan(gaps), "pose", "false where a navigator lost the coil"),
-        "gap_mm": known(gaps / MM, "pose", "least distance between windings and scalp"),
+        "pose": constant_variable(
+            poses.names, "pose", "the poses' names, in the order of the input rows"
+        ),
+        "matrix_mm": constant_variable(
+            in_mm(poses.matrices), "pose row column", "coil frame to head frame"
+        ),
+        "didt_a_per_us": constant_variable(
+            poses.didt / A_PER_US, "pose", "rate of change of the current"
+        ),
+        "tracked": constant_variable(
+            ~np.isnan(gaps), "pose", "false where a navigator lost the coil"
+        ),
+        "gap_mm": constant_variable(gaps / MM, "pose", "least distance between windings and scalp"),
     }
 
 
@@ -60,8 +61,12 @@ def field_variable(n_poses: int, n_points: int, poses_per_file: int) -> dict[str
 def scalp_variables(scalp: Scalp) -> dict[str, Variable]:
     return {
         **XYZ,
-        "scalp_mm": known(scalp.vertices / MM, "scalp_vertex xyz", "the head's outer surface"),
-        "scalp_faces": known(scalp.faces, "scalp_face corner", "zero-based rows of scalp_mm"),
+        "scalp_mm": constant_variable(
+            scalp.vertices / MM, "scalp_vertex xyz", "the head's outer surface"
+        ),
+        "scalp_faces": constant_variable(
+            scalp.faces, "scalp_face corner", "zero-based rows of scalp_mm"
+        ),
     }
 
 

@@ -1,14 +1,73 @@
 """Uncertain conductivities: quasi-random samples, and each tissue's share of the variance."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.tissues import element_conductivity
 from hpcfield.arrays import Floats, Ints
 
 _SURROGATE_SAMPLES = 1 << 15
+_INTERVAL = (0.025, 0.975)
+_MOST_UNEXPLAINED = 0.05  # of the variance; above it, the shares are in doubt
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The spread of the objective in V/m at 1 A/µs, and each tissue's share of its variance."""
+
+    mean: float
+    std: float
+    interval_95: list[float]
+    shares: dict[str, float]  # due to each tissue alone
+    total_shares: dict[str, float]  # with its interactions
+    unexplained: float
+    warnings: tuple[str, ...]
+
+    @property
+    def headline(self) -> str:
+        """The result in a few words."""
+        low, high = self.interval_95
+        tissue = max(self.shares, key=lambda name: self.shares[name])
+        return f"95 % within {low:.3f} to {high:.3f} V/m, {self.shares[tissue]:.0%} due to {tissue}"
+
+
+def with_conductivities(head: Head, usual: Mapping[int, float], drawn: Mapping[int, float]) -> Head:
+    """Return a head whose tissues have the `drawn` conductivities, by tag, in place of the `usual`.
+
+    A tissue's tensors scale with its conductivity.
+    """
+    ratios = element_conductivity(head.tags, {**usual, **drawn})
+    ratios /= element_conductivity(head.tags, usual)
+    return replace(head, conductivity=(head.conductivity.T * ratios).T)
+
+
+def split_variance(values: Floats, tissues: Sequence[str], seed: int) -> Sensitivity:
+    """Describe the objective's values at the `unit_samples` of this seed."""
+    surrogate = Surrogate.fitted(unit_samples(len(values), len(tissues), seed), values)
+    alone, total = surrogate.shares()
+    population = values
+    warnings = []
+    if surrogate.unexplained <= _MOST_UNEXPLAINED:
+        population = surrogate.values(seed)
+    else:
+        warnings.append(
+            f"the shares' fit leaves {surrogate.unexplained:.0%} of the variance unexplained. "
+            "Take more samples."
+        )
+    return Sensitivity(
+        mean=float(values.mean()),
+        std=float(values.std(ddof=1)),
+        interval_95=np.quantile(population, _INTERVAL).tolist(),
+        shares=dict(zip(tissues, alone.tolist(), strict=True)),
+        total_shares=dict(zip(tissues, total.tolist(), strict=True)),
+        unexplained=surrogate.unexplained,
+        warnings=tuple(warnings),
+    )
 
 
 def unit_samples(count: int, tissues: int, seed: int) -> Floats:

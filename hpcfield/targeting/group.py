@@ -1,19 +1,17 @@
 """One placement for a whole group: a chart that all heads share, and the choice on it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from hpcfield.anatomy.coordinates import ScalpSystem, off_sphere, on_sphere
 from hpcfield.arrays import MM, Bools, Floats, Ints, blocks, unit
 from hpcfield.coils.poses import oriented
+from hpcfield.conventions import GroupRule
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.targeting.placement import Errors
 from hpcfield.targeting.pose_map import PoseMap
-
-Rule = Literal["mean", "worst", "quantile"]
 
 ROUND_HEAD = 110 * MM  # the radius on which proportional coordinates have their usual lengths
 SHRINKAGE = 1.6  # the most by which a head's scalp is taken to be shorter than the chart
@@ -73,7 +71,7 @@ class Choice:
 
 
 def choose(
-    values: Floats, allowed: Bools, rule: Rule, quantile: float, resamples: int, seed: int
+    values: Floats, allowed: Bools, rule: GroupRule, quantile: float, resamples: int, seed: int
 ) -> Choice:
     """`values` is (subject, pose). Of n values, the q-quantile is the one with ⌊qn⌋ below it."""
     n, poses = len(values), np.flatnonzero(allowed)

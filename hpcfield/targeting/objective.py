@@ -1,16 +1,14 @@
 """What is maximised, first in terms of the field and then of a few functionals of it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from hpcfield.arrays import Floats
+from hpcfield.conventions import ObjectiveKind
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.simd import LANES, lane_zeros, load, rsqrt, splat, store
 from hpcfield.kernels.threads import in_parallel
-
-Kind = Literal["magnitude", "direction", "normal", "mean-magnitude"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +69,7 @@ def _add_norms(
 class Goal:
     """The objective in terms of E at the points of the target and of the regions to avoid."""
 
-    kind: Kind
+    kind: ObjectiveKind
     points: Floats  # (n, 3), m
     weights: Floats  # (n,): of the target's mean; zero outside it
     directions: Floats  # (n, 3): the component that counts, for "direction" and "normal"
@@ -90,16 +88,21 @@ class Goal:
         return Objective(mean, linear, np.concatenate(probes, axis=1), np.concatenate(weights))
 
     @property
+    def centre(self) -> Floats:
+        """The weighted mean of the target's points."""
+        return self.weights @ self.points
+
+    @property
     def needs_fields(self) -> bool:
         """Whether the field at every point matters, which only a basis can give for all poses."""
         return self.kind == "mean-magnitude" or bool(self.penalties.any())
 
     def functionals(self) -> tuple[Floats, Objective]:
         """The mean field's components, and the normal one if needed, as (k, n, 3) for `adjoint`."""
-        k = 3 + (self.kind == "normal")
+        k = 4 if self.kind == "normal" else 3
         directions = np.concatenate([np.eye(3)[:, None] + 0 * self.points, self.directions[None]])
         mean = np.eye(k, 3)
         linear = np.eye(k)[3] if self.kind == "normal" else self.weights @ self.directions
-        count = int(self.kind == "magnitude")
+        count = 1 if self.kind == "magnitude" else 0
         objective = Objective(mean, linear, mean[:, None][:, :count], np.ones(count))
         return directions[:k] * self.weights[:, None], objective

@@ -6,18 +6,16 @@ the robust optimum is not a lucky draw, and makes results independent of how the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from hpcfield.arrays import Floats, blocks
 from hpcfield.coils.poses import lifted, tilted
+from hpcfield.conventions import Distribution
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.geodesics import Geodesics
 from hpcfield.targeting.pose_map import PoseMap
-
-Distribution = Literal["uniform", "gaussian"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,13 @@ class Errors:
         return cls(ball(0, 2), ball(1, 1)[:, 0], np.abs(ball(2, 1)[:, 0]), ball(3, 2))
 
     @property
+    def change_attitude(self) -> bool:
+        """Whether any error lifts or tilts the coil."""
+        return bool(self.lifts.any() or self.tilts.any())
+
+    @property
     def reach(self) -> float:
+        """The longest shift."""
         return float(np.hypot(*self.shifts.T).max())
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from hpcfield.arrays import Floats
+from hpcfield.arrays import MM, Floats
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.solvers.contract import Currents, Solver
-from hpcfield.targeting.candidates import Candidates
+from hpcfield.targeting.landscape import Setting
 from hpcfield.targeting.objective import Goal, Objective
 from hpcfield.targeting.search import survey_offsets
 
+_ERROR_MARGIN = 20 * MM  # beyond the search, where errors of placement lead
 _TYPICAL = 500  # poses
 _TRUNCATION = 2e-3  # relative error of the fields in a region; that of their norms is far less
 
@@ -23,13 +24,14 @@ def from_solves(
 
 
 def from_basis(
-    goal: Goal, currents: Currents, modes: Floats, candidates: Candidates
+    goal: Goal, currents: Currents, modes: Floats, setting: Setting
 ) -> tuple[Currents, Objective]:
     """Mix a basis's currents, given its modes at the goal's points, (mode, point, 3).
 
     In a region, the candidates' fields span far fewer dimensions than the basis has.
     """
     if goal.needs_fields:
+        candidates = setting.candidates_on(setting.chart(setting.space.radius + _ERROR_MARGIN))
         frames = candidates.frames(survey_offsets(candidates.chart.radius, _TYPICAL))
         poses = candidates.poses(frames, np.arange(_TYPICAL, dtype=float))[0]
         typical = functional_values(currents, candidates.coil, poses, np.ones(_TYPICAL)).astype(

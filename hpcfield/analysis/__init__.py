@@ -1,0 +1,1 @@
+"""What a field amounts to: its measures, the dose, and pictures of it."""

@@ -1,0 +1,112 @@
+"""Arguments as the inputs of a job. Objects in memory are saved, as workers read only files."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hpcfield.api.common import PathLike, output
+from hpcfield.errors import InputError
+from hpcfield.formats.memory import (
+    head_file,
+    image_file,
+    memory_content,
+    points_file,
+    table_file,
+)
+from hpcfield.model.coil import CoilInput, coil_file
+from hpcfield.model.heads import HeadInput, checked_conductivities
+from hpcfield.model.points import PointsInput, points_input
+from hpcfield.model.poses import poses_file
+from hpcfield.options.inputs import FileInput, file_checksum
+from hpcfield.store.atomic import write_atomically
+from hpcfield.store.store import Store
+
+_SAVED = re.compile(r"[a-z]+-[0-9a-f]{16}\.(csv|nii|npy)")
+
+
+class JobArguments:
+    """Describes the inputs of the job that writes `out`."""
+
+    def __init__(self, out: PathLike) -> None:
+        self.out = output(out)
+        self._folder = self.out.with_name(f"{self.out.name}.inputs")
+
+    def head(self, head: Any, conductivities: Any, anisotropy: Any, tensor: Any) -> HeadInput:
+        """Describe a head. The mesh of a label volume is kept beside the store."""
+        source = head_file(head)
+        described = HeadInput.of(
+            source if isinstance(source, str) else self._on_disk(source),
+            checked_conductivities(conductivities),
+            anisotropy=anisotropy,
+            tensor=self.image(tensor, "tensor"),
+        )
+        return described.meshed_into(self.out.parent)
+
+    def coil(self, coil: Any) -> CoilInput:
+        """Describe a coil."""
+        source = coil_file(coil)
+        return CoilInput.of(source if isinstance(source, str) else self._on_disk(source))
+
+    def poses(self, poses: Any) -> FileInput | None:
+        """Describe poses."""
+        return FileInput.of(self._on_disk(poses_file(poses)))
+
+    def points(self, points: Any, head: HeadInput) -> PointsInput:
+        """Describe points, which may be named by a part of the head."""
+        return points_input(None if points is None else self._on_disk(points_file(points)), head)
+
+    def listed_points(self, points: Any) -> FileInput | None:
+        """Describe points that are given one by one, if any are."""
+        return None if points is None else FileInput.of(self._on_disk(points_file(points)))
+
+    def table(self, table: Any, role: str) -> FileInput | None:
+        """Describe a table, if one is given."""
+        return None if table is None else FileInput.of(self._on_disk(table_file(table, role)))
+
+    def image(self, image: Any, role: str) -> FileInput | None:
+        """Describe an image, if one is given."""
+        return None if image is None else FileInput.of(self.image_path(image, role))
+
+    def image_path(self, image: Any, role: str) -> Path:
+        """Return the path of an image on disk."""
+        return self._on_disk(image_file(image, role))
+
+    def remove_unused(self) -> None:
+        """Remove the saved objects that the store does not rest on, and then an empty folder."""
+        if not self._folder.is_dir():
+            return
+        recorded = ""
+        with suppress(InputError):
+            recorded = str(Store(self.out).attributes["job"])
+        for file in self._folder.iterdir():
+            if _SAVED.fullmatch(file.name) and file.name not in recorded:
+                file.unlink(missing_ok=True)
+        with suppress(OSError):
+            self._folder.rmdir()
+
+    def _on_disk(self, file: Path) -> Path:
+        content = memory_content(file)
+        if content is None:
+            return file
+        role = file.stem.strip("<>")
+        saved = self._folder / f"{role}-{file_checksum(file)[:16]}{file.suffix}"
+        if not (saved.is_file() and saved.read_bytes() == content):
+            try:
+                write_atomically(saved, content)
+            except OSError as error:
+                raise InputError(
+                    f"{self._folder}: {error.strerror}. Choose another output path."
+                ) from None
+        return saved
+
+
+@contextmanager
+def job_arguments(out: PathLike) -> Iterator[JobArguments]:
+    """Describe a job's inputs, and afterwards keep only the saved objects that its store needs."""
+    arguments = JobArguments(out)
+    try:
+        yield arguments
+    finally:
+        arguments.remove_unused()

@@ -1,1 +1,0 @@
-"""Studies and jobs as Dask graphs, and the clusters that run them."""

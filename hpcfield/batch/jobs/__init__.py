@@ -1,1 +1,0 @@
-"""Each kind of store, and the tasks that fill it."""

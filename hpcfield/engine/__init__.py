@@ -1,0 +1,1 @@
+"""Jobs as Dask graphs, and the clusters that run them. It knows nothing of TMS."""

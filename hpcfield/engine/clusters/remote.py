@@ -1,0 +1,59 @@
+"""A worker on another node. It finds its scheduler and keys in the run's private folder."""
+
+import asyncio
+import json
+import logging
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import dask
+from distributed import Nanny
+
+from hpcfield.engine.clusters.dask_settings import NO_DASHBOARD, read_keys, settings
+from hpcfield.store.atomic import write_atomically
+
+_FILE = "scheduler.json"
+_PATIENCE = 60  # s for which a worker tries to reach its scheduler
+
+
+@dataclass(frozen=True)
+class Invitation:
+    address: str
+    threads: int
+    interface: str | None
+    lifetime: float | None  # s after which the worker retires, ahead of its wall time
+
+    def write(self, private: Path) -> None:
+        write_atomically(private / _FILE, json.dumps(asdict(self)).encode())
+
+
+async def _work(private: Path, name: str | None) -> None:
+    invitation = Invitation(**json.loads((private / _FILE).read_bytes()))
+    with (
+        TemporaryDirectory(prefix="hpcfield-") as folder,
+        dask.config.set(settings(invitation.threads, folder)),
+    ):
+        # Without an interface, it listens on the address from which it reaches the scheduler.
+        async with Nanny(
+            invitation.address,
+            name=name,
+            nthreads=1,
+            memory_limit=0,
+            silence_logs=logging.WARNING,
+            security=read_keys(private),
+            protocol="tls",
+            interface=invitation.interface,
+            death_timeout=_PATIENCE,
+            lifetime=invitation.lifetime,
+            lifetime_stagger=(invitation.lifetime or 0) / 20,
+            **NO_DASHBOARD,
+        ) as nanny:
+            await nanny.finished()
+
+
+if __name__ == "__main__":
+    if not (Path(sys.argv[1]) / _FILE).is_file():
+        sys.exit("The run that this worker was for has ended.")
+    asyncio.run(_work(Path(sys.argv[1]), sys.argv[2] if sys.argv[2:] else None))

@@ -1,0 +1,199 @@
+"""The best pose for a target: reciprocity → map → best."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hpcfield.arrays import A_PER_US, blocks
+from hpcfield.cache import LastValue
+from hpcfield.engine.caches import worker_cache
+from hpcfield.engine.inputs import StoreInput
+from hpcfield.engine.job import (
+    WORKER_MEMORY,
+    Footprint,
+    Layout,
+    Sizes,
+    Task,
+    check_unchanged,
+    parallel_tasks,
+)
+from hpcfield.errors import failing_in
+from hpcfield.formats.pose_table import poses_csv
+from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
+from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.model.coil import CoilInput
+from hpcfield.model.goals import GoalInput
+from hpcfield.model.heads import HeadInput
+from hpcfield.model.searching import (
+    NEEDS_BASIS,
+    POSITIONS_PER_BLOCK,
+    reciprocity_from_basis,
+    reciprocity_from_solves,
+)
+from hpcfield.options.search import SearchOptions
+from hpcfield.store import basis, targeting, variables
+from hpcfield.store.layout import Variable, constant_variable
+from hpcfield.store.results import FINDINGS, read_result, result_file, write_result
+from hpcfield.store.store import Store
+from hpcfield.targeting.landscape import Landscape, Setting
+from hpcfield.targeting.optimum import SearchResult, find_optimum
+from hpcfield.targeting.space import ANGLE_ZERO
+
+_POSITION_SECONDS = 0.002
+_POSITION_SECONDS_WITH_FIELDS = 0.01  # where the field at every point of the regions counts
+_STORED_BYTES = 24  # for each pose
+_WORKING_BYTES = 400  # for each pose of a block
+
+_landscape: LastValue[Landscape] = worker_cache()
+
+
+class OptimizeJob(SolvingJob, SearchOptions):
+    """Maps a goal over poses and finds the best, from a head or from a basis."""
+
+    kind = "optimize"
+    result_type = SearchResult
+    always_keyed = frozenset({"head", "basis"})
+    head: HeadInput | None = None
+    basis: StoreInput | None = None
+    coil: CoilInput
+    goal: GoalInput
+
+    @model_validator(mode="after")
+    def _has_the_fields_it_needs(self) -> Self:
+        if self.goal.needs_basis and not self.basis:
+            raise ValueError(f"{NEEDS_BASIS} Compute a basis, and give that instead of the head.")
+        return self
+
+    def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
+        """Count the nodes, the positions and the angles."""
+        space = self.search_space()
+        return {
+            "nodes": self.head.count_nodes() if self.head else 0,
+            "positions": len(space.offsets),
+            "angles": len(space.angles),
+        }
+
+    def layout(self) -> Layout:
+        """Check the coil and the head, and find the goal's points."""
+        resident_coil(self.coil)
+        registration = self.goal.registration
+        notes = []
+        arrays = {}
+        if self.basis:
+            source = self.basis.open("basis")
+            mni = None
+            if registration:
+                mni = resident_subject(registration.head, warp=registration.warp).anatomy.mni()
+            goal, rows = self.goal.in_basis(source, mni)
+            scalp = stored_scalp(source)
+            description = "the zero-based row in the basis"
+            arrays["basis_point"] = constant_variable(rows, "point", description)
+        elif self.head:
+            warp = registration.warp if registration else None
+            anatomy = self.checked_anatomy(self.head, warp=warp)
+            goal = self.goal.in_head(anatomy)
+            scalp = anatomy.scalp
+            notes = anatomy.notes
+        space = self.search_space()
+        sizes = self.estimate_sizes({})
+        arrays |= variables.scalp_variables(scalp)
+        arrays |= targeting.goal_variables(goal)
+        arrays |= targeting.grid_variables(space.offsets, space.angles)
+        arrays |= targeting.map_variables(sizes["positions"], sizes["angles"], POSITIONS_PER_BLOCK)
+        arrays["best_matrix_mm"] = Variable(
+            {"row": 4, "column": 4}, "the best pose", dtype="float64"
+        )
+        attributes = {"objective": goal.kind, "angle_zero": ANGLE_ZERO}
+        return Layout(sizes, arrays, attributes, notes + self.goal.notes)
+
+    def tasks(self, sizes: Sizes) -> list[Task]:
+        """List the reciprocal solves, the blocks of the map, and the search for its best pose."""
+        solve_seconds = self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
+        first = Task(_reciprocity, seconds=4 + 1.5 * solve_seconds)
+        seconds = _POSITION_SECONDS_WITH_FIELDS if self.goal.needs_basis else _POSITION_SECONDS
+        maps = [
+            Task(_map, index, (first,), seconds * (rows.stop - rows.start))
+            for index, rows in enumerate(blocks(sizes["positions"], POSITIONS_PER_BLOCK))
+        ]
+        return [first, *maps, *parallel_tasks(_best, 1, maps, 1)]
+
+    def footprint(self, sizes: Sizes) -> Footprint:
+        """Estimate the needs of the map, and of the solver if there is one."""
+        disk = _STORED_BYTES * sizes["positions"] * sizes["angles"] + 3e6
+        memory = 4e8 + disk + _WORKING_BYTES * POSITIONS_PER_BLOCK * sizes["angles"]
+        if self.basis:
+            return Footprint(WORKER_MEMORY + memory, disk, setup_seconds=2)
+        return solver_footprint(self.solver_method, sizes["nodes"], memory=memory, disk=disk)
+
+    def restate(self, store: Store) -> None:
+        """Give the dose for the field that is wanted now."""
+        result = read_result(store, SearchResult)
+        if result.dose.wanted_v_per_m != self.wanted_v_per_m:
+            result = result.for_field(self.wanted_v_per_m)
+            store.rewrite_files(Task(_best).name, {FINDINGS: result_file(result)})
+
+    def setting(self, store: Store) -> Setting:
+        """Return the coil on the store's scalp, with the poses to try."""
+        check_unchanged(self.coil, store, "coil")
+        centre = targeting.read_goal(store).centre
+        return Setting(self.search_space(), stored_scalp(store), resident_coil(self.coil), centre)
+
+    def landscape(self, store: Store) -> Landscape:
+        """Return the goal's landscape, once the task `reciprocity` has stored it."""
+
+        def read() -> Landscape:
+            currents = basis.read_currents(store)
+            objective = targeting.read_objective(store)
+            return Landscape(self.setting(store), currents, objective, targeting.read_order(store))
+
+        return _landscape.get(store.key, read)
+
+
+def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
+    _landscape.clear()
+    goal = targeting.read_goal(store)
+    setting = job.setting(store)
+    if job.basis:
+        job.check_inputs(store, "basis")
+        source = job.basis.open("basis")
+        currents, objective = reciprocity_from_basis(
+            goal, setting, source, store.read("basis_point")
+        )
+    elif job.head:
+        subject = job.solving_subject(store, job.head)
+        currents, objective = reciprocity_from_solves(goal, setting, subject.solving)
+    store.add_variables(targeting.reciprocal_variables(currents, objective))
+    # From the stored currents, as on any other worker, so that results do not depend on workers.
+    landscape = Landscape(setting, basis.read_currents(store), objective)
+    store.add_variables(targeting.order_variables(landscape.order))
+    _landscape.get(store.key, lambda: landscape)
+
+
+def _map(job: OptimizeJob, store: Store, index: int) -> None:
+    rows = blocks(store.sizes["positions"], POSITIONS_PER_BLOCK)[index]
+    landscape = job.landscape(store)
+    found = landscape.map(landscape.space.offsets[rows])
+    for name, values in targeting.map_values(found).items():
+        store.write(name, values, rows)
+
+
+def _best(job: OptimizeJob, store: Store, _: int) -> None:
+    landscape = job.landscape(store)
+    values = store.read("value")
+    allowed = store.read("allowed") > 0
+    valid_region = basis.read_region(job.basis.open("basis")) if job.basis else None
+    with failing_in(job.out):
+        result = find_optimum(
+            landscape,
+            values,
+            allowed,
+            kind=job.goal.kind,
+            wanted_v_per_m=job.wanted_v_per_m,
+            valid_region=valid_region,
+        )
+    store.write("best_matrix_mm", np.array(result.best.matrix))
+    store.write_file("best.csv", poses_csv(["best"], result.best.pose[None], np.array([A_PER_US])))
+    write_result(store, result)

@@ -1,0 +1,60 @@
+"""A finished optimisation, as the jobs that follow it read it."""
+
+from hpcfield.engine.inputs import StoreInput
+from hpcfield.engine.job import Job, check_unchanged
+from hpcfield.engine.relocation import relocated
+from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.model.coil import CoilInput
+from hpcfield.store import targeting
+from hpcfield.store.results import read_result
+from hpcfield.store.store import Store
+from hpcfield.targeting.landscape import Landscape
+from hpcfield.targeting.objective import Goal
+from hpcfield.targeting.optimum import SearchResult
+from hpcfield.targeting.space import SearchSpace
+
+
+class StoredSearch:
+    """An optimisation's store, with its coil at the place where that is now."""
+
+    def __init__(self, optimum: StoreInput, coil: CoilInput | None) -> None:
+        """Take the study's present coil, or without one seek the coil that the store names."""
+        self.store: Store = optimum.open("optimize")
+        self._recorded = OptimizeJob.recorded(self.store)
+        self._coil = coil
+
+    @property
+    def space(self) -> SearchSpace:
+        """The poses that were tried."""
+        return self._recorded.search_space()
+
+    def checked_coil(self) -> CoilInput:
+        """Return the coil, which must be the one that the search used."""
+        given = self._coil or self._recorded.coil
+        found = relocated(given, self.store, self.store.attributes["inputs"]["coil"])
+        check_unchanged(found, self.store, "coil")
+        return found
+
+    def goal(self) -> Goal:
+        """Read the goal."""
+        return targeting.read_goal(self.store)
+
+    def result(self) -> SearchResult:
+        """Read the best pose and its dose."""
+        return read_result(self.store, SearchResult)
+
+    def landscape(self) -> Landscape:
+        """Return what evaluates the goal at any other pose."""
+        return self._recorded.model_copy(update={"coil": self.checked_coil()}).landscape(self.store)
+
+
+class AfterSearch(Job):
+    """A job that builds on one optimisation. The coil counts in its key through that."""
+
+    never_keyed = frozenset({"coil"})
+    optimum: StoreInput
+    coil: CoilInput | None = None
+
+    def stored_search(self) -> StoredSearch:
+        """Open the optimisation."""
+        return StoredSearch(self.optimum, self.coil)

@@ -1,0 +1,182 @@
+"""A head in memory, with its cap and warp, and all that derives from them without a solve."""
+
+import numpy as np
+
+from hpcfield.analysis.head_checks import MeshQuality, RegistrationQuality
+from hpcfield.analysis.pose_figures import Cortex
+from hpcfield.anatomy.coordinates import ScalpSystem, estimated_landmarks
+from hpcfield.anatomy.cortex import cortical_normals
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
+from hpcfield.anatomy.registration import MniMap, fit_template, overlap
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.anatomy.surfaces.sampling import tissue_surface
+from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
+from hpcfield.arrays import Floats
+from hpcfield.bases.huygens import HuygensSurfaces
+from hpcfield.cache import LastValue
+from hpcfield.errors import InputError, located
+from hpcfield.formats.images import read_warp
+from hpcfield.formats.sites import SiteFinder
+from hpcfield.formats.standard_brain import mni_template
+from hpcfield.model.frames import CentralSurface, Landmarks, Registration
+from hpcfield.model.heads import AnyHead, HeadInput
+from hpcfield.options.inputs import FileInput
+
+
+class _Derived:
+    """What is costly to derive from one head, whichever cap and warp go with it."""
+
+    def __init__(self) -> None:
+        self.head: LastValue[AnyHead] = LastValue()
+        self.huygens_surfaces: LastValue[HuygensSurfaces] = LastValue()
+        self.mesh_quality: LastValue[MeshQuality] = LastValue()
+        self.mni: LastValue[MniMap] = LastValue()
+        self.overlap: LastValue[float] = LastValue()
+        self.scalp_system: LastValue[ScalpSystem] = LastValue()
+        self.cortex: LastValue[Cortex] = LastValue()
+
+
+class Anatomy:
+    """One head. Everything is in SI units, is made when it is first asked for, and is kept."""
+
+    def __init__(
+        self, source: HeadInput, cap: FileInput | None = None, warp: FileInput | None = None
+    ) -> None:
+        self.source = source
+        self.cap = cap
+        self.warp = warp
+        self._derived = _Derived()
+
+    def with_files(
+        self, source: HeadInput, cap: FileInput | None, warp: FileInput | None
+    ) -> "Anatomy":
+        """Return the same head, perhaps under another path, with another cap and warp."""
+        other = Anatomy(source, cap, warp)
+        other._derived = self._derived
+        return other
+
+    @property
+    def head(self) -> AnyHead:
+        """The checked mesh or surfaces."""
+        return self._derived.head.get(None, self.source.load)
+
+    @property
+    def scalp(self) -> Scalp:
+        """The head's outer surface."""
+        return self.head.scalp
+
+    @property
+    def notes(self) -> list[str]:
+        """What the checks of the head found."""
+        return [f"{self.source.source}: {note}" for note in self.head.notes]
+
+    def tetrahedra(self, purpose: str) -> Head:
+        """Return the head as a mesh, or say that the purpose needs one."""
+        if self.source.is_surfaces or not isinstance(head := self.head, Head):
+            raise InputError(
+                f"{self.source.source}: {purpose} needs tetrahedra. Give a mesh or labels."
+            )
+        return head
+
+    def huygens_surfaces(self, scalp: Scalp) -> HuygensSurfaces:
+        """Return the surfaces for equivalent currents, round this head's scalp or a stored copy."""
+        return self._derived.huygens_surfaces.get(scalp, lambda: HuygensSurfaces.of(scalp))
+
+    def mesh_quality(self) -> MeshQuality:
+        """Return the figures by which a reader can judge the mesh."""
+        head = self.tetrahedra("judging the mesh")
+        return self._derived.mesh_quality.get(None, lambda: MeshQuality.of(head))
+
+    @property
+    def registration(self) -> Registration:
+        """The description of how MNI space is reached."""
+        return Registration(head=self.source, warp=self.warp)
+
+    def mni(self) -> MniMap:
+        """Return the map from MNI space to the head."""
+        return self._derived.mni.get(self._warp_key(), self._register)
+
+    def registration_quality(self) -> RegistrationQuality:
+        """Return how well that map carries the template's brain to the head's."""
+        head = self.tetrahedra("judging the registration")
+        dice = self._derived.overlap.get(
+            self._warp_key(), lambda: overlap(head, mni_template(), self.mni())
+        )
+        return RegistrationQuality(self.registration.method, dice)
+
+    @property
+    def landmarks(self) -> Landmarks:
+        """The description of where the landmarks come from."""
+        return Landmarks(registration=self.registration, cap=self.cap)
+
+    def scalp_system(self) -> ScalpSystem:
+        """Return the scalp coordinates that mean the same on every head."""
+        given = self.landmarks.given()
+        key = self._warp_key() if given is None else given.tobytes()
+        return self._derived.scalp_system.get(key, lambda: self._measure_scalp(given))
+
+    def site_finder(self) -> SiteFinder:
+        """Return what turns electrodes' names and scalp coordinates into positions."""
+        t1 = self.source.folder_file("t1")
+        return SiteFinder(
+            cap=self.cap.path if self.cap else None,
+            measure=self.scalp_system,
+            scalp=lambda: self.scalp,
+            mni=self.mni,
+            t1=t1.path if t1 else None,
+        )
+
+    def default_points(self) -> Floats:
+        """Return points that each stand for the same volume of grey matter."""
+        head = self.head
+        if not isinstance(head, Head):
+            return head.default_points(DEFAULT_POINTS)
+        with located(self.source.source):
+            return grey_matter_points(head)
+
+    def normals_at(self, points: Floats) -> Floats:
+        """Return the inward cortical normals at points; NaN for a head of surfaces."""
+        head = self.head
+        return cortical_normals(head, points) if isinstance(head, Head) else np.nan * points
+
+    def cortex(self, central: CentralSurface | None) -> Cortex:
+        """Return samples of grey matter, with its central surface or else its outer one."""
+        key = central.fingerprint() if central else None
+        return self._derived.cortex.get(key, lambda: self._sample_cortex(central))
+
+    def _warp_key(self) -> str | None:
+        return self.warp.fingerprint() if self.warp else None
+
+    def _register(self) -> MniMap:
+        if self.warp:
+            return read_warp(self.warp.path)
+        head = self.tetrahedra("without a warp, fitting the MNI template")
+        with located(self.source.source):
+            return fit_template(head, mni_template())
+
+    def _measure_scalp(self, landmarks: Floats | None) -> ScalpSystem:
+        if landmarks is None or not self.cap:
+            return ScalpSystem(self.scalp, estimated_landmarks(self.mni()))
+        system = ScalpSystem(self.scalp, landmarks)
+        with located(self.cap.path):
+            system.check(_middle_of_brain(self.head))
+        return system
+
+    def _sample_cortex(self, central: CentralSurface | None) -> Cortex:
+        head = self.head
+        samples = self.default_points()
+        if not isinstance(head, Head):
+            surface = central.load() if central else head.brain()
+            return Cortex(samples, np.nan, surface, is_central=bool(central))
+        volume = float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
+        surface = central.load() if central else tissue_surface(head, [WHITE_MATTER, GREY_MATTER])
+        return Cortex(samples, volume, surface, is_central=bool(central))
+
+
+def _middle_of_brain(head: AnyHead) -> Floats:
+    if not isinstance(head, Head):
+        return head.brain().vertices.mean(axis=0)
+    grey = head.tets[head.tags == GREY_MATTER]
+    nodes = head.nodes[grey[:, 0]] if len(grey) else head.nodes
+    return nodes.mean(axis=0)

@@ -1,0 +1,91 @@
+"""The best pose for a target, as a notebook holds it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcfield.arrays import Floats
+from hpcfield.model.datasets import as_dataset
+from hpcfield.store import targeting, variables
+from hpcfield.targeting.landscape import ObjectiveMap
+from hpcfield.targeting.optimum import SearchResult
+from hpcfield.targeting.space import SearchSpace
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """The best pose for a target and the dose there, as `Subject.optimize` returns them.
+
+    Attributes
+    ----------
+    value : float
+        The objective at the best pose, in V/m at 1 A/µs.
+    objective : str
+        What was maximised: "magnitude", "direction", "normal" or "mean-magnitude".
+    matrix_mm : ndarray, shape (4, 4)
+        The best pose: the map from the coil's frame to the head's, in mm.
+    angle_deg : float
+        The handle's angle in degrees. At 0 it points backwards, and it grows counter-clockwise.
+    offset_mm : ndarray, shape (2,)
+        The position along the scalp in mm, to the right and forwards from above the target.
+    wanted_v_per_m : float
+        The field in V/m for which the dose is given.
+    didt_a_per_us : float or None
+        The dI/dt in A/µs that gives this field; None if no pose gives a field of the wanted sign.
+    percent_of_output : float or None
+        The same in per cent of the stimulator's output, if the coil's file states its limit.
+    map : xarray.Dataset
+        `value`, `mean_E`, `lift_mm` and `allowed` over `position` and `angle_deg`.
+    warnings : tuple of str
+        What needs a look.
+    """
+
+    value: float
+    objective: str
+    matrix_mm: Floats
+    angle_deg: float
+    offset_mm: Floats
+    wanted_v_per_m: float
+    didt_a_per_us: float | None
+    percent_of_output: float | None
+    map: "xarray.Dataset"
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        x, y, z = self.matrix_mm[:3, 3]
+        text = (
+            f"{self.objective} {self.value:.3f} V/m at 1 A/µs, coil at ({x:.1f}, {y:.1f}, "
+            f"{z:.1f}) mm, handle at {self.angle_deg:.0f}°"
+        )
+        if self.didt_a_per_us:
+            text += f"; {self.wanted_v_per_m:g} V/m takes {self.didt_a_per_us:.1f} A/µs"
+        if self.percent_of_output:
+            text += f", {self.percent_of_output:.0f} % of the output"
+        return f"<Optimum {text}>"
+
+
+def as_optimum(
+    result: SearchResult, space: SearchSpace, found: ObjectiveMap, notes: list[str]
+) -> Optimum:
+    """Join a search's result and its map, in users' units."""
+    values = targeting.map_values(found)
+    positions, angles = found.values.shape
+    layout = targeting.map_variables(positions, angles, positions_per_file=positions)
+    data = {name: layout[name].holding(values[name]) for name in values}
+    coordinates = variables.XYZ | targeting.grid_variables(space.offsets, space.angles)
+    return Optimum(
+        value=result.best.value,
+        objective=result.objective,
+        matrix_mm=np.array(result.best.matrix),
+        angle_deg=result.best.angle_deg,
+        offset_mm=np.array(result.best.offset_mm),
+        wanted_v_per_m=result.dose.wanted_v_per_m,
+        didt_a_per_us=result.dose.didt_a_per_us,
+        percent_of_output=result.dose.percent_of_output,
+        map=as_dataset(data, coordinates, {"objective": result.objective}),
+        warnings=(*notes, *result.warnings),
+    )

@@ -1,0 +1,134 @@
+"""The points at which a field is wanted: a file's, those of a part of the head, or the default."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.points import DEFAULT_POINTS
+from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surface
+from hpcfield.anatomy.tissues import tissue_tag
+from hpcfield.arrays import MM, Floats, Ints
+from hpcfield.errors import InputError, located
+from hpcfield.formats.points import count_points, read_points
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.frames import CentralSurface
+from hpcfield.model.heads import AnyHead, HeadInput
+from hpcfield.options.bases import PointSelection
+from hpcfield.options.inputs import FileInput, Input
+from hpcfield.store import variables
+from hpcfield.store.store import Store
+
+_NAMED = re.compile(r"elements|(inside|outside|between):.*")
+_SAME_POINT = 0.01 * MM
+
+
+class SurfacePoints(Input):
+    """Points that are named by a part of the head, as in "elements" or "inside:1+2"."""
+
+    text: str
+
+    def fingerprint(self) -> str:
+        """Return the name, which says all."""
+        return self.text
+
+    def in_head(self, head: AnyHead) -> Floats:
+        """Find the points in a head."""
+        if self.text == "elements":
+            if not isinstance(head, Head):
+                raise InputError("a head of surfaces has no elements. Name other points.")
+            first, second, third, fourth = (head.nodes[corner] for corner in head.tets.T)
+            return (first + second + third + fourth) / 4
+        side, _, names = self.text.partition(":")
+        with located(f"points '{self.text}'"):
+            surfaces = [_named_surface(head, name.strip()) for name in names.split(",")]
+            if len(surfaces) != (2 if side == "between" else 1):
+                raise InputError("name one surface, or two with a comma after 'between:'.")
+        if side == "between":
+            return mid_surface(*surfaces).corners.mean(axis=1)
+        return beside(surfaces[0], "inside" if side == "inside" else "outside")
+
+
+PointsInput = FileInput | SurfacePoints | CentralSurface | None  # None is all of grey matter
+
+
+def points_input(
+    given: str | os.PathLike[str] | None, head: HeadInput, base: Path = Path()
+) -> PointsInput:
+    """Describe the points that a user names; by default, the head's central surface if any."""
+    if given is None:
+        return CentralSurface.of(head)
+    if _NAMED.fullmatch(os.fspath(given)):
+        return SurfacePoints(text=os.fspath(given))
+    return FileInput.of(given, base)
+
+
+def estimate_points(points: PointsInput) -> int:
+    """Estimate how many points there are, without reading the head."""
+    return count_points(points.path) if isinstance(points, FileInput) else DEFAULT_POINTS
+
+
+def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[str]]:
+    """Return the points, (n, 3), and a warning if some lie outside the head."""
+    head = anatomy.head
+    if points is None:
+        return anatomy.default_points(), []
+    if isinstance(points, FileInput):
+        name = str(points.path)
+        positions = read_points(points.path)
+    elif isinstance(points, CentralSurface):
+        name = f"{points.central[0]} and {points.central[1].name}"
+        positions = points.load().vertices
+    else:
+        name = points.text
+        with located(anatomy.source.source):
+            positions = points.in_head(head)
+    outside = np.flatnonzero(~head.contains(positions))
+    if len(outside) == len(positions):
+        low = np.round(head.scalp.vertices.min(axis=0) / MM).tolist()
+        high = np.round(head.scalp.vertices.max(axis=0) / MM).tolist()
+        raise InputError(
+            f"{name}: every point is outside the head, which spans {low} to {high} mm. Give "
+            "millimetres in the frame of the mesh."
+        )
+    if not len(outside):
+        return positions, []
+    return positions, [
+        f"{name}: {len(outside)} of {len(positions)} points are outside the head, first point "
+        f"{outside[0] + 1}. Their field is NaN."
+    ]
+
+
+def _named_surface(head: AnyHead, name: str) -> Surface:
+    if isinstance(head, Head):
+        return tissue_surface(head, [tissue_tag(tissue) for tissue in name.split("+")])
+    return head.surface(name)
+
+
+def selected_rows(basis: Store, sphere: PointSelection, listed: FileInput | None) -> Ints:
+    """Return the rows of a basis's points that a file lists, and that lie in a sphere."""
+    points = variables.read_points(basis)
+    rows = np.arange(len(points))
+    if listed:
+        distances, rows = KDTree(points).query(read_points(listed.path))
+        strangers = np.flatnonzero(distances > _SAME_POINT)
+        if len(strangers):
+            raise InputError(
+                f"{listed.path}, point {strangers[0] + 1}: it is "
+                f"{distances[strangers[0]] / MM:.2f} mm from the nearest point of {basis.path}. A "
+                "sweep can only select among those; compute the basis with these points."
+            )
+    if sphere.centre_mm:
+        distances_mm = np.linalg.norm(points[rows] / MM - sphere.centre_mm, axis=1)
+        if distances_mm.min() > sphere.radius_mm:
+            raise InputError(
+                f"{basis.path}: no point lies within {sphere.radius_mm:g} mm of "
+                f"{sphere.centre_mm}; the nearest is {distances_mm.min():.1f} mm away. Move the "
+                "centre or widen the radius."
+            )
+        rows = rows[distances_mm <= sphere.radius_mm]
+    return rows

@@ -1,0 +1,48 @@
+"""The sensors of a lead field on one head, checked."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.anatomy.electrodes import ALIASES, as_written, ten_ten
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import MM, Floats
+from hpcfield.errors import InputError
+from hpcfield.formats.caps import load_cap
+from hpcfield.formats.sensors import read_sensors
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.montages import FARTHEST_ELECTRODE
+
+
+def meg_sites(table: Path, scalp: Scalp) -> dict[str, Floats]:
+    """Return the centre of each MEG sensor, by name."""
+    sensors = read_sensors(table)
+    for sensor in sensors:
+        if scalp.distance(sensor.positions).min() <= 0:
+            raise InputError(
+                f"{table}: the sensor '{sensor.name}' is inside the head. Give the sensors in "
+                "this head's frame, in millimetres."
+            )
+    return {sensor.name: sensor.positions.mean(axis=0) for sensor in sensors}
+
+
+def eeg_sites(anatomy: Anatomy) -> dict[str, Floats]:
+    """Return the electrodes of a head's cap, or else those of the 10-10 system, by name."""
+    if anatomy.cap and (sites := _cap_electrodes(anatomy.cap.path, anatomy.scalp)):
+        return sites
+    measured = ten_ten(anatomy.scalp_system())
+    return {as_written(name): site for name, site in measured.items() if name not in ALIASES}
+
+
+def _cap_electrodes(cap: Path, scalp: Scalp) -> dict[str, Floats]:
+    sites = load_cap(cap).electrodes
+    if not sites:
+        return {}
+    distances = np.abs(scalp.distance(np.array(list(sites.values()))))
+    if len(sites) < 2 or distances.max() > FARTHEST_ELECTRODE:
+        raise InputError(
+            f"{cap}: '{list(sites)[distances.argmax()]}' is {distances.max() / MM:.0f} mm from "
+            f"the scalp, of {len(sites)} electrodes. Give at least two, in this head's frame and "
+            "in millimetres."
+        )
+    return sites

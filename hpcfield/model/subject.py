@@ -1,0 +1,379 @@
+"""One subject in memory. A notebook and a worker hold the same object."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcfield.anatomy.head import Head
+from hpcfield.arrays import A_PER_US, Floats, in_mm
+from hpcfield.cache import LastValue
+from hpcfield.errors import InputError, warn_of
+from hpcfield.formats.memory import head_file, image_file, points_file, table_file
+from hpcfield.formats.poses import read_poses
+from hpcfield.kernels.threads import single_threaded_blas
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.coil import CoilLike, windings_of
+from hpcfield.model.datasets import as_dataset
+from hpcfield.model.goals import GoalInput
+from hpcfield.model.heads import HeadInput, checked_conductivities
+from hpcfield.model.optimum import Optimum
+from hpcfield.model.points import checked_points, points_input
+from hpcfield.model.poses import (
+    Poses,
+    PosesLike,
+    checked_poses,
+    names_sites,
+    poses_file,
+    sites_file,
+)
+from hpcfield.model.searching import search_in_memory
+from hpcfield.model.solvers import SolverChoice, require_memory
+from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
+from hpcfield.options.heads import Meshing, SolverOptions
+from hpcfield.options.inputs import FileInput
+from hpcfield.options.regions import RegionSpace, RegionTable
+from hpcfield.options.search import SearchOptions
+from hpcfield.store import variables
+
+if TYPE_CHECKING:
+    import xarray
+
+_SOLVER = SolverOptions.defaults()
+_REGION = RegionTable.defaults()
+_SPACE = RegionSpace.defaults()
+_SEARCH = SearchOptions.defaults()
+
+
+class Subject:
+    """A head in memory, with its solver, its cap and its warp. Make one with `Subject.load`.
+
+    The first call that solves prepares the head, and later calls use that work again. Nothing is
+    written to the disk. The public methods are `load`, `place`, `simulate` and `optimize`; the
+    attributes `anatomy` and `solving` are internal, and may change.
+    """
+
+    def __init__(self, solving: Solving) -> None:
+        self.solving = solving
+        self.anatomy = solving.anatomy
+        self._points: LastValue[tuple[Floats, list[str]]] = LastValue()
+
+    @classmethod
+    def load(
+        cls,
+        head: Any,
+        *,
+        cap: Any = None,
+        warp: Any = None,
+        solver: str = _SOLVER.solver,
+        solver_options: Mapping[str, Any] | None = None,
+        conductivities: Mapping[Any, float] | None = None,
+        anisotropy: str | None = None,
+        tensor: Any = None,
+        size_mm: float | None = None,
+        tissues: Mapping[int, int | str] | None = None,
+    ) -> "Subject":
+        """Read and check a head.
+
+        The cap, the warp and the tensors default to those of the head's SimNIBS folder.
+
+        Parameters
+        ----------
+        head : str, path or nibabel image
+            A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or
+            a built-in head such as "sphere" or "phantom-1".
+        cap : path or DataFrame, optional
+            Positions of electrodes and landmarks: the columns name, x_mm, y_mm and z_mm.
+        warp : path or nibabel image, optional
+            SimNIBS's MNI2Conform_nonl, whose voxels in MNI space hold positions in the head in mm.
+        solver : str
+            "fem", "fem2", "petsc", "bem" or "lu".
+        solver_options : mapping, optional
+            That solver's options, such as ``{"tolerance": 1e-4}``.
+        conductivities : mapping, optional
+            Conductivities in S/m by tag or tissue name, where they are not the defaults.
+        anisotropy : str, optional
+            How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        tensor : path or nibabel image, optional
+            The diffusion tensors, as six volumes in FSL's order.
+        size_mm : float, optional
+            For a label volume, the size of the elements at the cortex in mm.
+        tissues : mapping, optional
+            For a label volume, the tissue of each label: a tag, a name or "air".
+
+        Returns
+        -------
+        Subject
+            The checked head. Its solver is prepared when it is first needed.
+
+        Raises
+        ------
+        InputError
+            If a file or an argument is wrong.
+        """
+        choice = SolverChoice.checked(solver=solver, solver_options=solver_options)
+        source = HeadInput.of(
+            head_file(head),
+            checked_conductivities(conductivities),
+            meshing=Meshing.checked(size_mm=size_mm, tissues=tissues),
+            anisotropy=anisotropy,
+            tensor=None if tensor is None else FileInput.of(image_file(tensor, "tensor")),
+        )
+        if not source.labels and (size_mm is not None or tissues is not None):
+            raise InputError(
+                f"{source.source}: size_mm and tissues apply to label volumes. Leave them out."
+            )
+        choice.check_solver(source)
+        anatomy = Anatomy(
+            source,
+            source.folder_file("cap") if cap is None else FileInput.of(table_file(cap, "cap")),
+            source.folder_file("warp") if warp is None else FileInput.of(image_file(warp, "warp")),
+        )
+        with single_threaded_blas():
+            warn_of(anatomy.notes)
+        return cls(Solving(anatomy, choice.solver_method))
+
+    def place(
+        self,
+        sites: Any,
+        *,
+        angle_deg: ArrayLike | None = None,
+        midline_deg: ArrayLike | None = None,
+        distance_mm: ArrayLike | None = None,
+        didt_a_per_us: ArrayLike | None = None,
+    ) -> Poses:
+        """Lay a coil flat on the scalp at some sites, or read whole poses.
+
+        Each keyword takes one value, or one for each pose. One site with several angles gives a
+        pose for each angle. Whole poses take no keywords.
+
+        Parameters
+        ----------
+        sites : str, list of str, array, DataFrame or path
+            Names of electrodes, of the cap or else of the 10-10 system; or positions in mm, shape
+            (3,) or (n, 3), which go to the nearest point of the scalp. Or whole poses: matrices in
+            mm, shape (4, 4) or (n, 4, 4), a poses table, or a navigator's file.
+        angle_deg : float or array, optional
+            The handle's angle in degrees, counter-clockwise as seen from outside. At 0, which is
+            the default, it points to the back in the frame of the mesh.
+        midline_deg : float or array, optional
+            In place of that, the angle in degrees from the midline that the landmarks define.
+        distance_mm : float or array, optional
+            The distance in mm from the scalp to the coil's origin; by default as in a poses table.
+        didt_a_per_us : float or array, optional
+            The rate of change of the coil's current in A/µs; by default 1.
+
+        Returns
+        -------
+        Poses
+            The poses in this head's frame, for `simulate`.
+
+        Raises
+        ------
+        InputError
+            If a site is unknown or far from the scalp, or a matrix is not rigid.
+        """
+        columns = {
+            "angle_deg": angle_deg,
+            "midline_deg": midline_deg,
+            "distance_mm": distance_mm,
+            "didt_a_per_us": didt_a_per_us,
+        }
+        given = [name for name, value in columns.items() if value is not None]
+        if names_sites(sites):
+            if angle_deg is None and midline_deg is None:
+                columns["angle_deg"] = 0
+            file = sites_file(sites, columns)
+        elif given:
+            raise InputError(f"{given[0]} applies to sites, and these are whole poses. Remove it.")
+        else:
+            file = poses_file(sites)
+        with single_threaded_blas():
+            table = read_poses(file, self.anatomy.site_finder())
+            poses = table.on(self.anatomy.scalp)
+        warn_of(table.notes)
+        return Poses(tuple(poses.names), in_mm(poses.matrices), poses.didt / A_PER_US)
+
+    def simulate(self, coil: CoilLike, poses: PosesLike, *, points: Any = None) -> "xarray.Dataset":
+        """Solve for the electric field of a coil at each pose.
+
+        Parameters
+        ----------
+        coil : Coil
+            The coil, or anything that `Coil.load` takes.
+        poses : Poses, array, DataFrame or path
+            What `place` returned; matrices in mm, shape (4, 4) or (n, 4, 4), which are taken at
+            1 A/µs; a poses table; or a navigator's file.
+        points : array, DataFrame, path or str, optional
+            Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and
+            z_mm; or a part of the head, such as "elements" or "inside:1+2". The default is the
+            central surface of the SimNIBS folder, or else even samples of grey matter.
+
+        Returns
+        -------
+        xarray.Dataset
+            `E` (pose, point, xyz) in V/m, which is NaN outside the head and at poses that were
+            not tracked. The coordinates include `point_mm`, `matrix_mm` and `didt_a_per_us`.
+
+        Raises
+        ------
+        InputError
+            If an argument is wrong, or the coil's windings reach into the head.
+        """
+        anatomy = self.anatomy
+        windings = windings_of(coil)
+        wanted = points_input(None if points is None else points_file(points), anatomy.source)
+        key = wanted.fingerprint() if wanted else None
+        with single_threaded_blas():
+            placed = checked_poses(
+                poses_file(poses), anatomy.site_finder(), windings, anatomy.scalp
+            )
+            positions, notes = self._points.get(key, lambda: checked_points(wanted, anatomy))
+            warn_of(notes + placed.notes)
+            layout = variables.field_variable(len(placed.gaps), len(positions), BLOCK)["E"]
+            require_memory(
+                layout.bytes,
+                "the field",
+                "Take fewer poses or points, or let `hpcfield.simulate` write a store.",
+            )
+            response = self.solving.response(key, lambda: positions)
+            fields = fields_at_poses(
+                response, windings, placed.poses.matrices, placed.poses.didt, len(positions)
+            )
+        return as_dataset(
+            {"E": layout.holding(fields)},
+            variables.point_variables(positions)
+            | variables.pose_variables(placed.poses, placed.gaps),
+            {
+                "head": anatomy.source.source,
+                "coil": windings.name,
+                "warnings": notes + placed.notes,
+            },
+        )
+
+    def optimize(
+        self,
+        coil: CoilLike,
+        *,
+        target_mm: ArrayLike | None = None,
+        roi_radius_mm: float = _REGION.radius_mm,
+        space: str = _SPACE.space,
+        mask: Any = None,
+        labels: Sequence[int] = _REGION.labels,
+        objective: str | None = None,
+        direction: ArrayLike | None = None,
+        avoid: Sequence[Mapping[str, Any]] = (),
+        search_radius_mm: float = _SEARCH.search_radius_mm,
+        step_mm: float = _SEARCH.step_mm,
+        step_deg: float = _SEARCH.step_deg,
+        distance_mm: float = _SEARCH.distance_mm,
+        hair_mm: float = _SEARCH.hair_mm,
+        handle_deg: Sequence[float] | None = _SEARCH.handle_deg,
+        clearance: str = _SEARCH.clearance,
+        normal_radius_mm: float = _SEARCH.normal_radius_mm,
+        tolerance: float = _SEARCH.tolerance,
+        wanted_v_per_m: float = _SEARCH.wanted_v_per_m,
+        basis: str | os.PathLike[str] | None = None,
+    ) -> Optimum:
+        """Map the field in a target over the coil's positions and angles, and find the best pose.
+
+        Parameters
+        ----------
+        coil : Coil
+            The coil, or anything that `Coil.load` takes.
+        target_mm : array, shape (3,), optional
+            The centre in mm of a sphere, whose grey matter is the target.
+        roi_radius_mm : float
+            The radius of that sphere in mm.
+        space : str
+            The space of the regions and of the direction: "subject" or "mni". MNI space is reached
+            by the subject's warp, or without one by an approximate affine fit.
+        mask : path or nibabel image, optional
+            In place of the sphere, a mask, an image of weights, or an atlas.
+        labels : sequence of int
+            The labels of that atlas that make the target.
+        objective : str, optional
+            What is maximised: "magnitude" (of the mean field), "direction", "normal" or
+            "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
+        direction : array, shape (3,), optional
+            The wanted component of the field, with its sign.
+        avoid : list of mapping
+            Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or
+            `mask` and `labels`, and may have a `weight`.
+        search_radius_mm : float
+            How far the search reaches along the scalp from above the target, in mm.
+        step_mm : float
+            The step between positions in mm.
+        step_deg : float
+            The step between handle angles in degrees.
+        distance_mm : float
+            The distance from the hair to the coil's origin in mm.
+        hair_mm : float
+            The thickness of the hair in mm, which the whole coil must clear.
+        handle_deg : (float, float), optional
+            The allowed angles in degrees, counter-clockwise from the first. By default all are.
+        clearance : str
+            "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+        normal_radius_mm : float
+            The radius in mm over which the scalp's normals are averaged.
+        tolerance : float
+            The error allowed in the map, relative to its maximum.
+        wanted_v_per_m : float
+            The field in V/m for which the dose is given.
+        basis : path, optional
+            A basis of this head, from which the fields are then taken without a solve.
+            "mean-magnitude" and `avoid` need one.
+
+        Returns
+        -------
+        Optimum
+            The best pose, its value and its dose, and the whole map.
+
+        Raises
+        ------
+        InputError
+            If an argument is wrong, or the target holds no grey matter.
+        ComputeError
+            If no pose of the search is allowed.
+        """
+        options = SearchOptions.checked(
+            search_radius_mm=search_radius_mm,
+            step_mm=step_mm,
+            step_deg=step_deg,
+            distance_mm=distance_mm,
+            hair_mm=hair_mm,
+            handle_deg=handle_deg,
+            clearance=clearance,
+            normal_radius_mm=normal_radius_mm,
+            tolerance=tolerance,
+            wanted_v_per_m=wanted_v_per_m,
+        )
+        in_mni = RegionSpace.checked(space=space).space == "mni"
+        goal = GoalInput.from_arguments(
+            {"centre_mm": target_mm, "radius_mm": roi_radius_mm, "mask": mask, "labels": labels},
+            avoid,
+            objective=objective,
+            direction=direction,
+            registration=self.anatomy.registration if in_mni else None,
+        )
+        windings = windings_of(coil)
+        with single_threaded_blas():
+            best = search_in_memory(self.solving, windings, goal, options, basis)
+        warn_of(best.warnings)
+        return best
+
+    def __repr__(self) -> str:
+        head = self.anatomy.head
+        if isinstance(head, Head):
+            parts = [f"{len(head.tets):,} tetrahedra in {len(np.unique(head.tags))} tissues"]
+        else:
+            parts = [f"{len(head.shells)} surfaces"]
+        parts.append(f"solver {type(self.solving.method).__name__.lower()}")
+        if self.anatomy.cap:
+            parts.append("with cap")
+        if self.anatomy.warp:
+            parts.append("with warp")
+        return f"<Subject {Path(self.anatomy.source.source).name!r}, {', '.join(parts)}>"

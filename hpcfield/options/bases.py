@@ -1,0 +1,57 @@
+"""The options of a basis, and of the choice among its points."""
+
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from hpcfield.options.regions import REGION_RADIUS_MM
+from hpcfield.options.settings import Count, Number, Settings, Triple, option, seed_option
+
+DEFAULT_RANK = 256
+_RANK_WITH_TOLERANCE = 384
+
+
+class BasisOptions(Settings):
+    """Which kind of basis is computed, and how large it is."""
+
+    always_keyed = frozenset({"method", "rank", "tolerance", "training", "dipoles", "seed"})
+    method: Literal["modes", "msp"] = option("modes", "The kind of basis: modes or msp.")
+    rank: Count = option(
+        DEFAULT_RANK,
+        "The number of modes. With a tolerance it is the most that are kept, and by default "
+        f"{_RANK_WITH_TOLERANCE}.",
+        ge=1,
+        le=2048,
+    )
+    tolerance: Number | None = option(
+        None, "Keep the fewest modes that have this mean error, as in 0.01.", ge=1e-4, lt=0.5
+    )
+    training: Literal["coils", "noise"] = option("coils", "Train the modes on coils or on noise.")
+    dipoles: Count = option(
+        3000, "The number of dipoles that msp starts from.", ge=30, le=9000, multiple_of=3
+    )
+    seed: Count = seed_option()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_room_for_tolerance(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("tolerance") is not None:
+            return {"rank": _RANK_WITH_TOLERANCE, **values}
+        return values
+
+    @model_validator(mode="after")
+    def _options_suit_method(self) -> Self:
+        defaults = BasisOptions.defaults()
+        if self.method == "msp" and self.training != defaults.training:
+            raise ValueError("training belongs to the method modes. Choose that, or remove it.")
+        if self.method == "modes" and self.dipoles != defaults.dipoles:
+            raise ValueError("dipoles belongs to the method msp. Choose that, or remove it.")
+        return self
+
+
+class PointSelection(Settings):
+    """A sphere that selects among a basis's points."""
+
+    always_keyed = frozenset({"centre_mm", "radius_mm"})
+    centre_mm: Triple | None = option(None, "Keep only the points round this centre, in mm.")
+    radius_mm: Number = option(REGION_RADIUS_MM, "The radius round that centre.", gt=0, le=500)

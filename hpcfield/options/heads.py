@@ -1,0 +1,34 @@
+"""The options that turn a user's file into a head, and choose its solver."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from hpcfield.conventions import MESH_SIZE_MM
+from hpcfield.options.settings import Number, Settings, option
+
+
+def _tags_by_label(given: object) -> dict[int, int]:
+    from hpcfield.anatomy.tissues import tags_by_label
+
+    return tags_by_label(given)
+
+
+class Meshing(Settings):
+    """How a label volume is meshed."""
+
+    size_mm: Number = option(MESH_SIZE_MM, "The size of the elements at the cortex.", ge=0.7, le=10)
+    tissues: Annotated[dict[int, int], BeforeValidator(_tags_by_label)] = Field(
+        default_factory=dict,
+        description="A table of label and tissue. Without it, the labels are the tissues' tags.",
+    )
+
+
+class SolverOptions(Settings):
+    """A solver's name and its own options, which `model.solvers.SolverChoice` checks."""
+
+    always_keyed = frozenset({"solver", "solver_options"})
+    solver: str = option("fem", "How the head is solved: fem, fem2, petsc, bem or lu.")
+    solver_options: dict[str, Any] = Field(
+        default_factory=dict, description="An option of the solver, as in tolerance=1e-4."
+    )

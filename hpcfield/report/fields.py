@@ -1,0 +1,69 @@
+"""The report of the fields at the best poses, and of the heads that they were solved on."""
+
+from hpcfield.analysis.head_checks import MeshingResult
+from hpcfield.analysis.pose_figures import PoseFigures
+from hpcfield.jobs.field import FieldJob
+from hpcfield.jobs.mesh import MeshJob
+from hpcfield.report.markup import render
+from hpcfield.report.methods import sentences_for
+from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.store.results import as_json
+from hpcfield.targeting.optimum import SearchResult
+
+
+def _columns(case: Case, _results: Results) -> Row:
+    figures = case.result(PoseFigures)
+    best = case.result(SearchResult).best
+    row = as_json(figures.measures)
+    for axis, position in zip("xyz", figures.target_mm, strict=True):
+        row[f"target_{axis}_mm"] = position
+    row |= {"angle_deg": best.angle_deg, "lift_mm": best.lift_mm}
+    if site := figures.scalp:
+        row |= {
+            "midline_deg": (best.angle_deg - site.midline_at_deg + 180) % 360 - 180,
+            "nasion_inion": site.nasion_inion,
+            "left_right": site.left_right,
+            "electrode": site.electrode,
+            "electrode_mm": site.electrode_mm,
+            "landmarks": site.landmarks,
+        }
+    if registration := figures.registration:
+        row |= {"mni_registration": registration.method, "mni_overlap": registration.overlap}
+    return row
+
+
+def _sections(results: Results, _mapper: Mapper) -> list[Section]:
+    cases = {case.participant: case for case in results.complete_cases()}
+    heads = [
+        (name, case.result(PoseFigures), case.result(MeshingResult) if case.has(MeshJob) else None)
+        for name, case in cases.items()
+    ]
+    html = render("heads.html", heads=heads, numbers=results.numbers)
+    return [Section("Meshes and registration", html, is_appendix=True)]
+
+
+def _methods(results: Results) -> list[str]:
+    cases = results.complete_cases()
+    return sentences_for(cases, _registration) + sentences_for(cases, _landmarks)
+
+
+def _registration(case: Case) -> str | None:
+    job = case.job(FieldJob)
+    if job.registration is None:
+        return None
+    if job.registration.warp:
+        return "Positions in MNI space were mapped by the head's own warp."
+    return (
+        "Positions in MNI space were mapped by an approximate affine fit of the ICBM152 2009a "
+        "tissue maps to the brain."
+    )
+
+
+def _landmarks(case: Case) -> str | None:
+    site = case.result(PoseFigures).scalp
+    if site and site.landmarks == "estimated":
+        return "The landmarks were estimated from that mapping."
+    return None
+
+
+CHAPTER = Chapter(_columns, _sections, _methods)

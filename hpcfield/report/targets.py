@@ -1,0 +1,137 @@
+"""The report of the searches: each participant's best pose and dose for each target."""
+
+from dataclasses import dataclass
+
+from hpcfield.jobs.basis_methods import BASIS_JOBS
+from hpcfield.jobs.conductivity import ConductivityJob
+from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.report.markup import drawn, render
+from hpcfield.report.methods import listed, sentences_for
+from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.summary import outliers, row_of
+from hpcfield.targeting.conductivity import Sensitivity
+from hpcfield.targeting.optimum import SearchResult
+
+_MOST_PICTURED = 40  # participants for each target, outliers first
+_OBJECTIVES = {
+    "magnitude": "the magnitude of the mean field",
+    "direction": "the mean field along a given direction",
+    "normal": "the mean field across the cortex",
+    "mean-magnitude": "the mean magnitude of the field",
+}
+
+
+@dataclass(frozen=True)
+class _Card:
+    participant: str
+    figure: str | None
+    checks: str | None
+    varied: Sensitivity | None
+
+
+def _columns(case: Case, _results: Results) -> Row:
+    result = case.result(SearchResult)
+    return {
+        "objective": result.objective,
+        "value_v_per_m": result.best.value,
+        "didt_a_per_us": result.dose.didt_a_per_us,
+        "percent_of_output": result.dose.percent_of_output,
+    }
+
+
+def _sections(results: Results, mapper: Mapper) -> list[Section]:
+    return [
+        Section(f"Target {target}", _target_html(cases, results, mapper))
+        for target in results.manifest.targets
+        if (cases := results.complete_cases(target))
+    ]
+
+
+def _target_html(cases: list[Case], results: Results, mapper: Mapper) -> str:
+    from hpcfield.report import figures
+
+    rows = [row_of(case, results) for case in cases]
+    unusual = outliers(rows)
+    flagged = {participant for participant, _ in unusual}
+    pictured = sorted(cases, key=lambda case: case.participant not in flagged)[:_MOST_PICTURED]
+    cards = mapper(_card, sorted(pictured, key=lambda case: results.numbers[case.participant]))
+    numbers = [results.numbers[case.participant] for case in cases]
+    return render(
+        "target.html",
+        numbers=results.numbers,
+        rows=rows,
+        outliers=unusual,
+        wanted=cases[0].result(SearchResult).dose.wanted_v_per_m,
+        has_group=any("group_loss" in row for row in rows),
+        spread=drawn(figures.cohort_spread, rows, numbers),
+        cards=list(cards),
+    )
+
+
+def _card(case: Case) -> _Card:
+    from hpcfield.report import figures
+
+    return _Card(
+        case.participant,
+        drawn(figures.participant, case),
+        drawn(figures.tissue_slices, case),
+        case.result(Sensitivity) if case.has(ConductivityJob) else None,
+    )
+
+
+def _methods(results: Results) -> list[str]:
+    cases = results.complete_cases()
+    sentences = []
+    for target in results.manifest.targets:
+        sentences += sentences_for(results.complete_cases(target), _objective)
+    for describe in (_search, _limits, _basis):
+        sentences += sentences_for(cases, describe)
+    return sentences
+
+
+def _objective(case: Case) -> str:
+    goal = case.job(OptimizeJob).goal
+    region = "a mask"
+    if goal.target.centre_mm:
+        centre = ", ".join(f"{value:g}" for value in goal.target.centre_mm)
+        region = f"a sphere of radius {goal.target.radius_mm:g} mm round ({centre})"
+    space = "MNI space" if goal.registration else "the participant's own space"
+    penalty = ""
+    if goal.avoid:
+        weights = listed(f"{avoided.weight:g}" for avoided in goal.avoid)
+        regions = "a region" if len(goal.avoid) == 1 else f"{len(goal.avoid)} regions"
+        penalty = f", less the mean magnitude in {regions} to avoid, weighted by {weights}"
+    return (
+        f"The target {case.target} was the grey matter of {region} in {space}, and its objective "
+        f"was {_OBJECTIVES[goal.kind]}{penalty}."
+    )
+
+
+def _search(case: Case) -> str:
+    job = case.job(OptimizeJob)
+    surface = f"{job.hair_mm:g} mm of hair" if job.hair_mm else "the scalp"
+    return (
+        "The objective was maximised by reciprocity and auxiliary dipoles (Gomez et al. 2021), "
+        f"over coil positions within {job.search_radius_mm:g} mm in steps of {job.step_mm:g} mm "
+        f"and handle angles in steps of {job.step_deg:g}°, {job.distance_mm:g} mm above {surface}."
+    )
+
+
+def _limits(case: Case) -> str:
+    job = case.job(OptimizeJob)
+    outcome = "it was lifted along its axis" if job.clearance == "lift" else "the pose was excluded"
+    sentence = f"Where the coil would touch the head, {outcome}"
+    if job.handle_deg:
+        first, last = job.handle_deg
+        sentence += f"; the handle was kept between {first:g}° and {last:g}° from backwards"
+    return f"{sentence}."
+
+
+def _basis(case: Case) -> str | None:
+    if case.job(OptimizeJob).basis is None:
+        return None
+    kinds = [f" of {job_type.description}" for job_type in BASIS_JOBS if case.has(job_type)]
+    return f"The search took its fields from a precomputed basis{''.join(kinds)}."
+
+
+CHAPTER = Chapter(_columns, _sections, _methods)

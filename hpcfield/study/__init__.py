@@ -1,0 +1,1 @@
+"""The study file, its participants, and the table of stages."""

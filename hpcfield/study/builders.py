@@ -1,0 +1,169 @@
+"""Each stage's job, made from the study's tables and a participant's inputs."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcfield.engine.inputs import StoreInput
+from hpcfield.engine.job import Job
+from hpcfield.errors import InputError, located
+from hpcfield.jobs.basis_methods import basis_job
+from hpcfield.jobs.conductivity import ConductivityJob
+from hpcfield.jobs.field import FieldJob
+from hpcfield.jobs.group import GroupJob, Members
+from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.jobs.placement import PlacementJob
+from hpcfield.jobs.sweep import SweepJob
+from hpcfield.jobs.tes import TesJob
+from hpcfield.model.frames import CentralSurface, Landmarks, Registration
+from hpcfield.model.goals import GoalInput
+from hpcfield.model.montages import MontageInput
+from hpcfield.model.solvers import SolverChoice
+from hpcfield.options.group import GroupOptions
+from hpcfield.options.regions import RegionTable
+from hpcfield.options.search import SearchOptions
+from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
+from hpcfield.study.scopes import GroupScope, SubjectScope, TargetScope
+from hpcfield.study.tables import (
+    BasisTable,
+    GroupTable,
+    SweepTable,
+    TesTable,
+    UncertaintyTable,
+)
+
+BASIS_STORE = "basis.zarr"
+
+
+def basis(subject: SubjectScope, table: BasisTable | None, out: Path) -> Job:
+    """Make the job of a basis. Another stage may need one without the table."""
+    table = table or BasisTable()
+    values = dict(table) | {"points": subject.points(table.points, "basis.points")}
+    return basis_job(out=out, head=subject.head, **values)
+
+
+def sweep(subject: SubjectScope, table: SweepTable, out: Path) -> Job:
+    """Make the job of a sweep."""
+    values = dict(table) | {
+        "poses": subject.file(table.poses, "sweep.poses"),
+        "cap": subject.file(table.cap, "sweep.cap") or subject.cap,
+        "points": subject.file(table.points, "sweep.points"),
+    }
+    return SweepJob.checked(out=out, basis=_basis_of(subject), coil=subject.coil, **values)
+
+
+def tes(subject: SubjectScope, table: TesTable, out: Path) -> Job:
+    """Make the job of the currents through electrodes."""
+    like = subject.file(table.like, "tes.like")
+    points = subject.points(table.points, "tes.points")
+    with located(f"{subject.study}, tes"):
+        return TesJob.checked(
+            out=out,
+            head=subject.head,
+            cap=subject.cap,
+            montage=MontageInput.of(table, subject.base, subject.name),
+            voxel_mm=table.voxel_mm,
+            like=like,
+            points=points,
+            solver_options=table.solver_options,
+        )
+
+
+def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
+    """Make the job of the search for one target."""
+    subject = scope.subject
+    target = scope.target
+    goal = GoalInput(
+        target=subject.region(RegionTable(**target.values_of(RegionTable))),
+        objective=target.objective,
+        direction=target.direction,
+        avoid=tuple(map(subject.region, target.avoid)),
+        registration=_registration(subject) if target.space == "mni" else None,
+    )
+    in_basis = subject.tables.searches_in_basis()
+    search = subject.tables.search
+    return OptimizeJob.checked(
+        out=out,
+        head=None if in_basis else subject.head,
+        basis=_basis_of(subject) if in_basis else None,
+        coil=subject.coil,
+        goal=goal,
+        **search.values_of(SolverChoice),
+        **search.values_of(SearchOptions),
+    )
+
+
+def field(scope: TargetScope, _targets: object, out: Path) -> Job:
+    """Make the job of the field at a target's best pose."""
+    subject = scope.subject
+    landmarks = _landmarks(subject)
+    are_estimated = landmarks is not None and landmarks.given() is None
+    uses_mni = scope.target.space == "mni" or are_estimated
+    return FieldJob.checked(
+        out=out,
+        landmarks=landmarks,
+        registration=_registration(subject) if uses_mni else None,
+        cortex=CentralSurface.of(subject.head, with_spheres=True),
+        **_search_behind(scope),
+        **_solving(subject),
+    )
+
+
+def placement(scope: TargetScope, table: UncertaintyTable, out: Path) -> Job:
+    """Make the job of the errors of placement for one target."""
+    options = table.values_of(PlacementOptions)
+    return PlacementJob.checked(out=out, **options, **_search_behind(scope))
+
+
+def conductivity(scope: TargetScope, table: ConductivityOptions, out: Path) -> Job:
+    """Make the job of the uncertain conductivities for one target."""
+    inputs = _search_behind(scope) | _solving(scope.subject)
+    return ConductivityJob.checked(out=out, **dict(table), **inputs)
+
+
+def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
+    """Make the job of the common placement."""
+    uncertainty = scope.tables.table(UncertaintyTable)
+    errors = None
+    if table.uncertainty and uncertainty:
+        errors = PlacementOptions(**uncertainty.values_of(PlacementOptions))
+    members = Members(
+        folder=scope.out,
+        participants=tuple(subject.name for subject in scope.subjects),
+        targets=tuple(target.name for target in scope.tables.targets),
+        coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
+    )
+    options = table.values_of(GroupOptions)
+    return GroupJob.checked(out=out, members=members, errors=errors, **options)
+
+
+def _basis_of(subject: SubjectScope) -> StoreInput:
+    return StoreInput(path=subject.folder / BASIS_STORE)
+
+
+def _registration(subject: SubjectScope) -> Registration:
+    return Registration(head=subject.head, warp=subject.warp)
+
+
+def _landmarks(subject: SubjectScope) -> Landmarks | None:
+    """Describe the landmarks. A head of surfaces has none without a cap or a warp."""
+    landmarks = Landmarks(registration=_registration(subject), cap=subject.cap)
+    if not subject.head.is_surfaces or subject.warp or landmarks.given() is not None:
+        return landmarks
+    if subject.tables.table(GroupTable):
+        raise InputError(
+            "the group stage needs the landmarks of a head of surfaces. Give a cap with Nz, Iz, "
+            "LPA and RPA in a column `cap`."
+        )
+    return None
+
+
+def _search_behind(scope: TargetScope) -> dict[str, Any]:
+    optimum = StoreInput(path=scope.subject.folder / f"{scope.target.name}.zarr")
+    return {"optimum": optimum, "coil": scope.subject.coil}
+
+
+def _solving(subject: SubjectScope) -> dict[str, Any]:
+    """Return the head, and the solver from which the search had its fields."""
+    tables = subject.tables
+    choice = tables.basis_solver() if tables.searches_in_basis() else tables.search
+    return {"head": subject.head, **choice.values_of(SolverChoice)}

@@ -1,0 +1,91 @@
+"""What a stage's job is made from: one participant's inputs, one target, or the whole group."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from hpcfield.errors import InputError, located
+from hpcfield.formats.participants import Participant
+from hpcfield.jobs.resident import resident_coil
+from hpcfield.model.coil import CoilInput
+from hpcfield.model.heads import HeadInput
+from hpcfield.model.points import PointsInput, points_input
+from hpcfield.options.inputs import FileInput
+from hpcfield.options.regions import RegionTable
+from hpcfield.study.tables import PARTICIPANT, StudyTables, TargetTable
+
+Region = TypeVar("Region", bound=RegionTable)
+
+
+class SubjectScope:
+    """One participant of a study, with the present paths of their files."""
+
+    def __init__(self, study: Path, tables: StudyTables, out: Path, person: Participant) -> None:
+        self.study = study
+        self.tables = tables
+        self.base = study.absolute().parent  # that the study's paths are relative to
+        self.name = person.name
+        self.folder = out / person.name
+        if not person.head:
+            raise InputError(person.problem)
+        with located(person.place):
+            files = {key: FileInput.of(name, person.folder) for key, name in person.files.items()}
+            anisotropy = tables.cohort.anisotropy
+            self.head = HeadInput.of(
+                person.head,
+                {int(tag): value for tag, value in tables.conductivities.items()},
+                person.folder,
+                meshing=tables.mesh,
+                anisotropy=anisotropy,
+                tensor=files.get("tensor") if anisotropy else None,
+            ).meshed_into(self.folder, "mesh.zarr")
+            self.cap = files.get("cap") or self.head.folder_file("cap")
+            self.warp = files.get("warp") or self.head.folder_file("warp")
+        self.coil = self._coil()
+
+    def filled(self, text: str) -> str:
+        """Fill the participant's name into a path."""
+        return text.replace(PARTICIPANT, self.name)
+
+    def file(self, text: str | None, key: str) -> FileInput | None:
+        """Describe the file that a key of the study names, if it does."""
+        with located(f"{self.study}, {key}"):
+            return FileInput.of(self.filled(text), self.base) if text else None
+
+    def points(self, text: str | None, key: str) -> PointsInput:
+        """Describe the points that a key of the study names, or else the default ones."""
+        with located(f"{self.study}, {key}"):
+            return points_input(self.filled(text) if text else None, self.head, self.base)
+
+    def region(self, region: Region) -> Region:
+        """Return a region with this participant's own mask."""
+        if region.mask is None:
+            return region
+        own = region.model_copy(update={"mask": Path(self.filled(str(region.mask)))})
+        return own.anchored(self.base)
+
+    def _coil(self) -> CoilInput | None:
+        if not (self.tables.coil and self.tables.uses_coil()):
+            return None
+        with located(f"{self.study}, coil.file"):
+            coil = CoilInput.of(self.filled(self.tables.coil.file), self.base)
+            if self.head.labels:
+                resident_coil(coil)  # check it now, as jobs are checked only after meshing
+        return coil
+
+
+@dataclass(frozen=True)
+class TargetScope:
+    """One target of one participant."""
+
+    subject: SubjectScope
+    target: TargetTable
+
+
+@dataclass(frozen=True)
+class GroupScope:
+    """The participants whose own stages have succeeded."""
+
+    tables: StudyTables
+    out: Path
+    subjects: list[SubjectScope]

@@ -1,0 +1,132 @@
+"""The table of stages. A new stage is a row here, and one module with its job.
+
+A stage comes after those whose stores it reads.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcfield.engine.job import Job
+from hpcfield.jobs.basis_methods import BASIS_JOBS
+from hpcfield.jobs.conductivity import ConductivityJob
+from hpcfield.jobs.factor import FactorJob
+from hpcfield.jobs.field import FieldJob
+from hpcfield.jobs.group import GroupJob
+from hpcfield.jobs.leadfield import LeadFieldJob
+from hpcfield.jobs.mesh import MeshJob
+from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.jobs.placement import PlacementJob
+from hpcfield.jobs.simulate import SimulateJob
+from hpcfield.jobs.sweep import SweepJob
+from hpcfield.jobs.tes import TesJob
+from hpcfield.options.settings import Settings
+from hpcfield.report import fields, group, targets, uncertainty
+from hpcfield.report.results import StageOutput
+from hpcfield.study import builders, tables
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage(StageOutput):
+    """One stage of a study: the key that asks for it, its store, its job and its report.
+
+    Attributes
+    ----------
+    key
+        The table of the study file that asks for the stage. A dot leads into another table.
+    table
+        That table's class, unless the shared tables or another stage's table declare it.
+    make_job
+        Takes the scope that `store` implies, the table and the store's path.
+    implied
+        Tells whether the study needs the stage even without its table.
+    """
+
+    key: str
+    table: type[Settings] | None = None
+    make_job: Callable[[Any, Any, Path], Job]
+    implied: Callable[[tables.StudyTables], bool] = lambda _: False
+
+    def table_in(self, study: tables.StudyTables) -> Any:
+        """Return the stage's table in a study, or None."""
+        found: Any = study
+        for name in self.key.split("."):
+            found = getattr(found, name, None)
+        return found
+
+    def is_in(self, study: tables.StudyTables) -> bool:
+        """Tell whether a study has this stage."""
+        return bool(self.table_in(study)) or self.implied(study)
+
+
+STAGES = (
+    Stage(
+        key="basis",
+        table=tables.BasisTable,
+        implied=tables.StudyTables.has_basis,
+        store="{participant}/" + builders.BASIS_STORE,
+        job_types=BASIS_JOBS,
+        make_job=builders.basis,
+    ),
+    Stage(
+        key="sweep",
+        table=tables.SweepTable,
+        store="{participant}/sweep.zarr",
+        job_types=(SweepJob,),
+        make_job=builders.sweep,
+    ),
+    Stage(
+        key="targets",
+        store="{participant}/{target}.zarr",
+        job_types=(OptimizeJob,),
+        make_job=builders.optimize,
+        chapter=targets.CHAPTER,
+    ),
+    Stage(
+        key="targets",
+        store="{participant}/{target}_field.zarr",
+        job_types=(FieldJob,),
+        make_job=builders.field,
+        chapter=fields.CHAPTER,
+    ),
+    Stage(
+        key="uncertainty",
+        table=tables.UncertaintyTable,
+        store="{participant}/{target}_placement.zarr",
+        job_types=(PlacementJob,),
+        make_job=builders.placement,
+        chapter=uncertainty.PLACEMENT,
+    ),
+    Stage(
+        key="uncertainty.conductivity",
+        store="{participant}/{target}_conductivity.zarr",
+        job_types=(ConductivityJob,),
+        make_job=builders.conductivity,
+        chapter=uncertainty.CONDUCTIVITY,
+    ),
+    Stage(
+        key="tes",
+        table=tables.TesTable,
+        store="{participant}/tes.zarr",
+        job_types=(TesJob,),
+        make_job=builders.tes,
+    ),
+    Stage(
+        key="group",
+        table=tables.GroupTable,
+        store="group.zarr",
+        job_types=(GroupJob,),
+        make_job=builders.group,
+        chapter=group.CHAPTER,
+    ),
+)
+
+# Besides the stages' jobs: those that only commands run, and those that other jobs need first.
+JOB_TYPES: tuple[type[Job], ...] = (
+    *(job_type for stage in STAGES for job_type in stage.job_types),
+    SimulateJob,
+    LeadFieldJob,
+    MeshJob,
+    FactorJob,
+)

@@ -1,0 +1,112 @@
+"""A study: its participants, and all the jobs that its file asks for."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import groupby
+from pathlib import Path
+
+from hpcfield.engine.job import Job
+from hpcfield.errors import InputError, located
+from hpcfield.report.results import Manifest
+from hpcfield.store import failures
+from hpcfield.study.cohort import find_participants
+from hpcfield.study.scopes import GroupScope, SubjectScope, TargetScope
+from hpcfield.study.stages import STAGES, Stage
+from hpcfield.study.study_file import StudyFile
+
+_MOST_CAUSES = 5
+
+
+class Study:
+    """A checked study file. Its paths are relative to its own folder.
+
+    Attributes
+    ----------
+    participants
+        The names of all participants.
+    notes
+        The warnings from reading their table.
+    cohort
+        Each participant's jobs, the earlier stages first.
+    refused
+        The participants who have no jobs, as a file of theirs is missing or wrong: the store
+        beside which that is logged, and the cause.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.file = StudyFile.read(path)
+        self.out = (path.absolute().parent / Path(self.file.out).expanduser()).resolve()
+        self.stages = [stage for stage in STAGES if stage.is_in(self.file)]
+        self.notes: list[str] = []
+        people = find_participants(path, self.file.cohort, self.notes)
+        self.participants = [person.name for person in people]
+        self.cohort: dict[str, list[Job]] = {}
+        self.refused: dict[str, tuple[Path, InputError]] = {}
+        self._subjects: dict[str, SubjectScope] = {}
+        for person in people:
+            try:
+                subject = SubjectScope(path, self.file, self.out, person)
+                self.cohort[person.name] = self._jobs_of(subject)
+                self._subjects[person.name] = subject
+            except InputError as error:
+                self.refused[person.name] = (self._stores_of(person.name)[0], error)
+        if not self.cohort:
+            raise self._refusal_of_all()
+
+    def group(self, participants: Sequence[str]) -> list[Job]:
+        """List the jobs that read the stores of these participants together."""
+        if not participants:
+            return []
+        scope = GroupScope(self.file, self.out, [self._subjects[name] for name in participants])
+        return [self._job(stage, scope) for stage in self.stages if stage.scope == "group"]
+
+    @property
+    def manifest(self) -> Manifest:
+        """What the study covers as it stands."""
+        targets = [target.name for target in self.file.targets]
+        return Manifest(self.participants, targets, [stage.kind for stage in self.stages])
+
+    def forget_old_failures(self, participants: Iterable[str]) -> None:
+        """Remove the failure logs of stages and of participants that the study no longer has."""
+        former: set[str] = set()
+        with suppress(InputError):
+            former = set(Manifest.read(self.out).participants) - set(self.participants)
+        for name in former:
+            failures.remove_logs(self.out / name, but_for=[])
+        for name in participants:
+            jobs = self.cohort.get(name, [])
+            needed = [earlier.out for job in jobs[:1] for earlier in job.prerequisites()]
+            failures.remove_logs(self.out / name, but_for=self._stores_of(name) + needed)
+        for stage in STAGES:
+            if stage.scope == "group" and stage not in self.stages:
+                failures.failure_log(stage.path(self.out)).unlink(missing_ok=True)
+
+    def _jobs_of(self, subject: SubjectScope) -> list[Job]:
+        """List a participant's jobs in the table's order, with those of one target together."""
+        jobs = []
+        for scope, neighbours in groupby(self.stages, lambda stage: stage.scope):
+            stages = list(neighbours)
+            if scope == "participant":
+                jobs += [self._job(stage, subject, subject.name) for stage in stages]
+            elif scope == "target":
+                for target in self.file.targets:
+                    own = TargetScope(subject, target)
+                    with located(f"{self.path}, target '{target.name}'"):
+                        jobs += [self._job(each, own, subject.name, target.name) for each in stages]
+        return jobs
+
+    def _job(self, stage: Stage, scope: object, *names: str) -> Job:
+        return stage.make_job(scope, stage.table_in(self.file), stage.path(self.out, *names))
+
+    def _stores_of(self, participant: str) -> list[Path]:
+        return self.manifest.stores_of(participant, self.out, self.stages)
+
+    def _refusal_of_all(self) -> InputError:
+        causes = list(dict.fromkeys(str(error) for _, error in self.refused.values()))
+        if len(causes) == 1:
+            return InputError(causes[0])
+        lines = [f"all {len(self.refused)} subjects are refused.", *causes[:_MOST_CAUSES]]
+        if len(causes) > _MOST_CAUSES:
+            lines.append(f"The others are {', '.join(self.participants[_MOST_CAUSES:])}.")
+        return InputError("\n".join(lines))
