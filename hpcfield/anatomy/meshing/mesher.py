@@ -24,6 +24,8 @@ from hpcfield.conventions import MESH_SIZE_MM
 DEFAULT_SIZE = MESH_SIZE_MM * MM
 VOLUME_TOLERANCE = 0.03
 _THIN_LOSS = 0.02  # of a tissue's volume: with a greater loss it counts as thin
+_SMALL = 0.02  # of the head's volume: so does a smaller tissue
+_NEIGHBOURHOOD = 5  # voxels, the side of the cube round a tissue's voxel that it may reach into
 _MOST_REPEATS = 2
 _MOVES = 5  # of each surface towards its volume, when the head is meshed again
 _INSIDE_OUT = (1, 2, 9, 3, 8, 7, 4, 6, 11, 10, 12, 5)  # any other tags follow
@@ -33,17 +35,19 @@ def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
     """Mesh the largest connected body of a volume of tags, in which 0 is air.
 
     If a tissue's volume changes by over 3 %, the head is meshed again, with smaller elements and
-    less smoothing round the tissues that shrank.
+    less smoothing round the tissues that shrank or are small.
     """
     labels = labels.cropped(3)
     best = _mesh(labels, size, set())
     errors = volume_errors(labels, best)
     least_excess = _excess(errors)
+    volumes = voxel_volumes(labels)
+    small = {tag for tag, volume in volumes.items() if volume < _SMALL * sum(volumes.values())}
     thin: set[int] = set()
     for _ in range(_MOST_REPEATS):
         shrunk = {tag for tag, error in errors.items() if error < -_THIN_LOSS}
         grown = {tag for tag, error in errors.items() if error > VOLUME_TOLERANCE}
-        added = (shrunk - thin) or (grown - thin)
+        added = ((shrunk | small) - thin) or (grown - thin)
         if not (least_excess and added):
             break
         thin |= added
@@ -70,16 +74,21 @@ def _mesh(labels: Volume, size: float, thin: set[int]) -> Mesh:
     """One pass over all tissues, with special care for those that are `thin`."""
     volumes = voxel_volumes(labels)
     order = [tag for tag in _INSIDE_OUT if tag in volumes]
+    order += [tag for tag in volumes if tag not in order]
     nodes, rest = graded_lattice(labels, size, thin)
     sharp = maximum_filter(np.isin(labels.values, list(thin)), 3) if thin else None
     fixed = np.zeros(len(nodes), np.bool_)
     filled = np.zeros(labels.values.shape, np.bool_)
     parts = {}
     missing = 0.0  # the volume that earlier tissues lack, which the next surface makes up for
-    for tag in order + [tag for tag in volumes if tag not in order]:
+    for tag in order:
         filled |= labels.values == tag
         wanted = volumes[tag] if thin else missing + volumes[tag]
-        level = level_set(Volume(filled, labels.affine), sharp)
+        body = filled
+        if thin and tag != order[-1]:
+            # Slivers all along the earlier surfaces would use up a small tissue's volume.
+            body = filled & maximum_filter(labels.values == tag, _NEIGHBOURHOOD)
+        level = level_set(Volume(body, labels.affine), sharp)
         moves = _MOVES if thin else 1
         nodes, rest, fixed, inside = cut(
             nodes, rest, fixed, level, wanted, thin=tag in thin, moves=moves
