@@ -1,19 +1,30 @@
-"""Fields as other programs read them. Each writer takes named arrays of (n,) or (n, 3) in V/m."""
+"""Fields as other programs read them. Each writer takes named arrays of (n,) or (n, 3) in SI."""
 
 import io
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.arrays import MM, Floats
+from hpcfield.formats.image_header import ImageHeader
+from hpcfield.formats.nifti import is_sheared
 from hpcfield.formats.points import POSITION
 from hpcfield.kernels.threads import in_parallel
 
 Quantities = Mapping[str, Floats]
+
+GIFTI_MARK = "Exported by hpcfield"  # in the metadata of each surface and each file of values
+_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight", None: "Cortex"}
+_LONGEST_NIFTI1_SIDE = 2**15 - 1
+_PLACE_FIELDS = (
+    *("sform_code", "srow_x", "srow_y", "srow_z", "qform_code", "xyzt_units"),
+    *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+)
 
 
 def _columns(quantities: Quantities) -> dict[str, Floats]:
@@ -61,30 +72,73 @@ def vtu_file(points: Floats, quantities: Quantities) -> bytes:
         return path.read_bytes()
 
 
-def gifti_file(surface: Surface, quantities: Quantities) -> bytes:
-    """The surface, and then one array for each component."""
-    from nibabel.gifti.gifti import GiftiDataArray, GiftiImage
+def gifti_file(surface: Surface, quantities: Quantities, side: str | None = None) -> bytes:
+    """Encode a surface, and then one array for each component, as one file."""
+    return _gifti([*_geometry_arrays(surface, side), *_value_arrays(quantities)], side)
 
-    arrays = [
-        GiftiDataArray((surface.vertices / MM).astype("f4"), "NIFTI_INTENT_POINTSET"),
-        GiftiDataArray(surface.faces.astype("i4"), "NIFTI_INTENT_TRIANGLE"),
-        *(
-            GiftiDataArray(v.astype("f4"), meta={"Name": name})
-            for name, v in _columns(quantities).items()
-        ),
+
+def surf_gifti_file(surface: Surface, side: str | None) -> bytes:
+    """Encode a surface as a .surf.gii file. Its `side` is 'left', 'right', or None for both."""
+    return _gifti(_geometry_arrays(surface, side), side)
+
+
+def func_gifti_file(quantities: Quantities, side: str | None) -> bytes:
+    """Encode values by vertex as a .func.gii file, with one array for each component."""
+    return _gifti(_value_arrays(quantities), side)
+
+
+def _gifti(arrays: list[Any], side: str | None) -> bytes:
+    from nibabel.gifti.gifti import GiftiImage, GiftiMetaData  # slow to import
+
+    metadata = {"AnatomicalStructurePrimary": _STRUCTURES[side], "Description": GIFTI_MARK}
+    return GiftiImage(darrays=arrays, meta=GiftiMetaData(metadata)).to_bytes()
+
+
+def _geometry_arrays(surface: Surface, side: str | None) -> list[Any]:
+    from nibabel.gifti.gifti import GiftiCoordSystem, GiftiDataArray
+    from nibabel.nifti1 import xform_codes
+
+    scanner = xform_codes.code["scanner"]
+    points = GiftiDataArray(
+        (surface.vertices / MM).astype("f4"),
+        "NIFTI_INTENT_POINTSET",
+        coordsys=GiftiCoordSystem(scanner, scanner),
+        meta={"AnatomicalStructurePrimary": _STRUCTURES[side], "GeometricType": "Anatomical"},
+    )
+    return [points, GiftiDataArray(surface.faces.astype("i4"), "NIFTI_INTENT_TRIANGLE")]
+
+
+def _value_arrays(quantities: Quantities) -> list[Any]:
+    from nibabel.gifti.gifti import GiftiDataArray
+
+    return [
+        GiftiDataArray(values.astype("f4"), meta={"Name": name})
+        for name, values in _columns(quantities).items()
     ]
-    return GiftiImage(darrays=arrays).to_bytes()
 
 
-def nifti_file(values: Floats, affine: Floats, description: str) -> bytes:
-    from nibabel.nifti1 import Nifti1Image
+def nifti_file(
+    values: Floats, affine: Floats, description: str, like: ImageHeader | None = None
+) -> bytes:
+    """Encode an image. With the header of one on the same grid, it takes that one's forms."""
+    from nibabel import Nifti1Image, Nifti2Image
 
-    in_mm = np.diag([1 / MM] * 3 + [1]) @ affine
-    image = Nifti1Image(values, in_mm)
-    image.set_qform(in_mm, "aligned")
-    image.header.set_xyzt_units("mm")
-    image.header["descrip"] = description.encode()
-    return image.to_bytes()
+    kind = Nifti2Image if max(values.shape) > _LONGEST_NIFTI1_SIDE else Nifti1Image
+    header = kind.header_class()
+    header.set_data_dtype(values.dtype)
+    header.set_data_shape(values.shape)
+    if like:
+        for name in _PLACE_FIELDS:
+            header[name] = like.fields[name]
+        header["pixdim"][:4] = like.fields["pixdim"][:4]
+    else:
+        in_mm = np.diag([1 / MM] * 3 + [1]) @ affine
+        header.set_sform(in_mm, "aligned")
+        header.set_qform(in_mm, "unknown" if is_sheared(affine) else "aligned")  # It cannot shear.
+    if not header["xyzt_units"]:
+        header.set_xyzt_units("mm")
+    header["descrip"] = description.encode()
+    return kind(values, None, header).to_bytes()
 
 
 def packed(data: bytes, name: str) -> bytes:

@@ -96,6 +96,11 @@ def read_hemisphere(path: Path) -> str | None:
             named = re.search(rb"Cortex(Left|Right)", stream.read())
         if named:
             return named[1].decode().lower()
+    return hemisphere_in_name(path)
+
+
+def hemisphere_in_name(path: Path) -> str | None:
+    """Return 'left' or 'right' for a name such as lh.pial, a.R.surf.gii or a_hemi-L.func.gii."""
     words = set(re.split(r"[._-]", path.name))
     sides = [
         side
