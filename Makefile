@@ -37,7 +37,7 @@ lint: .venv/tools
 # HEAD=mesh.msh stands in for the large head. Without the reference data, phantoms do.
 bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
-	$(call scripts,machine fem basis targeting growth scaling 'fmm facets facets8 sums' \
+	$(call scripts,machine release fem basis targeting growth scaling 'fmm facets facets8 sums' \
 		bem 'bem speed full' lu msp 'currents head' cohort)
 
 validate: .venv/tools

@@ -45,11 +45,11 @@ def picture(results: Path) -> bytes:
     return as_jpeg(figure)
 
 
-def real_study(folder: Path) -> Path:
-    text = (Path(__file__).parents[1] / "workflows/group.toml").read_text()
-    heads = json.dumps(str(DATA.resolve() / "data/cohort/*_tissues.nii.gz"))
+def real_study(folder: Path, checkout: Path = Path(__file__).parents[1], who: str = "*") -> Path:
+    text = (checkout / "workflows/group.toml").read_text()
+    heads = json.dumps(str(DATA.resolve() / f"data/cohort/{who}_tissues.nii.gz"))
     text = text.replace('participants = "participants.tsv"', f"heads = {heads}")
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     coil = json.dumps(FLAT)
     (folder / "study.toml").write_text(text.replace('"figure8"', coil))
     return folder / "study.toml"

@@ -4,7 +4,10 @@ import re
 import tomllib
 from pathlib import Path
 
+import matplotlib
+import numpy as np
 import pytest
+import xarray
 from studies import write_study
 
 import hpcfield
@@ -21,11 +24,29 @@ def examples(page, language):
 
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for code in examples("studies.md", "python") + examples("stores.md", "python"):
+    for code in examples("python.md", "python")[-1:] + examples("stores.md", "python"):
         exec(code, {"__name__": "__main__"})
     first, second = capsys.readouterr().out.splitlines()
     assert first.endswith("(1, 200000, 3)")
-    assert abs(float(second)) < 1
+    # The printed values must be those of a solve of the stored pose, made apart from the stores.
+    subject, search = hpcfield.Subject.load("phantom-1"), xarray.open_zarr("m1.zarr")
+    in_target = subject.simulate("figure8", "m1.zarr/best.csv", points=search["point_mm"])["E"][0]
+    value = np.linalg.norm(search["weight"].to_numpy() @ in_target.to_numpy())
+    assert 0.5 < value == pytest.approx(float(first.split()[0]), rel=2e-3)
+    mean = subject.simulate("figure8", "m1.zarr/best.csv")["E"].sel(xyz="y").mean().item()
+    assert 1e-4 < abs(mean) == pytest.approx(abs(float(second)), rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+def test_the_notebook_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(matplotlib.rcParams, "backend", "agg")
+    names = {}
+    for code in examples("python.md", "python")[:-1]:
+        exec(code, names)
+    at_best = names["at_best"]["E"].to_numpy()
+    assert np.linalg.norm(at_best) == pytest.approx(names["best"].value, rel=0.25)
+    assert (tmp_path / "field.png").stat().st_size > 20_000
 
 
 def test_the_real_time_example_runs(small_basis, monkeypatch, capsys):

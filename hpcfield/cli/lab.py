@@ -20,11 +20,15 @@ _PANEL = "Other tools"
 
 @app.command(rich_help_panel=_PANEL)
 def poses(
-    file: Annotated[Path, Argument(help="CSV, Localite, Brainsight, ANT or Softaxic.")],
+    file: Annotated[
+        Path, Argument(help="A table, or a file of Localite, Brainsight, ANT, Softaxic or SimNIBS.")
+    ],
     out: Annotated[Path, Option(help=".csv, .xml (Localite), .txt (Brainsight) or .mrk (ANT).")],
     head: Annotated[str | None, Option(help="Needed for positions on the scalp.")] = None,
     cap: o.Cap = None,
-    image: Annotated[Path | None, Option(help="The T1, which ANT's files refer to.")] = None,
+    image: Annotated[
+        Path | None, Option(help="The T1, which ANT's files and some of Brainsight's refer to.")
+    ] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:

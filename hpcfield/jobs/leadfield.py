@@ -35,6 +35,7 @@ class LeadFieldJob(InjectionJob):
     """Computes the lead field of MEG sensors, or without them that of EEG electrodes."""
 
     kind = "leadfield"
+    revision = 2  # the first lost the electrode Iz to the landmark of that name
     always_keyed = frozenset({"meg"})
     meg: FileInput | None = None
 

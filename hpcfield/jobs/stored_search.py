@@ -1,8 +1,11 @@
 """A finished optimisation, as the jobs that follow it read it."""
 
+from contextlib import suppress
+
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job, check_unchanged
 from hpcfield.engine.relocation import relocated
+from hpcfield.errors import InputError
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.model.coil import CoilInput
 from hpcfield.store import targeting
@@ -30,8 +33,11 @@ class StoredSearch:
 
     def checked_coil(self) -> CoilInput:
         """Return the coil, which must be the one that the search used."""
-        given = self._coil or self._recorded.coil
-        found = relocated(given, self.store, self.store.attributes["inputs"]["coil"])
+        wanted = self.store.attributes["inputs"]["coil"]
+        with suppress(InputError):
+            if self._coil and self._coil.fingerprint() == wanted:
+                return self._coil
+        found = relocated(self._recorded.coil, self.store, wanted)
         check_unchanged(found, self.store, "coil")
         return found
 
