@@ -10,12 +10,19 @@ from hpcfield.anatomy.tissues import MOST_TAG
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, located
-from hpcfield.formats.nifti import Image, read_image, read_label_image, refuse_shear
+from hpcfield.formats.nifti import (
+    MAX_IMAGE_BYTES,
+    Image,
+    read_image,
+    read_label_image,
+    refuse_shear,
+)
 from hpcfield.formats.tissue_table import read_tissue_table as read_tissue_table
 
 IMAGE_ENDINGS = (".nii", ".nii.gz", ".mgz", ".mgh")
 MOST_TISSUES = 32
 _MOST_LABEL = 2**31
+_MOST_CURRENT_BYTES = 2**32
 _MOST_PADDED = 4e9
 _EXTENT = (30 * MM, 1000 * MM)
 
@@ -69,9 +76,11 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Image:
     return Image(volume.values, volume.affine, image.notes)
 
 
-def read_vectors(path: Path, components: int, meaning: str) -> Image:
+def read_vectors(
+    path: Path, components: int, meaning: str, max_bytes: int = MAX_IMAGE_BYTES
+) -> Image:
     """Read an image of so many volumes, whose `meaning` a refusal tells."""
-    image = read_image(path)
+    image = read_image(path, max_bytes)
     if image.values.shape[3:] != (components,):
         raise InputError(
             f"{path}: its shape is {image.values.shape}. Give {components} volumes: {meaning}."
@@ -102,7 +111,7 @@ def read_tensors(path: Path) -> Image:
 
 def read_currents(path: Path) -> Image:
     """Read a current density in A/m², on a grid whose axes are at right angles."""
-    given = read_vectors(path, 3, "J in A/m² along the world's x, y and z")
+    given = read_vectors(path, 3, "J in A/m² along the world's x, y and z", _MOST_CURRENT_BYTES)
     refuse_shear(path, given.affine)
     values = given.values.astype(np.result_type(given.values, np.float32), copy=False)
     if not np.isfinite(values).all():

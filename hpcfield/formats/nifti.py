@@ -23,7 +23,7 @@ from hpcfield.formats.files import file_size, opened, refuse_other_kind
 from hpcfield.formats.image_header import HEADER_BYTES, ImageHeader, parse_header
 
 MAX_VALUES = 2**29
-MAX_IMAGE_BYTES = 2**31  # of the values in memory
+MAX_IMAGE_BYTES = 2**30  # of the values in memory
 MAX_LABELLED_VOXELS = 2**27  # in the box round what is not zero in labels or a mask
 
 _MOST_DEFLATION = 1040  # gzip cannot pack by more than this factor
@@ -118,14 +118,16 @@ def open_image(path: Path) -> Any:
     return kind(values, fields.get_best_affine(), fields)
 
 
-def _stored_values(path: Path, header: ImageHeader) -> NDArray[Any]:
+def _stored_values(
+    path: Path, header: ImageHeader, max_bytes: int = MAX_IMAGE_BYTES
+) -> NDArray[Any]:
     """The values as the file holds them, without trailing axes of length one."""
     count = math.prod(header.shape)
     size = count * header.dtype.itemsize
-    if count > MAX_VALUES or (8 * count if header.scaling else size) > MAX_IMAGE_BYTES:
+    if count > MAX_VALUES or (8 * count if header.scaling else size) > max_bytes:
         raise InputError(
             f"{path}: {header.shape} is over the limit of {MAX_VALUES:,} values or "
-            f"{MAX_IMAGE_BYTES >> 30} GiB. Crop it."
+            f"{max_bytes >> 30} GiB. Crop it."
         )
     path = _part_of_pair(path, ".img")
     on_disk = file_size(path)
@@ -169,10 +171,11 @@ def _scaled(values: NDArray[Any], header: ImageHeader) -> NDArray[Any]:
     return scaled
 
 
-def read_image(path: Path) -> Image:
+def read_image(path: Path, max_bytes: int = MAX_IMAGE_BYTES) -> Image:
     """Read an image with at least three axes, and without further ones of length one."""
     header = read_header(path)
-    return Image(_scaled(_stored_values(path, header), header), header.affine, image_notes(path))
+    values = _scaled(_stored_values(path, header, max_bytes), header)
+    return Image(values, header.affine, image_notes(path))
 
 
 def read_volume(path: Path) -> tuple[NDArray[Any], Floats]:
