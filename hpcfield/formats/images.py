@@ -32,11 +32,6 @@ def is_image(path: str | Path) -> bool:
     return str(path).lower().endswith(IMAGE_ENDINGS)
 
 
-def is_nifti(path: str | Path) -> bool:
-    """Tell whether a name suits an image that is written."""
-    return str(path).lower().endswith((".nii", ".nii.gz"))
-
-
 def read_labels(path: Path, tissues: Mapping[int, int]) -> Image:
     """Read tags by voxel. Without a table, the labels are the tags. NaN is air."""
     image = read_label_image(path)

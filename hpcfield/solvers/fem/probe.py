@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import OUTSIDE, barycentric, locate
+from hpcfield.anatomy.tetrahedra import OUTSIDE, barycentric
 from hpcfield.arrays import Floats
 from hpcfield.solvers.fem.injection import current_density, element_fields
 from hpcfield.solvers.fem.recovery import Recovery
@@ -24,7 +24,7 @@ class Probe:
     """Fixed points in a head."""
 
     def __init__(self, head: Head, points: Floats, *, recovery: bool) -> None:
-        holders = locate(head.nodes, head.tets, points)
+        holders = head.field_elements(points)
         self._head = head
         self._count = len(points)
         self._inside = np.flatnonzero(holders != OUTSIDE)
