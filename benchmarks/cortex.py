@@ -1,6 +1,6 @@
 """Registration, atlases and surface values: python benchmarks/cortex.py [PART ...]
 
-The parts are warped, atlases and real, which are the default, and shifts.
+The parts are warped, atlases, real and sphere, which are the default, and shifts.
 """
 
 import sys
@@ -143,9 +143,19 @@ def real() -> None:
         )
 
 
+def sphere() -> None:
+    """Compare the field on the mid-cortical surface of the sphere with the analytic one."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from test_regions import surface_errors
+
+    for options in ({"solver": "fem"}, {"solver": "fem2"}):
+        vector, magnitude, mean = surface_errors("sphere", **options)
+        print(f"{options}: E {vector:.2%}, ‖E‖ {magnitude:.2%}, mean over a cap {mean:.2%}")
+
+
 if __name__ == "__main__":
     need_data()
-    parts = {part.__name__: part for part in (warped, atlases, real, shifts)}
+    parts = {part.__name__: part for part in (warped, atlases, real, sphere, shifts)}
     with limit_threads(1):
-        for name in sys.argv[1:] or ("warped", "atlases", "real"):
+        for name in sys.argv[1:] or ("warped", "atlases", "real", "sphere"):
             parts[name]()

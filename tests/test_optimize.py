@@ -88,7 +88,7 @@ def test_the_map_matches_direct_solves_on_a_real_head(shared, real_mesh, tmp_pat
 def test_reciprocal_means_match_the_reference(shared, real_mesh, name):
     anatomy = Anatomy(HeadInput.of(real_mesh(name), {}))
     head = anatomy.head
-    goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(anatomy)
+    goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(anatomy).goal
     currents, _ = from_solves(goal, FemSolver(head), HuygensSurfaces.of(head.scalp))
     paths = sorted(shared.glob(f"reference/{name}/*.npz"))
     assert paths
@@ -224,7 +224,9 @@ def test_masks_weights_and_atlases_select_their_voxels(small_files, tmp_path):
 
     def goal(values, **more):
         nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / "m.nii.gz")
-        return GoalInput(target=RegionTable(mask=tmp_path / "m.nii.gz", **more)).in_head(anatomy)
+        return (
+            GoalInput(target=RegionTable(mask=tmp_path / "m.nii.gz", **more)).in_head(anatomy).goal
+        )
 
     left = goal(atlas, labels=7)
     assert left.points[:, 0].max() < 0 < 39 * MM <= left.points[:, 2].min()

@@ -1,12 +1,14 @@
 """Pictures of a pose and of a head, as arrays that the report colours."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter, maximum_filter
+from scipy.spatial import KDTree
 
 from hpcfield.anatomy import rendering
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import PlacedCoil
@@ -16,7 +18,8 @@ SLICE_PIXELS = 220  # of 1 mm
 _POINT_PIXELS = 5  # the width with which a point is drawn
 _SHADE_PIXELS = 6
 _MNI_MIDDLE = np.array([0, -18, 10]) * MM
-_FAR_AWAY = 9.0  # m; it stands for the positions that a warp does not cover
+_NEIGHBOUR = 4  # the distance to this neighbour is the spacing of samples
+_SPACING_LIMITS = (1 * MM, 4 * MM)
 
 
 def camera_behind(pose: Floats) -> Floats:
@@ -59,18 +62,56 @@ def points_in_view(camera: Floats, points: Floats, values: Floats) -> Floats:
     return np.where(covered, [image_of(values), light], np.nan)
 
 
-def tissue_slices(head: Head, centre: Floats) -> Floats:
-    """Return the tags in a sagittal, a coronal and an axial slice, and an empty second layer."""
+def target_through_coil(pose: Floats, target: Floats) -> Floats:
+    """Return 1 at the pixels of that view that lie over a target's points, and else 0."""
+    seen = rendering.to_pixels(camera_behind(pose), target)[:, 1::-1]
+    pixels = np.rint(seen).astype(int).clip(0, rendering.PIXELS - 1)
+    empty = np.ones((rendering.PIXELS, rendering.PIXELS), np.bool_)
+    empty[tuple(pixels.T)] = False
+    reach = _spacing(target) / (2 * rendering.HALF_WIDTH / rendering.PIXELS)
+    covered = distance_transform_edt(empty) <= 2 * reach
+    return (distance_transform_edt(covered) > 1.5 * reach).astype(float)
+
+
+def tissue_slices(head: Head, target: Floats) -> Floats:
+    """Return a sagittal, a coronal and an axial slice through a target's points, in four layers.
+
+    The layers are the tags, the template's share of brain, the target, and the template's share of
+    white matter. Here the template's two are NaN.
+    """
     middle = (head.nodes.min(axis=0) + head.nodes.max(axis=0)) / 2
-    tags = head.tags_at(_slice_points(centre, middle))
-    return _as_slices(tags, np.full(len(tags), np.nan))
+    points = _slice_points(_middle_of(target), middle)
+    return _layers(head, points, target, np.full((len(points), 2), np.nan))
 
 
-def registered_slices(head: Head, centre: Floats, mni: MniMap, template: Volume) -> Floats:
-    """Return those slices in MNI space, with the template's share of brain as the second layer."""
-    points = _slice_points(applied(np.linalg.inv(mni.affine), centre), _MNI_MIDDLE)
-    tags = head.tags_at(np.nan_to_num(mni(points), nan=_FAR_AWAY))
-    return _as_slices(tags, template.at(points)[:, 0])
+def registered_slices(head: Head, target: Floats, mni: MniMap, template: Volume) -> Floats:
+    """Return those slices in MNI space, with the template's layers."""
+    points = _slice_points(mni.origins(_middle_of(target)[None])[0], _MNI_MIDDLE)
+    in_head = mni(points)
+    in_head = np.where(np.isnan(in_head), applied(mni.affine, points), in_head)
+    return _layers(head, in_head, target, template.at(points))
+
+
+def _layers(head: Head, points: Floats, target: Floats, template: Floats) -> Floats:
+    tags = head.tags_at(points)
+    grey = np.flatnonzero(tags == GREY_MATTER)
+    distances = KDTree(target).query(points[grey], distance_upper_bound=_spacing(target))[0]
+    in_target = np.zeros(len(points))
+    in_target[grey] = np.isfinite(distances)
+    layers = np.array([tags, template[:, 0], in_target, template[:, 1]])
+    return layers.reshape(len(layers), 3, SLICE_PIXELS, SLICE_PIXELS)
+
+
+def _middle_of(target: Floats) -> Floats:
+    """The point of a target that is nearest to its mean, which may itself lie outside it."""
+    return target[np.linalg.norm(target - target.mean(axis=0), axis=1).argmin()]
+
+
+def _spacing(target: Floats) -> float:
+    """About how far from its nearest sample a point of a target can be."""
+    some = target[:: 1 + len(target) // 500]
+    distances = KDTree(target).query(some, [min(_NEIGHBOUR + 1, len(target))])[0]
+    return float(np.clip(np.median(distances), *_SPACING_LIMITS))
 
 
 def _slice_points(centre: Floats, middle: Floats) -> Floats:
@@ -81,7 +122,3 @@ def _slice_points(centre: Floats, middle: Floats) -> Floats:
         np.insert(plane + np.delete(middle, axis), axis, centre[axis], axis=1) for axis in range(3)
     ]
     return np.vstack(planes)
-
-
-def _as_slices(*layers: np.ndarray) -> Floats:
-    return np.array(layers).reshape(len(layers), 3, SLICE_PIXELS, SLICE_PIXELS)

@@ -25,13 +25,13 @@ _NEIGHBOURS = 4  # samples of grey matter whose mean a vertex of the pial surfac
 
 
 @dataclass(frozen=True, eq=False)
-class Cortex:
+class CortexSamples:
     """Even samples of grey matter, its volume in m³, and a surface to show it on."""
 
     samples: Floats
     volume: float
     surface: Surface
-    is_central: bool  # whether the surface lies within grey matter, and not on its boundary
+    at_vertices: Floats | None = None  # for a central surface, each vertex's point in grey matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +91,16 @@ class PoseFigures:
 
 
 def measure_pose(
-    solver: Solver, coil: PlacedCoil, scalp: Scalp, region: WeightedRegion, cortex: Cortex
-) -> tuple[PoseMeasures, Floats]:
-    """Solve one pose, and return its measures and ‖E‖ at the vertices of the cortex's surface."""
+    solver: Solver, coil: PlacedCoil, scalp: Scalp, region: WeightedRegion, cortex: CortexSamples
+) -> tuple[PoseMeasures, Floats, Floats]:
+    """Solve one pose, and return its measures, E in the region and ‖E‖ on the surface."""
     parts = [region.points, cortex.samples]
-    if cortex.is_central:
-        parts.append(cortex.surface.vertices)
+    if cortex.at_vertices is not None:
+        parts.append(cortex.at_vertices)
     field = solver.at(np.vstack(parts)).forward([coil])[0]
     ends = np.cumsum([len(region.points), len(cortex.samples)])
     in_region, in_cortex, at_vertices = np.split(field, ends)
-    if cortex.is_central:
+    if cortex.at_vertices is not None:
         on_surface = np.linalg.norm(at_vertices, axis=1)
     else:
         tree = KDTree(cortex.samples, balanced_tree=False)
@@ -115,7 +115,7 @@ def measure_pose(
         scalp_to_cortex_mm=finite_or_none(to_cortex / MM),
         target_depth_mm=finite_or_none(-scalp.distance(region.centre[None])[0] / MM),
     )
-    return measures, on_surface
+    return measures, in_region, on_surface
 
 
 def locate_on_scalp(

@@ -23,7 +23,7 @@ _CROWN_COSINE = 0.7  # and its normal is within 45° of the direction to the sca
 _WALL_COSINE = 0.5  # the normal of a sulcal wall is at least 60° from that direction
 _WALL_REACH = 10 * MM  # beyond the nearest vertex of a wall, within which normals are averaged
 _ONE_SIDED = 0.25  # the target's mean normal along the axis, from which it lies on one wall
-_DEPTH_SAMPLES = 64
+_FEW = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +45,10 @@ def sulcal_depths(scalp: Scalp, cortex: Floats, points: Floats) -> Floats:
     return below_scalp - tree.query(feet)[0]
 
 
-def sampled_depths(scalp: Scalp, cortex: Floats, points: Floats, weights: Floats) -> Floats:
-    """Return the depths in a sulcus of a few points that each stand for as much of a region."""
-    levels = (np.arange(_DEPTH_SAMPLES) + 0.5) / _DEPTH_SAMPLES * weights.sum()
-    rows = np.searchsorted(np.cumsum(weights), levels)
-    return sulcal_depths(scalp, cortex, points[rows])
+def evenly_by_weight(points: Floats, weights: Floats) -> Floats:
+    """Return a few of a region's points, which each stand for as much of it."""
+    levels = (np.arange(_FEW) + 0.5) / _FEW * weights.sum()
+    return points[np.searchsorted(np.cumsum(weights), levels)]
 
 
 def nearest_cortex(cortex: Cortex, point: Floats) -> Floats:

@@ -35,9 +35,9 @@ def into_grey_matter(head: Head, points: Floats) -> Floats:
     """Move the points that lie in another tissue to just inside the nearest grey matter.
 
     The field jumps at the borders of grey matter. So a vertex of a cortical surface that strays
-    into CSF or white matter must not take the value there. Without grey matter nothing moves.
+    into CSF or white matter must not take the value there. Points outside the head stay.
     """
-    stray = np.flatnonzero(head.tags_at(points) != GREY_MATTER)
+    stray = np.flatnonzero(~np.isin(head.tags_at(points), [0, GREY_MATTER]))
     grey = head.tets[head.tags == GREY_MATTER]
     if not len(stray) or not len(grey):
         return points

@@ -1,6 +1,7 @@
 """The best pose for a target, and its uncertainty, in stores."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -24,7 +25,8 @@ from hpcfield.jobs.provenance import head_behind, solver_behind
 from hpcfield.model.frames import Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.options.heads import SolverOptions
-from hpcfield.options.regions import RegionSpace, RegionTable
+from hpcfield.options.inputs import json_checksum
+from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import PlacementOptions, UncertaintyKind
 from hpcfield.store.layout import METADATA
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
-_SPACE = RegionSpace.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 _SEARCH = SearchOptions.defaults()
 _KIND = UncertaintyKind.defaults()
 _PLACEMENT = PlacementOptions.defaults()
@@ -47,12 +49,19 @@ def optimize(
     out: PathLike,
     target_mm: ArrayLike | None = None,
     roi_radius_mm: float = _REGION.radius_mm,
-    space: str = _SPACE.space,
+    space: str = "subject",
     warp: Any = None,
+    registration: str = _REGISTRATION.registration,
     mask: Any = None,
-    labels: Sequence[int] = _REGION.labels,
+    labels: Sequence[int | str] = _REGION.labels,
+    sphere: Sequence[PathLike] = (),
+    snap: str | None = None,
+    on: str = _REGION.on,
+    union: Sequence[Mapping[str, Any]] = (),
+    intersection: Sequence[Mapping[str, Any]] = (),
+    difference: Sequence[Mapping[str, Any]] = (),
     objective: str | None = None,
-    direction: ArrayLike | None = None,
+    direction: ArrayLike | str | None = None,
     avoid: Sequence[Mapping[str, Any]] = (),
     search_radius_mm: float = _SEARCH.search_radius_mm,
     step_mm: float = _SEARCH.step_mm,
@@ -91,19 +100,37 @@ def optimize(
     roi_radius_mm : float
         The radius of that sphere in mm.
     space : str
-        The space of the regions and of the direction: "subject" or "mni".
+        The space of the regions and of the direction: "subject", "mni", "fsaverage" or "fs_lr".
     warp : path or nibabel image, optional
         SimNIBS's MNI2Conform_nonl, which carries MNI space to the head; by default that of the
-        head's SimNIBS folder. Without one, an approximate affine fit does.
-    mask : path or nibabel image, optional
-        In place of the sphere, a mask, an image of weights, or an atlas.
-    labels : sequence of int
-        The labels of that atlas that make the target.
+        head's SimNIBS folder.
+    registration : str
+        How the MNI template is fitted to a head without a warp. "deformable" follows the gyri, and
+        is kept in a store beside `out`; "affine" is approximate.
+    mask : path, pair of paths or nibabel image, optional
+        In place of the sphere, a mask, weights or an atlas: a volume, or an .annot, .label,
+        per-vertex, GIFTI or CIFTI file, or one such file for each hemisphere.
+    labels : sequence of int or str
+        The labels of that atlas that make the target, by number or name.
+    sphere : sequence of path
+        The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+    snap : str, optional
+        Move the centre to the nearest "cortex", or to the nearest "crown" of a gyrus.
+    on : str
+        Measure in the "volume" of grey matter, or on the mid-cortical "surface".
+    union : list of mapping
+        Shapes that are added to the target. Each has the keys of a region in a study file, such
+        as `centre_mm` and `radius_mm`, or `mask` and `labels`.
+    intersection : list of mapping
+        Shapes to which the target is then limited.
+    difference : list of mapping
+        Shapes that are then removed.
     objective : str, optional
         What is maximised: "magnitude" (of the mean field), "direction", "normal" or
         "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
-    direction : array, shape (3,), optional
-        The wanted component of the field, with its sign.
+    direction : array of shape (3,) or str, optional
+        The wanted component of the field, with its sign; or "across-sulcus", which points
+        into the nearest sulcal wall.
     avoid : list of mapping
         Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or `mask`
         and `labels`, and may have a `weight`.
@@ -157,9 +184,7 @@ def optimize(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    in_mni = RegionSpace.checked(space=space).space == "mni"
-    if warp is not None and not in_mni:
-        raise InputError(f"the space is '{space}'. Give mni, which alone takes a warp.")
+    method = RegistrationChoice.checked(registration=registration).registration
     with job_arguments(out) as given:
         basis = None
         source = None
@@ -172,19 +197,40 @@ def optimize(
             basis = finished_store(head, "basis")
         else:
             source = given.head(head, conductivities, anisotropy, tensor)
-        registration = None
-        if in_mni:
+
+        @cache
+        def chosen() -> Registration:
             registered = source or head_behind(finished_store(head, "basis").open("basis"))
             own_warp = given.image(warp, "warp") or registered.folder_file("warp")
-            registration = Registration(head=registered, warp=own_warp)
+            name = f"registration-{json_checksum(registered.shape_fingerprint())[:16]}.zarr"
+            return Registration.of(registered, own_warp, method, given.out.parent / name)
+
         goal = GoalInput.from_arguments(
-            {"centre_mm": target_mm, "radius_mm": roi_radius_mm, "mask": mask, "labels": labels},
+            {
+                "centre_mm": target_mm,
+                "radius_mm": roi_radius_mm,
+                "space": space,
+                "mask": mask,
+                "labels": labels,
+                "sphere": sphere,
+                "snap": snap,
+                "on": on,
+                "union": union,
+                "intersection": intersection,
+                "difference": difference,
+            },
             avoid,
+            chosen,
             given.image_path,
             objective=objective,
             direction=direction,
-            registration=registration,
         )
+        if (warp is not None or method != _REGISTRATION.registration) and not (
+            goal.registration or goal.cortex
+        ):
+            raise InputError(
+                f"the space is '{space}'. Give mni, which takes a warp or a registration."
+            )
         job = OptimizeJob.checked(
             out=given.out,
             head=source,

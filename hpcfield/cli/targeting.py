@@ -8,7 +8,7 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import print_dataset
-from hpcfield.options.regions import Aim, AvoidTable, RegionSpace, RegionTable
+from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions, UncertaintyKind
 
@@ -18,7 +18,7 @@ _WHERE = "Where to search"
 _ERRORS = "Placement"
 
 _REGION = RegionTable.defaults()
-_SPACE = RegionSpace.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 _AVOID = AvoidTable.defaults()
 _SEARCH = SearchOptions.defaults()
 _KIND = UncertaintyKind.defaults()
@@ -41,14 +41,34 @@ def optimize(
     roi_radius_mm: Annotated[
         float, o.flag(RegionTable, "radius_mm", panel=_GOAL)
     ] = _REGION.radius_mm,
-    space: Annotated[str, o.flag(RegionSpace, "space", panel=_GOAL)] = _SPACE.space,
+    space: Annotated[str, o.flag(RegionTable, "space", panel=_GOAL)] = "subject",
+    snap: Annotated[str | None, o.flag(RegionTable, "snap", panel=_GOAL)] = None,
     warp: Annotated[
         Path | None,
         Option(help="MNI2Conform_nonl, if the m2m folder has none.", rich_help_panel=_GOAL),
     ] = None,
-    mask: Annotated[Path | None, o.flag(RegionTable, "mask", panel=_GOAL)] = None,
+    registration: Annotated[
+        str, o.flag(RegistrationChoice, "registration", panel=_GOAL)
+    ] = _REGISTRATION.registration,
+    mask: Annotated[list[Path] | None, o.flag(RegionTable, "mask", panel=_GOAL)] = None,
     label: Annotated[
-        list[int] | None, o.flag(RegionTable, "labels", panel=_GOAL, repeatable=True)
+        list[str] | None, o.flag(RegionTable, "labels", panel=_GOAL, repeatable=True)
+    ] = None,
+    sphere: Annotated[
+        list[Path] | None, o.flag(RegionTable, "sphere", panel=_GOAL, repeatable=True)
+    ] = None,
+    on: Annotated[str, o.flag(RegionTable, "on", panel=_GOAL)] = _REGION.on,
+    union: Annotated[
+        list[str] | None,
+        o.flag(RegionTable, "union", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
+    ] = None,
+    intersection: Annotated[
+        list[str] | None,
+        o.flag(RegionTable, "intersection", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
+    ] = None,
+    difference: Annotated[
+        list[str] | None,
+        o.flag(RegionTable, "difference", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
     ] = None,
     objective: Annotated[str | None, o.flag(Aim, "objective", panel=_GOAL)] = None,
     direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
@@ -97,11 +117,20 @@ def optimize(
         roi_radius_mm=roi_radius_mm,
         space=space,
         warp=warp,
-        mask=mask,
+        registration=registration,
+        mask=mask or None,
         labels=label or (),
+        sphere=sphere or (),
+        snap=snap,
+        on=on,
+        union=[_region(text, "--union") for text in union or ()],
+        intersection=[_region(text, "--intersection") for text in intersection or ()],
+        difference=[_region(text, "--difference") for text in difference or ()],
         objective=objective,
-        direction=o.numbers(direction, "--direction", "0,1,0"),
-        avoid=[_region(text) | {"weight": avoid_weight} for text in avoid or ()],
+        direction=direction
+        if direction == ACROSS_SULCUS
+        else o.numbers(direction, "--direction", "0,1,0"),
+        avoid=[_region(text, "--avoid") | {"weight": avoid_weight} for text in avoid or ()],
         search_radius_mm=search_radius_mm,
         step_mm=step_mm,
         step_deg=step_deg,
@@ -120,12 +149,30 @@ def optimize(
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
+    if not as_json:
+        _print_target(data.attrs["findings"])
 
 
-def _region(text: str) -> dict[str, Any]:
-    if text.lower().endswith((".nii", ".nii.gz")):
+def _print_target(findings: dict[str, Any]) -> None:
+    moved = findings.get("target", {}).get("moved_mm")
+    if moved is not None:
+        print(f"Snapping moved the target's centre by {moved:.1f} mm.")
+    if "handle" not in findings:
+        return
+    first, last = findings["handle"]["within_5_percent_deg"]
+    if round(last - first) >= 360:
+        print("Every handle angle is within 5 % of the best value.")
+    else:
+        print(f"Handle angles from {first:.0f}° to {last:.0f}° are within 5 % of the best value.")
+    across = findings["handle"].get("across_sulcus_deg")
+    if across is not None:
+        print(f"At {across:.0f}° the current crosses the nearest sulcus.")
+
+
+def _region(text: str, flag: str) -> dict[str, Any]:
+    if "," not in text or text.lower().endswith((".nii", ".nii.gz")) or Path(text).is_file():
         return {"mask": text}
-    *centre, radius = o.numbers(text, "--avoid", "-50,0,30,10") or []
+    *centre, radius = o.numbers(text, flag, "-50,0,30,10") or []
     return {"centre_mm": centre, "radius_mm": radius}
 
 

@@ -7,8 +7,9 @@ from hpcfield.analysis.pictures import SLICE_PIXELS
 from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.anatomy import rendering
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.engine.job import Footprint, Layout, Sizes, Task
+from hpcfield.engine.job import Footprint, Job, Layout, Sizes, Task
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES
+from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject
 from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
 from hpcfield.jobs.stored_search import AfterSearch
@@ -44,6 +45,10 @@ class FieldJob(AfterSearch, SolvingJob):
         """The warp, if anything rests on it."""
         return self.registration.warp if self.registration else None
 
+    def prerequisites(self) -> list[Job]:
+        """Also list a deformable registration."""
+        return [*super().prerequisites(), *registration_jobs(self.registration)]
+
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the nodes."""
         return {"nodes": self.head.count_nodes()}
@@ -54,20 +59,19 @@ class FieldJob(AfterSearch, SolvingJob):
             resident_subject(self.head, cap=self.cap).anatomy.scalp_system()
         arrays = {
             "view": Variable(
-                {"layer": 3, "row": rendering.PIXELS, "column": rendering.PIXELS},
-                "seen along the coil's axis, 220 mm wide: ‖E‖ on the cortex, light, and the coil",
+                {"layer": 4, "row": rendering.PIXELS, "column": rendering.PIXELS},
+                "along the coil's axis, 220 mm wide: ‖E‖ on the cortex, light, coil and target",
                 dtype="float16",
             ),
             "slices": Variable(
-                {"content": 2, "axis": 3, "height": SLICE_PIXELS, "width": SLICE_PIXELS},
-                "through the target in steps of 1 mm: tags, and the template's share of brain",
+                {"content": 4, "axis": 3, "height": SLICE_PIXELS, "width": SLICE_PIXELS},
+                "in steps of 1 mm: tags, the template's brain, target, the template's white matter",
                 dtype="float16",
             ),
         }
         if self.cortex:
-            vertices = self.cortex.load().vertices
-            if self.cortex.spheres:
-                self.cortex.on_fsaverage(vertices[:, 0])  # which checks the spheres
+            self.cortex.load()
+            if self.cortex.has_spheres:
                 arrays["fsaverage"] = Variable(
                     {"vertex": 2 * FSAVERAGE_VERTICES},
                     "‖E‖ at 1 A/µs on fsaverage5, left then right",
@@ -95,11 +99,12 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
         search.goal(),
         job.cortex,
         on_scalp=job.landmarks is not None,
-        in_mni=job.registration is not None,
+        registration=job.registration,
     )
-    store.write("view", report.view)
+    # A store that an earlier release began has fewer layers.
+    store.write("view", report.view[: store.shape("view")[0]])
     if report.slices is not None:
-        store.write("slices", report.slices)
+        store.write("slices", report.slices[: store.shape("slices")[0]])
     if report.on_fsaverage is not None:
         store.write("fsaverage", report.on_fsaverage)
     write_result(store, report.figures)

@@ -1,8 +1,9 @@
 """The best pose for a target: reciprocity → map → best."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -14,6 +15,7 @@ from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import (
     WORKER_MEMORY,
     Footprint,
+    Job,
     Layout,
     Sizes,
     Task,
@@ -22,6 +24,7 @@ from hpcfield.engine.job import (
 )
 from hpcfield.errors import failing_in
 from hpcfield.formats.pose_table import poses_csv
+from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
 from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
 from hpcfield.model.coil import CoilInput
@@ -32,6 +35,7 @@ from hpcfield.model.searching import (
     POSITIONS_PER_BLOCK,
     reciprocity_from_basis,
     reciprocity_from_solves,
+    with_mean_checked,
 )
 from hpcfield.options.search import SearchOptions
 from hpcfield.store import basis, targeting, variables
@@ -56,16 +60,30 @@ class OptimizeJob(SolvingJob, SearchOptions):
     kind = "optimize"
     result_type = SearchResult
     always_keyed = frozenset({"head", "basis"})
+    never_keyed = frozenset({"checks_mean"})
     head: HeadInput | None = None
     basis: StoreInput | None = None
     coil: CoilInput
     goal: GoalInput
+    checks_mean: bool = True  # A study leaves that to its solve of the best pose.
 
     @model_validator(mode="after")
     def _has_the_fields_it_needs(self) -> Self:
         if self.goal.needs_basis and not self.basis:
             raise ValueError(f"{NEEDS_BASIS} Compute a basis, and give that instead of the head.")
         return self
+
+    @classmethod
+    def is_on_surface(cls, values: Mapping[str, Any]) -> bool:
+        """Tell whether the head is solved for a target on the cortex."""
+        goal = values.get("goal")
+        return (
+            isinstance(goal, GoalInput) and goal.target.on == "surface" and not values.get("basis")
+        )
+
+    def prerequisites(self) -> list[Job]:
+        """Also list a deformable registration."""
+        return [*super().prerequisites(), *registration_jobs(self.goal.registration)]
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the nodes, the positions and the angles."""
@@ -79,34 +97,35 @@ class OptimizeJob(SolvingJob, SearchOptions):
     def layout(self) -> Layout:
         """Check the coil and the head, and find the goal's points."""
         resident_coil(self.coil)
-        registration = self.goal.registration
         notes = []
         arrays = {}
         if self.basis:
             source = self.basis.open("basis")
-            mni = None
-            if registration:
-                mni = resident_subject(registration.head, warp=registration.warp).anatomy.mni()
-            goal, rows = self.goal.in_basis(source, mni)
             scalp = stored_scalp(source)
+            frame = self.goal.registration or self.goal.cortex
+            own_anatomy = resident_subject(frame.head).anatomy if frame else None
+            found = self.goal.in_basis(source, scalp, own_anatomy)
             description = "the zero-based row in the basis"
-            arrays["basis_point"] = constant_variable(rows, "point", description)
+            arrays["basis_point"] = constant_variable(found.rows, "point", description)
         elif self.head:
-            warp = registration.warp if registration else None
-            anatomy = self.checked_anatomy(self.head, warp=warp)
-            goal = self.goal.in_head(anatomy)
+            anatomy = self.checked_anatomy(self.head)
+            found = self.goal.in_head(anatomy)
             scalp = anatomy.scalp
             notes = anatomy.notes
         space = self.search_space()
         sizes = self.estimate_sizes({})
         arrays |= variables.scalp_variables(scalp)
-        arrays |= targeting.goal_variables(goal)
+        arrays |= targeting.goal_variables(found.goal)
         arrays |= targeting.grid_variables(space.offsets, space.angles)
         arrays |= targeting.map_variables(sizes["positions"], sizes["angles"], POSITIONS_PER_BLOCK)
         arrays["best_matrix_mm"] = Variable(
             {"row": 4, "column": 4}, "the best pose", dtype="float64"
         )
-        attributes = {"objective": goal.kind, "angle_zero": ANGLE_ZERO}
+        attributes = {
+            "objective": found.goal.kind,
+            "angle_zero": ANGLE_ZERO,
+            "target": asdict(found.site),
+        }
         return Layout(sizes, arrays, attributes, notes + self.goal.notes)
 
     def tasks(self, sizes: Sizes) -> list[Task]:
@@ -191,8 +210,16 @@ def _best(job: OptimizeJob, store: Store, _: int) -> None:
             values,
             allowed,
             kind=job.goal.kind,
+            site=targeting.read_site(store),
             wanted_v_per_m=job.wanted_v_per_m,
             valid_region=valid_region,
+        )
+    if job.checks_mean and (head := job.head):
+        result = with_mean_checked(
+            result,
+            targeting.read_goal(store),
+            landscape.setting.coil,
+            lambda: job.solving_subject(store, head).solving.solver(),
         )
     store.write("best_matrix_mm", np.array(result.best.matrix))
     store.write_file("best.csv", poses_csv(["best"], result.best.pose[None], np.array([A_PER_US])))

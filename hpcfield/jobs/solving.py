@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from hpcfield.arrays import Floats
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Sizes
@@ -12,7 +14,8 @@ from hpcfield.jobs.provenance import solver_options_found
 from hpcfield.jobs.resident import resident_subject
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.points import PointsInput, checked_points, estimate_points
+from hpcfield.model.points import PointsInput, checked_points, estimate_points, names_cortex
+from hpcfield.model.regions import options_for_surfaces
 from hpcfield.model.solvers import Method, SolverChoice
 from hpcfield.model.solving import BLOCK
 from hpcfield.model.subject import Subject
@@ -30,6 +33,20 @@ class SolvingJob(Job, SolverChoice):
     """A job that solves a head. Only an optimisation from a basis does without one."""
 
     head: HeadInput | None
+
+    @classmethod
+    def is_on_surface(cls, values: Mapping[str, Any]) -> bool:
+        """Tell whether a job that is made of these values asks for the field on the cortex."""
+        return names_cortex(values.get("points"))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _recovers_on_surfaces(cls, values: Any) -> Any:
+        if not (isinstance(values, dict) and cls.is_on_surface(values)):
+            return values
+        solver = values.get("solver", SolverChoice.defaults().solver)
+        options = options_for_surfaces(solver, values.get("solver_options"))
+        return values | {"solver_options": options}
 
     def prerequisites(self) -> list[Job]:
         """List the mesh of a label volume and the factor of the solver lu, where they apply."""

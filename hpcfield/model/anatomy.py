@@ -3,11 +3,13 @@
 import numpy as np
 
 from hpcfield.analysis.head_checks import MeshQuality, RegistrationQuality
-from hpcfield.analysis.pose_figures import Cortex
+from hpcfield.analysis.pose_figures import CortexSamples
+from hpcfield.anatomy.average_head import SmoothWarp
 from hpcfield.anatomy.coordinates import ScalpSystem, estimated_landmarks
-from hpcfield.anatomy.cortex import cortical_normals
+from hpcfield.anatomy.cortex import Cortex, cortical_normals, estimated_cortex
+from hpcfield.anatomy.deformable import deform_template
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points
+from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points, into_grey_matter
 from hpcfield.anatomy.registration import MniMap, fit_template, overlap
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.surfaces.sampling import tissue_surface
@@ -18,10 +20,16 @@ from hpcfield.cache import LastValue
 from hpcfield.errors import InputError, located
 from hpcfield.formats.images import read_warp
 from hpcfield.formats.sites import SiteFinder
-from hpcfield.formats.standard_brain import mni_template
+from hpcfield.formats.standard_brain import (
+    WARP_VOXEL_MM,
+    fsaverage_cortex,
+    fsaverage_in_mni,
+    mni_template,
+)
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
-from hpcfield.model.heads import AnyHead, HeadInput
+from hpcfield.model.heads import AnyHead, HeadInput, average_seed
 from hpcfield.options.inputs import FileInput
+from hpcfield.store.warps import stored_warp
 
 
 class _Derived:
@@ -34,18 +42,26 @@ class _Derived:
         self.mni: LastValue[MniMap] = LastValue()
         self.overlap: LastValue[float] = LastValue()
         self.scalp_system: LastValue[ScalpSystem] = LastValue()
+        self.deformed: LastValue[MniMap] = LastValue()
         self.cortex: LastValue[Cortex] = LastValue()
+        self.matched_cortex: LastValue[Cortex] = LastValue()
+        self.cortex_samples: LastValue[CortexSamples] = LastValue()
 
 
 class Anatomy:
     """One head. Everything is in SI units, is made when it is first asked for, and is kept."""
 
     def __init__(
-        self, source: HeadInput, cap: FileInput | None = None, warp: FileInput | None = None
+        self,
+        source: HeadInput,
+        cap: FileInput | None = None,
+        warp: FileInput | None = None,
+        registration: str = "affine",
     ) -> None:
         self.source = source
         self.cap = cap
         self.warp = warp
+        self.registration = Registration.of(source, warp, registration)
         self._derived = _Derived()
 
     def with_files(
@@ -88,22 +104,21 @@ class Anatomy:
         head = self.tetrahedra("judging the mesh")
         return self._derived.mesh_quality.get(None, lambda: MeshQuality.of(head))
 
-    @property
-    def registration(self) -> Registration:
-        """The description of how MNI space is reached."""
-        return Registration(head=self.source, warp=self.warp)
+    def mni(self, registration: Registration | None = None) -> MniMap:
+        """Return the map from MNI space to the head, by its own registration or by another."""
+        chosen = registration or self.registration
+        if chosen.deformable:
+            return self._derived.deformed.get(None, lambda: self._deform(chosen))
+        return self._undeformed(chosen.warp)
 
-    def mni(self) -> MniMap:
-        """Return the map from MNI space to the head."""
-        return self._derived.mni.get(self._warp_key(), self._register)
-
-    def registration_quality(self) -> RegistrationQuality:
-        """Return how well that map carries the template's brain to the head's."""
+    def registration_quality(self, registration: Registration) -> RegistrationQuality:
+        """Return how well a registration carries the template's brain to the head's."""
         head = self.tetrahedra("judging the registration")
         dice = self._derived.overlap.get(
-            self._warp_key(), lambda: overlap(head, mni_template(), self.mni())
+            registration.fingerprint(),
+            lambda: overlap(head, mni_template(), self.mni(registration)),
         )
-        return RegistrationQuality(self.registration.method, dice)
+        return RegistrationQuality(registration.method, dice)
 
     @property
     def landmarks(self) -> Landmarks:
@@ -141,37 +156,76 @@ class Anatomy:
         return cortical_normals(head, points) if isinstance(head, Head) else np.nan * points
 
     def cortex(self, central: CentralSurface | None) -> Cortex:
+        """Return the mid-cortical surface: the given one, or else one found from the tissues."""
+        if central:
+            return self._derived.cortex.get(central.fingerprint(), central.load)
+        return self._derived.cortex.get(None, lambda: estimated_cortex(self.head))
+
+    def matched_cortex(self, central: CentralSurface | None, registration: Registration) -> Cortex:
+        """Return that surface with places on fsaverage's sphere, which a registration gives it."""
+
+        def match() -> Cortex:
+            carried = self.mni(registration)(fsaverage_in_mni())
+            return self.cortex(central).matched(fsaverage_cortex(), carried)
+
+        key = (central.fingerprint() if central else None, registration.fingerprint())
+        return self._derived.matched_cortex.get(key, match)
+
+    def in_grey_matter(self, vertices: Floats) -> Floats:
+        """Return the points from which vertices of the cortex take their field."""
+        head = self.head
+        return into_grey_matter(head, vertices) if isinstance(head, Head) else vertices
+
+    def cortex_samples(self, central: CentralSurface | None) -> CortexSamples:
         """Return samples of grey matter, with its central surface or else its outer one."""
         key = central.fingerprint() if central else None
-        return self._derived.cortex.get(key, lambda: self._sample_cortex(central))
+        return self._derived.cortex_samples.get(key, lambda: self._sample_cortex(central))
 
     def _warp_key(self) -> str | None:
         return self.warp.fingerprint() if self.warp else None
 
+    def _undeformed(self, warp: FileInput | None) -> MniMap:
+        """Return a given or built-in warp, or else the affine fit."""
+        if warp:
+            return self._derived.mni.get(warp.fingerprint(), lambda: read_warp(warp.path))
+        return self._derived.mni.get(None, self._register)
+
     def _register(self) -> MniMap:
-        if self.warp:
-            return read_warp(self.warp.path)
+        if self.source.is_average:
+            return MniMap.of_warp(SmoothWarp.seeded(average_seed(self.source.source)).sampled())
         head = self.tetrahedra("without a warp, fitting the MNI template")
         with located(self.source.source):
             return fit_template(head, mni_template())
 
+    def _deform(self, registration: Registration) -> MniMap:
+        if registration.store and (
+            stored := stored_warp(registration.store, registration.fingerprint())
+        ):
+            return stored
+        affine = self._undeformed(None)
+        head = self.tetrahedra("fitting the MNI template")
+        return deform_template(head, mni_template(WARP_VOXEL_MM), affine)
+
     def _measure_scalp(self, landmarks: Floats | None) -> ScalpSystem:
-        if landmarks is None or not self.cap:
-            return ScalpSystem(self.scalp, estimated_landmarks(self.mni()))
+        if landmarks is None:
+            return ScalpSystem(self.scalp, estimated_landmarks(self._undeformed(self.warp)))
         system = ScalpSystem(self.scalp, landmarks)
-        with located(self.cap.path):
+        with located(self.cap.path if self.cap else self.source.source):
             system.check(_middle_of_brain(self.head))
         return system
 
-    def _sample_cortex(self, central: CentralSurface | None) -> Cortex:
+    def _sample_cortex(self, central: CentralSurface | None) -> CortexSamples:
         head = self.head
         samples = self.default_points()
-        if not isinstance(head, Head):
-            surface = central.load() if central else head.brain()
-            return Cortex(samples, np.nan, surface, is_central=bool(central))
-        volume = float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
-        surface = central.load() if central else tissue_surface(head, [WHITE_MATTER, GREY_MATTER])
-        return Cortex(samples, volume, surface, is_central=bool(central))
+        volume = np.nan
+        if isinstance(head, Head):
+            volume = float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
+        if central:
+            surface = self.cortex(central).surface
+            return CortexSamples(samples, volume, surface, self.in_grey_matter(surface.vertices))
+        if isinstance(head, Head):
+            return CortexSamples(samples, volume, tissue_surface(head, [WHITE_MATTER, GREY_MATTER]))
+        return CortexSamples(samples, volume, head.brain())
 
 
 def _middle_of_brain(head: AnyHead) -> Floats:

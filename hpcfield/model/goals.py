@@ -1,136 +1,171 @@
 """A target with its objective as an input, and the goal that it makes in one head."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.regions import Region, Sphere, grey_matter, select
-from hpcfield.anatomy.registration import MniMap
-from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.arrays import Floats, Ints, unit
 from hpcfield.errors import InputError, located
 from hpcfield.formats.memory import image_file
-from hpcfield.formats.nifti import read_mask
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import Registration
-from hpcfield.options.inputs import Input, json_checksum
-from hpcfield.options.regions import Aim, AvoidTable, RegionTable
-from hpcfield.store import variables
+from hpcfield.model.regions import Locator, RegionFrames, Samples, frames_for
+from hpcfield.options.inputs import existing_file, json_checksum
+from hpcfield.options.regions import ACROSS_SULCUS, OPERATIONS, Aim, AvoidTable, RegionTable
+from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.objective import Goal
+from hpcfield.targeting.target_site import TargetSite, describe_site
 
-_SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
-_APPROXIMATE = (
-    "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
-    "approximate: a target may lie on a neighbouring gyrus."
-)
+AsFile = Callable[[Any, str], Path]
 
 
-class GoalInput(Input, Aim):
+@dataclass(frozen=True, eq=False)
+class LocatedGoal:
+    """A goal in one head, and where its target lies."""
+
+    goal: Goal
+    site: TargetSite
+    rows: Ints  # of the goal's points among those of the basis, if it is on one
+
+
+class GoalInput(RegionFrames, Aim):
     """A target, what is maximised in it, and the regions to avoid."""
 
     target: RegionTable
-    registration: Registration | None = None  # if the regions and the direction are in MNI space
+
+    @classmethod
+    def of(cls, target: RegionTable, aim: Aim, registration: Callable[[], Registration]) -> Self:
+        """Describe a goal, as `frames_for` does. The target's space is that of all its parts."""
+        frames = frames_for(
+            [target, *aim.avoid],
+            target.space or "subject",
+            registration,
+            needs_cortex=aim.direction == ACROSS_SULCUS,
+            needs_mni=isinstance(aim.direction, tuple) and target.space not in (None, "subject"),
+        )
+        return cls(target=target.model_copy(update={"space": None}), **aim.values_of(Aim), **frames)
 
     @classmethod
     def from_arguments(
         cls,
         target: Mapping[str, Any],
         avoid: Sequence[Mapping[str, Any]],
-        as_file: Callable[[Any, str], Path] = image_file,
-        **values: Any,
+        registration: Callable[[], Registration],
+        as_file: AsFile = image_file,
+        **aim: Any,
     ) -> Self:
         """Describe a goal from a function's arguments. `as_file` turns masks into files."""
-        if not (isinstance(avoid, list | tuple) and all(isinstance(r, Mapping) for r in avoid)):
-            raise InputError(
-                "avoid: give a list of regions, as in [{'centre_mm': (0, 0, 60), 'radius_mm': 10}]."
-            )
-
-        def region(table: type[RegionTable], given: Mapping[str, Any]) -> RegionTable:
-            keys = dict(given)
-            if keys.get("mask") is not None:
-                keys["mask"] = as_file(keys["mask"], "mask")
-            return table.checked(**keys).anchored(Path())
-
-        avoided = [region(AvoidTable, given) for given in avoid]
-        return cls.checked(target=region(RegionTable, target), avoid=avoided, **values)
+        avoided = [_table(AvoidTable, keys, as_file) for keys in _listed("avoid", avoid)]
+        return cls.of(
+            _table(RegionTable, target, as_file), Aim.checked(avoid=avoided, **aim), registration
+        )
 
     def fingerprint(self) -> str:
-        """Return a checksum of the objective, the regions and the registration."""
+        """Return a checksum of the objective, the regions and what they rest on."""
         regions = [region.content() for region in (self.target, *self.avoid)]
         registration = self.registration.fingerprint() if self.registration else None
         parts: list[Any] = [self.kind, self.direction, regions, registration]
         first_fields = {"objective", "direction", "avoid", "target", "registration"}
-        later_options = self.keyed_values(exclude=first_fields)
+        later_options = self.keyed_values(exclude={*first_fields, "cortex"})
+        if self.cortex:
+            later_options["cortex"] = self.cortex.fingerprint()
         return json_checksum([*parts, later_options] if later_options else parts)
 
-    @property
-    def notes(self) -> list[str]:
-        """What a user should know about this goal."""
-        return [_APPROXIMATE] if self.registration and not self.registration.warp else []
-
-    def in_head(self, anatomy: Anatomy) -> Goal:
+    def in_head(self, anatomy: Anatomy) -> LocatedGoal:
         """Return the goal on the grey matter of a head."""
-        head = anatomy.head
-        mni = anatomy.mni() if self.registration else None
+
+        def normals(samples: Samples) -> Floats:
+            on_surface = samples.normals
+            return anatomy.normals_at(samples.points) if on_surface is None else on_surface
+
+        locator = Locator(self, anatomy)
+        scalp = anatomy.scalp
         with located(anatomy.source.source):
-            if isinstance(head, Head):
-                points, volumes = grey_matter(head)
-            else:
-                points = head.default_points(_SURFACE_SAMPLES)
-                volumes = np.ones(len(points))
-            rows, weights, penalties = self._weights(points, volumes, mni)
-            directions = self._directions(len(rows), mni, lambda: anatomy.normals_at(points[rows]))
-        return Goal(self.kind, points[rows], weights, directions, penalties)
+            return self._located(locator, scalp, normals)
 
-    def in_basis(self, basis: Store, mni: MniMap | None) -> tuple[Goal, Ints]:
-        """Return the goal on a basis's points, which all count the same, and their rows."""
+    def in_basis(self, basis: Store, scalp: Scalp, anatomy: Anatomy | None) -> LocatedGoal:
+        """Return the goal on a basis's points. The head is needed only if the frames name it."""
         points = variables.read_points(basis)
-        volumes = basis.read("inside").astype(np.float64)
+        locator = Locator(self, anatomy, (points, targeting.read_point_weights(basis)))
         with located(basis.path):
-            rows, weights, penalties = self._weights(points, volumes, mni)
-            directions = self._directions(len(rows), mni, lambda: basis.read("normal")[rows])
-        return Goal(self.kind, points[rows], weights, directions, penalties), rows
+            return self._located(locator, scalp, lambda found: basis.read("normal")[found.rows])
 
-    def _weights(
-        self, points: Floats, volumes: Floats, mni: MniMap | None
-    ) -> tuple[Ints, Floats, Floats]:
-        """Return the rows of the points that count, and their weights and penalties."""
-        weights = np.zeros(len(points))
-        penalties = np.zeros(len(points))
-        rows, shares = _select(self.target, "the target", points, volumes, mni)
-        weights[rows] = shares
-        for region in self.avoid:
-            rows, shares = _select(region, "a region to avoid", points, volumes, mni)
-            penalties[rows] += region.weight * shares
-        rows = np.flatnonzero(weights + penalties)
-        return rows, weights[rows], penalties[rows]
-
-    def _directions(self, count: int, mni: MniMap | None, normals: Callable[[], Floats]) -> Floats:
-        """Return the component of the field that counts at each point, (count, 3)."""
+    def _located(
+        self, locator: Locator, scalp: Scalp, normals_of: Callable[[Samples], Floats]
+    ) -> LocatedGoal:
+        target = locator.samples(self.target, "the target")
+        avoided = [locator.samples(region, "a region to avoid") for region in self.avoid]
+        wall = locator.nearest_wall(target.centre) if self.cortex else None
         if self.kind == "normal":
-            found = normals().astype(np.float64)
-            if np.isnan(found).any():
+            directions = normals_of(target).astype(np.float64)
+            if np.isnan(directions).any():
                 raise InputError(
                     "the cortical normal needs a tetrahedral head with grey matter. Give a "
                     "direction."
                 )
-            return found
+        elif self.direction == ACROSS_SULCUS:
+            if wall is None:
+                raise InputError("no sulcal wall lies near the target. Give a vector as direction.")
+            directions = np.tile(wall.direction, (len(target.rows), 1))
+        else:
+            directions = np.tile(self._given_direction(locator), (len(target.rows), 1))
+
+        # Regions to avoid exist only on a basis, where all rows count the same points.
+        rows = np.unique(np.concatenate([each.rows for each in (target, *avoided)]))
+        in_target = np.searchsorted(rows, target.rows)
+        goal = Goal(
+            self.kind,
+            points=np.zeros((len(rows), 3)),
+            weights=np.zeros(len(rows)),
+            directions=np.zeros((len(rows), 3)),
+            penalties=np.zeros(len(rows)),
+        )
+        goal.points[in_target] = target.points
+        goal.weights[in_target] = target.weights
+        goal.directions[in_target] = directions
+        for region, samples in zip(self.avoid, avoided, strict=True):
+            own = np.searchsorted(rows, samples.rows)
+            goal.points[own] = samples.points
+            goal.penalties[own] += region.weight * samples.weights
+        points, volumes = locator.grey_matter
+        site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
+        return LocatedGoal(goal, site, rows)
+
+    def _given_direction(self, locator: Locator) -> Floats:
         if not self.direction:
-            return np.zeros((count, 3))
-        to_head = mni.affine[:3, :3] if mni else np.eye(3)
-        return np.tile(unit(to_head @ self.direction), (count, 1))
+            return np.zeros(3)
+        to_head = np.eye(3) if self.default_space == "subject" else locator.mni.affine[:3, :3]
+        return unit(to_head @ np.array(self.direction))
 
 
-def _select(
-    table: RegionTable, role: str, points: Floats, volumes: Floats, mni: MniMap | None
-) -> tuple[Ints, Floats]:
-    region: Region
-    if table.mask:
-        region = read_mask(table.mask, table.labels)
-    else:
-        region = Sphere(np.array(table.centre_mm) * MM, table.radius_mm * MM)
-    with located(table.mask or role):
-        return select(mni.carried(region) if mni else region, points, volumes)
+def _listed(name: str, given: object) -> Sequence[Mapping[str, Any]]:
+    if isinstance(given, Mapping) and name != "avoid":
+        return [given]
+    if not (isinstance(given, list | tuple) and all(isinstance(r, Mapping) for r in given)):
+        raise InputError(
+            f"{name}: give a list of regions, as in [{{'centre_mm': (0, 0, 60), 'radius_mm': 10}}]."
+        )
+    return given
+
+
+def _table(table: type[RegionTable], given: Mapping[str, Any], as_file: AsFile) -> RegionTable:
+    checked = table.checked(**_with_mask_files(given, as_file))
+    return checked.with_files(lambda path: existing_file(path, Path()))
+
+
+def _with_mask_files(given: Mapping[str, Any], as_file: AsFile) -> dict[str, Any]:
+    """Return a region's keys with files in place of images, and lists in place of arrays."""
+    keys = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()}
+    if isinstance(mask := given.get("mask"), list | tuple):
+        keys["mask"] = [as_file(each, "mask") for each in mask]
+    elif mask is not None:
+        keys["mask"] = as_file(mask, "mask")
+    for operation in given.keys() & set(OPERATIONS):
+        parts = _listed(operation, given[operation] or ())
+        keys[operation] = [_with_mask_files(part, as_file) for part in parts]
+    return keys

@@ -20,6 +20,7 @@ from hpcfield.errors import InputError, located
 from hpcfield.formats import images, subject_folder
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
 from hpcfield.formats.memory import as_path
+from hpcfield.formats.standard_brain import fsaverage_labels
 from hpcfield.formats.surfaces import read_surface_head, surface_files
 from hpcfield.options.heads import Meshing
 from hpcfield.options.inputs import FileInput, Input, existing_file, file_checksum, json_checksum
@@ -29,6 +30,7 @@ from hpcfield.store import meshes
 AnyHead = Head | SurfaceHead
 
 _BUILTIN = re.compile(r"sphere|phantom-([0-9]{1,9})")
+_AVERAGE = re.compile(r"fsaverage(?:-([0-9]{1,9}))?")
 # Fitted to adult heads: the nodes at one element size, and how they and the facets grow.
 _NODES_AT_SIZE = (5e5, 1.7)
 _NODES_BY_SIZE = -2.5
@@ -50,20 +52,34 @@ def checked_conductivities(given: object) -> dict[int, float]:
     return conductivities_by_tag(given)
 
 
+def average_seed(name: str) -> int | None:
+    """Return the N of the built-in head fsaverage-N, or None for fsaverage itself."""
+    number = name.partition("-")[2]
+    return int(number) if number else None
+
+
 class LabelsInput(Input, Meshing):
     """A label volume, how it is meshed, and the store that keeps its mesh."""
 
-    path: FilePath
+    path: FilePath  # absolute, or else the name of a built-in head
     store: Path | None = None
 
     def fingerprint(self) -> str:
         """Return a checksum of the labels and of the options of meshing."""
-        parts = [file_checksum(self.path), self.size_mm, self.tissues]
+        content = str(self.path) if self.is_builtin else file_checksum(self.path)
+        parts = [content, self.size_mm, self.tissues]
         later_options = self.keyed_values(exclude={"path", "store", "size_mm", "tissues"})
         return json_checksum([*parts, later_options] if later_options else parts)
 
+    @property
+    def is_builtin(self) -> bool:
+        """Whether these are the labels of fsaverage, or of one of its warps."""
+        return bool(_AVERAGE.fullmatch(str(self.path)))
+
     def load(self) -> Volume:
         """Read the tags by voxel."""
+        if self.is_builtin:
+            return fsaverage_labels(average_seed(str(self.path)))
         return images.read_labels(self.path, self.tissues)
 
     def count_nodes(self) -> int:
@@ -100,7 +116,9 @@ class HeadInput(Input):
         """Describe a built-in head, or a file or SimNIBS folder that is relative to `base`."""
         source = str(name)
         labels = None
-        if not _BUILTIN.fullmatch(source):
+        if _AVERAGE.fullmatch(source):
+            labels = LabelsInput(path=Path(source), size_mm=(meshing or Meshing()).size_mm)
+        elif not _BUILTIN.fullmatch(source):
             path = _head_file(as_path(name), base)
             source = str(path)
             if images.is_image(path):
@@ -135,6 +153,11 @@ class HeadInput(Input):
     def is_surfaces(self) -> bool:
         """Whether the head is given as closed surfaces."""
         return self.source.lower().endswith(".toml")
+
+    @property
+    def is_average(self) -> bool:
+        """Whether this is the built-in head fsaverage, or one of its warps."""
+        return bool(self.labels and self.labels.is_builtin)
 
     def shape_fingerprint(self) -> Any:
         """Return what identifies the geometry alone."""

@@ -30,6 +30,17 @@ class Optimum:
         The best pose: the map from the coil's frame to the head's, in mm.
     angle_deg : float
         The handle's angle in degrees. At 0 it points backwards, and it grows counter-clockwise.
+    angle_range_deg : (float, float)
+        The handle angles round the best, in degrees, that give at least 95 % of its value.
+    across_sulcus_deg : float or None
+        The handle angle at which the coil's current crosses the nearest sulcus, if the target uses
+        the cortical surface.
+    target_mm : ndarray, shape (3,)
+        The centre of the target's grey matter in the head's frame, in mm.
+    moved_mm : float or None
+        How far `snap` moved the given centre, in mm.
+    sulcal_depth_mm : float
+        The target's mean depth below the nearest crowns, in mm.
     offset_mm : ndarray, shape (2,)
         The position along the scalp in mm, to the right and forwards from above the target.
     wanted_v_per_m : float
@@ -48,6 +59,11 @@ class Optimum:
     objective: str
     matrix_mm: Floats
     angle_deg: float
+    angle_range_deg: tuple[float, float]
+    across_sulcus_deg: float | None
+    target_mm: Floats
+    moved_mm: float | None
+    sulcal_depth_mm: float
     offset_mm: Floats
     wanted_v_per_m: float
     didt_a_per_us: float | None
@@ -77,11 +93,18 @@ def as_optimum(
     layout = targeting.map_variables(positions, angles, positions_per_file=positions)
     data = {name: layout[name].holding(values[name]) for name in values}
     coordinates = variables.XYZ | targeting.grid_variables(space.offsets, space.angles)
+    assert result.handle and result.target
+    first, last = result.handle.within_5_percent_deg
     return Optimum(
         value=result.best.value,
         objective=result.objective,
         matrix_mm=np.array(result.best.matrix),
         angle_deg=result.best.angle_deg,
+        angle_range_deg=(first, last),
+        across_sulcus_deg=result.handle.across_sulcus_deg,
+        target_mm=np.array(result.target.centre_mm),
+        moved_mm=result.target.moved_mm,
+        sulcal_depth_mm=result.target.sulcal_depth_mm,
         offset_mm=np.array(result.best.offset_mm),
         wanted_v_per_m=result.dose.wanted_v_per_m,
         didt_a_per_us=result.dose.didt_a_per_us,

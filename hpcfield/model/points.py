@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.points import DEFAULT_POINTS
 from hpcfield.anatomy.surfaces.closed import Surface
@@ -20,10 +21,12 @@ from hpcfield.model.frames import CentralSurface
 from hpcfield.model.heads import AnyHead, HeadInput
 from hpcfield.options.bases import PointSelection
 from hpcfield.options.inputs import FileInput, Input
-from hpcfield.store import variables
+from hpcfield.store import targeting, variables
+from hpcfield.store.layout import Variable
 from hpcfield.store.store import Store
 
-_NAMED = re.compile(r"elements|(inside|outside|between):.*")
+_NAMED = re.compile(r"elements|cortex|(inside|outside|between):.*")
+_CORTEX = "cortex"
 _SAME_POINT = 0.01 * MM
 
 
@@ -31,10 +34,11 @@ class SurfacePoints(Input):
     """Points that are named by a part of the head, as in "elements" or "inside:1+2"."""
 
     text: str
+    central: CentralSurface | None = None  # the head's own, if the points are "cortex"
 
     def fingerprint(self) -> str:
-        """Return the name, which says all."""
-        return self.text
+        """Return the name, with the checksum of the surface that it stands for."""
+        return f"{self.text} {self.central.fingerprint()}" if self.central else self.text
 
     def in_head(self, head: AnyHead) -> Floats:
         """Find the points in a head."""
@@ -61,7 +65,9 @@ def points_input(
 ) -> PointsInput:
     """Describe the points that a user names; by default, the head's central surface if any."""
     if given is None:
-        return CentralSurface.of(head)
+        return CentralSurface.own(head)
+    if os.fspath(given) == _CORTEX:
+        return SurfacePoints(text=_CORTEX, central=CentralSurface.own(head))
     if _NAMED.fullmatch(os.fspath(given)):
         return SurfacePoints(text=os.fspath(given))
     return FileInput.of(given, base)
@@ -80,10 +86,11 @@ def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[
     if isinstance(points, FileInput):
         name = str(points.path)
         positions = read_points(points.path)
-    elif isinstance(points, CentralSurface):
-        name = f"{points.central[0]} and {points.central[1].name}"
-        positions = points.load().vertices
+    elif cortex := _cortex_of(points, anatomy):
+        name = points.name if isinstance(points, CentralSurface) else _CORTEX
+        positions = anatomy.in_grey_matter(cortex.vertices)
     else:
+        assert isinstance(points, SurfacePoints)
         name = points.text
         with located(anatomy.source.source):
             positions = points.in_head(head)
@@ -101,6 +108,25 @@ def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[
         f"{name}: {len(outside)} of {len(positions)} points are outside the head, first point "
         f"{outside[0] + 1}. Their field is NaN."
     ]
+
+
+def names_cortex(points: object) -> bool:
+    """Tell whether the user asked for the points "cortex"."""
+    return isinstance(points, SurfacePoints) and points.text == _CORTEX
+
+
+def area_variables(points: PointsInput, anatomy: Anatomy) -> dict[str, Variable]:
+    """Describe the area that each point stands for, if the points are those of the cortex."""
+    cortex = _cortex_of(points, anatomy)
+    return targeting.area_variables(cortex.areas) if cortex else {}
+
+
+def _cortex_of(points: PointsInput, anatomy: Anatomy) -> Cortex | None:
+    if isinstance(points, CentralSurface):
+        return anatomy.cortex(points)
+    if isinstance(points, SurfacePoints) and names_cortex(points):
+        return anatomy.cortex(points.central)
+    return None
 
 
 def _named_surface(head: AnyHead, name: str) -> Surface:

@@ -1,10 +1,15 @@
 """A search in memory, and its first step, which the tasks of an optimisation share."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from hpcfield.arrays import Ints, blocks
+import numpy as np
+
+from hpcfield.arrays import MM, Ints, blocks
 from hpcfield.coils.coil import Coil as Windings
+from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
 from hpcfield.model.goals import GoalInput
@@ -12,15 +17,17 @@ from hpcfield.model.heads import HeadInput
 from hpcfield.model.optimum import Optimum, as_optimum
 from hpcfield.model.solving import Solving
 from hpcfield.options.search import SearchOptions
-from hpcfield.solvers.contract import Currents
+from hpcfield.solvers.contract import Currents, Solver
 from hpcfield.store import basis as basis_store
 from hpcfield.store.store import Store
 from hpcfield.targeting import reciprocity
 from hpcfield.targeting.landscape import Landscape, ObjectiveMap, Setting
 from hpcfield.targeting.objective import Goal, Objective
-from hpcfield.targeting.optimum import find_optimum
+from hpcfield.targeting.optimum import SearchResult, find_optimum
+from hpcfield.targeting.target_site import cancelling_mean
 
 POSITIONS_PER_BLOCK = 1024  # that are mapped at once
+_WIDE = 15 * MM  # a target's root-mean-square radius, from which its field may turn much
 NEEDS_BASIS = "mean-magnitude and regions to avoid need the field at every point."
 
 
@@ -41,6 +48,17 @@ def reciprocity_from_basis(
     return reciprocity.from_basis(goal, currents, modes, setting)
 
 
+def with_mean_checked(
+    result: SearchResult, goal: Goal, coil: Windings, solver: Callable[[], Solver]
+) -> SearchResult:
+    """Add a warning if the mean field cancels. That takes a solve, so small targets are spared."""
+    spread = np.sqrt(goal.weights @ np.sum((goal.points - goal.centre) ** 2, axis=1))
+    if goal.kind != "magnitude" or spread < _WIDE:
+        return result
+    (field,) = solver().at(goal.points).forward([PlacedCoil(coil, result.best.pose)])
+    return replace(result, warnings=result.warnings + cancelling_mean(field, goal.weights))
+
+
 def search_in_memory(
     solving: Solving,
     coil: Windings,
@@ -54,14 +72,16 @@ def search_in_memory(
     valid_region = None
     if basis_path is not None:
         basis = _basis_of(anatomy.source, basis_path)
-        goal, rows = target.in_basis(basis, anatomy.mni() if target.registration else None)
+        found = target.in_basis(basis, anatomy.scalp, anatomy)
+        goal = found.goal
         setting = Setting(space, anatomy.scalp, coil, goal.centre)
-        currents, objective = reciprocity_from_basis(goal, setting, basis, rows)
+        currents, objective = reciprocity_from_basis(goal, setting, basis, found.rows)
         valid_region = basis_store.read_region(basis)
     elif target.needs_basis:
         raise InputError(f"{NEEDS_BASIS} Compute a basis with `hpcfield.basis`, and give it here.")
     else:
-        goal = target.in_head(anatomy)
+        found = target.in_head(anatomy)
+        goal = found.goal
         setting = Setting(space, anatomy.scalp, coil, goal.centre)
         currents, objective = reciprocity_from_solves(goal, setting, solving)
     landscape = Landscape(setting, currents, objective)
@@ -73,9 +93,12 @@ def search_in_memory(
         whole.values,
         whole.allowed,
         kind=goal.kind,
+        site=found.site,
         wanted_v_per_m=options.wanted_v_per_m,
         valid_region=valid_region,
     )
+    if basis_path is None:
+        result = with_mean_checked(result, goal, coil, solving.solver)
     return as_optimum(result, space, whole, target.notes)
 
 

@@ -21,7 +21,7 @@ from hpcfield.model.datasets import as_dataset
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
 from hpcfield.model.optimum import Optimum
-from hpcfield.model.points import checked_points, points_input
+from hpcfield.model.points import area_variables, checked_points, names_cortex, points_input
 from hpcfield.model.poses import (
     Poses,
     PosesLike,
@@ -35,7 +35,7 @@ from hpcfield.model.solvers import SolverChoice, require_memory
 from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
 from hpcfield.options.heads import Meshing, SolverOptions
 from hpcfield.options.inputs import FileInput
-from hpcfield.options.regions import RegionSpace, RegionTable
+from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.store import variables
 
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
-_SPACE = RegionSpace.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 _SEARCH = SearchOptions.defaults()
 
 
@@ -68,6 +68,7 @@ class Subject:
         *,
         cap: Any = None,
         warp: Any = None,
+        registration: str = _REGISTRATION.registration,
         solver: str = _SOLVER.solver,
         solver_options: Mapping[str, Any] | None = None,
         conductivities: Mapping[Any, float] | None = None,
@@ -84,11 +85,14 @@ class Subject:
         ----------
         head : str, path or nibabel image
             A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or
-            a built-in head such as "sphere" or "phantom-1".
+            a built-in head such as "fsaverage", "sphere" or "phantom-1".
         cap : path or DataFrame, optional
             Positions of electrodes and landmarks: the columns name, x_mm, y_mm and z_mm.
         warp : path or nibabel image, optional
             SimNIBS's MNI2Conform_nonl, whose voxels in MNI space hold positions in the head in mm.
+        registration : str
+            How the MNI template is fitted to a head without a warp. "deformable" follows the gyri,
+            and takes some ten seconds; "affine" is approximate.
         solver : str
             "fem", "fem2", "petsc", "bem" or "lu".
         solver_options : mapping, optional
@@ -131,6 +135,7 @@ class Subject:
             source,
             source.folder_file("cap") if cap is None else FileInput.of(table_file(cap, "cap")),
             source.folder_file("warp") if warp is None else FileInput.of(image_file(warp, "warp")),
+            RegistrationChoice.checked(registration=registration).registration,
         )
         with single_threaded_blas():
             warn_of(anatomy.notes)
@@ -209,7 +214,7 @@ class Subject:
             1 A/µs; a poses table; or a navigator's file.
         points : array, DataFrame, path or str, optional
             Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and
-            z_mm; or a part of the head, such as "elements" or "inside:1+2". The default is the
+            z_mm; or a part of the head, such as "cortex" or "inside:1+2". The default is the
             central surface of the SimNIBS folder, or else even samples of grey matter.
 
         Returns
@@ -239,13 +244,14 @@ class Subject:
                 "the field",
                 "Take fewer poses or points, or let `hpcfield.simulate` write a store.",
             )
-            response = self.solving.response(key, lambda: positions)
+            response = self._solving(names_cortex(wanted)).response(key, lambda: positions)
             fields = fields_at_poses(
                 response, windings, placed.poses.matrices, placed.poses.didt, len(positions)
             )
         return as_dataset(
             {"E": layout.holding(fields)},
             variables.point_variables(positions)
+            | area_variables(wanted, anatomy)
             | variables.pose_variables(placed.poses, placed.gaps),
             {
                 "head": anatomy.source.source,
@@ -260,11 +266,17 @@ class Subject:
         *,
         target_mm: ArrayLike | None = None,
         roi_radius_mm: float = _REGION.radius_mm,
-        space: str = _SPACE.space,
+        space: str = "subject",
         mask: Any = None,
-        labels: Sequence[int] = _REGION.labels,
+        labels: Sequence[int | str] = _REGION.labels,
+        sphere: Sequence[str | os.PathLike[str]] = (),
+        snap: str | None = None,
+        on: str = _REGION.on,
+        union: Sequence[Mapping[str, Any]] = (),
+        intersection: Sequence[Mapping[str, Any]] = (),
+        difference: Sequence[Mapping[str, Any]] = (),
         objective: str | None = None,
-        direction: ArrayLike | None = None,
+        direction: ArrayLike | str | None = None,
         avoid: Sequence[Mapping[str, Any]] = (),
         search_radius_mm: float = _SEARCH.search_radius_mm,
         step_mm: float = _SEARCH.step_mm,
@@ -289,17 +301,31 @@ class Subject:
         roi_radius_mm : float
             The radius of that sphere in mm.
         space : str
-            The space of the regions and of the direction: "subject" or "mni". MNI space is reached
-            by the subject's warp, or without one by an approximate affine fit.
-        mask : path or nibabel image, optional
-            In place of the sphere, a mask, an image of weights, or an atlas.
-        labels : sequence of int
-            The labels of that atlas that make the target.
+            The space of the regions and of the direction: "subject", "mni", "fsaverage" or "fs_lr".
+        mask : path, pair of paths or nibabel image, optional
+            In place of the sphere, a mask, weights or an atlas: a volume, or an .annot, .label,
+            per-vertex, GIFTI or CIFTI file, or one such file for each hemisphere.
+        labels : sequence of int or str
+            The labels of that atlas that make the target, by number or name.
+        sphere : sequence of path
+            The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+        snap : str, optional
+            Move the centre to the nearest "cortex", or to the nearest "crown" of a gyrus.
+        on : str
+            Measure in the "volume" of grey matter, or on the mid-cortical "surface".
+        union : list of mapping
+            Shapes that are added to the target. Each has the keys of a region in a study file, such
+            as `centre_mm` and `radius_mm`, or `mask` and `labels`.
+        intersection : list of mapping
+            Shapes to which the target is then limited.
+        difference : list of mapping
+            Shapes that are then removed.
         objective : str, optional
             What is maximised: "magnitude" (of the mean field), "direction", "normal" or
             "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
-        direction : array, shape (3,), optional
-            The wanted component of the field, with its sign.
+        direction : array of shape (3,) or str, optional
+            The wanted component of the field, with its sign; or "across-sulcus", which points
+            into the nearest sulcal wall.
         avoid : list of mapping
             Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or
             `mask` and `labels`, and may have a `weight`.
@@ -351,19 +377,39 @@ class Subject:
             tolerance=tolerance,
             wanted_v_per_m=wanted_v_per_m,
         )
-        in_mni = RegionSpace.checked(space=space).space == "mni"
         goal = GoalInput.from_arguments(
-            {"centre_mm": target_mm, "radius_mm": roi_radius_mm, "mask": mask, "labels": labels},
+            {
+                "centre_mm": target_mm,
+                "radius_mm": roi_radius_mm,
+                "space": space,
+                "mask": mask,
+                "labels": labels,
+                "sphere": sphere,
+                "snap": snap,
+                "on": on,
+                "union": union,
+                "intersection": intersection,
+                "difference": difference,
+            },
             avoid,
+            lambda: self.anatomy.registration,
             objective=objective,
             direction=direction,
-            registration=self.anatomy.registration if in_mni else None,
         )
         windings = windings_of(coil)
         with single_threaded_blas():
-            best = search_in_memory(self.solving, windings, goal, options, basis)
+            best = search_in_memory(
+                self._solving(goal.target.on == "surface"), windings, goal, options, basis
+            )
         warn_of(best.warnings)
         return best
+
+    def _solving(self, on_surface: bool) -> Solving:
+        """Return the subject's solver, which on the cortex recovers its field if it can."""
+        method = self.solving.method
+        if not (on_surface and "recovery" in type(method).model_fields):
+            return self.solving
+        return Solving(self.anatomy, method.model_copy(update={"recovery": True}), self.solving)
 
     def __repr__(self) -> str:
         head = self.anatomy.head

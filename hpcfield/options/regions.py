@@ -1,31 +1,73 @@
-"""Targets and regions to avoid, as users give them."""
+"""Regions and targets, as users give them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcfield.conventions import ObjectiveKind
-from hpcfield.options.inputs import existing_file, file_checksum
-from hpcfield.options.settings import Count, FilePath, Number, Settings, Triple, option
+from hpcfield.options.inputs import file_checksum
+from hpcfield.options.settings import FilePath, Number, Settings, Triple, option
+
+Space = Literal["subject", "mni", "fsaverage", "fs_lr"]
+Operation = Literal["union", "intersection", "difference"]
 
 REGION_RADIUS_MM = 5.0
+ACROSS_SULCUS = "across-sulcus"
+OPERATIONS: tuple[Operation, ...] = ("union", "intersection", "difference")
 _METRES_BELOW = 0.2  # no centre of a region has all its coordinates below this many mm
 
 
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, int) else value
+def _as_labels(given: Any) -> Any:
+    """Take one label for a list of one, and a number in quotes for that number."""
+    labels = []
+    for label in given if isinstance(given, list | tuple) else [given]:
+        text = str(label).strip().removesuffix(".0")
+        if isinstance(label, bool) or not isinstance(label, int | float | str) or not text:
+            raise ValueError(f"{label!r} is no label. Give its name or its number.")
+        is_number = text.removeprefix("-").isdecimal() and len(text) < 19
+        labels.append(int(text) if is_number else str(label).strip())
+    return labels
 
 
-class RegionTable(Settings):
-    """A sphere, or a NIfTI file of weights or, with `labels`, an atlas."""
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _as_direction(given: Any) -> Any:
+    if isinstance(given, str) and given != ACROSS_SULCUS:
+        raise ValueError(f"'{given}' is no direction. Give three numbers, or '{ACROSS_SULCUS}'.")
+    return given
+
+
+def _single(given: Any) -> Any:
+    """Take a list of one file for that file."""
+    return given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+
+
+class Shape(Settings):
+    """A sphere, or a volume or surface file."""
 
     always_keyed = frozenset({"centre_mm", "radius_mm", "mask", "labels"})
     centre_mm: Triple | None = option(None, "The centre of a sphere, in mm.")
     radius_mm: Number = option(REGION_RADIUS_MM, "The radius of that sphere.", gt=0, le=200)
-    mask: FilePath | None = option(None, "In place of a sphere, a NIfTI mask, weights or atlas.")
-    labels: Annotated[tuple[Count, ...], BeforeValidator(_as_list)] = option(
-        (), "A label of that atlas."
+    snap: Literal["cortex", "crown"] | None = option(
+        None, "Move that centre to the nearest cortex, or to the nearest crown of a gyrus."
+    )
+    mask: Annotated[FilePath | tuple[FilePath, FilePath] | None, BeforeValidator(_single)] = option(
+        None,
+        "In place of a sphere, a mask, weights or an atlas: a volume, or an .annot, .label, "
+        "per-vertex, GIFTI or CIFTI file. Give it twice for two hemispheres.",
+    )
+    labels: Annotated[tuple[int | str, ...], BeforeValidator(_as_labels)] = option(
+        (), "A label of that atlas, by name or number."
+    )
+    space: Space | None = option(
+        None, "The regions' space: subject, which is the default, mni, fsaverage or fs_lr."
+    )
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(_as_list)] = option(
+        (), "The sphere of a surface file's mesh, registered to fsaverage; fs_lr needs it."
     )
 
     @model_validator(mode="after")
@@ -39,18 +81,71 @@ class RegionTable(Settings):
             raise ValueError(f"the centre {self.centre_mm} seems to be in metres. Give it in mm.")
         if self.labels and self.mask is None:
             raise ValueError("labels choose from an atlas. Give that file as the mask.")
+        if self.sphere and self.mask is None:
+            raise ValueError(
+                "`sphere` is the file of a surface's registered sphere. For a ball of tissue, give "
+                "only centre_mm and radius_mm."
+            )
+        if self.snap and self.mask is not None:
+            raise ValueError("snap moves the centre of a sphere, and a mask has none. Remove it.")
         return self
 
-    def anchored(self, base: Path) -> Self:
-        """Return the same region with the path of its mask made absolute."""
+    @property
+    def masks(self) -> tuple[Path, ...]:
+        """The mask's files: none, one, or one for each hemisphere."""
         if self.mask is None:
-            return self
-        return self.model_copy(update={"mask": existing_file(self.mask, base)})
+            return ()
+        return self.mask if isinstance(self.mask, tuple) else (self.mask,)
+
+    def with_files(self, find: Callable[[Path], Path]) -> Self:
+        """Return the same shape with each file's path replaced."""
+        mask = _single(tuple(map(find, self.masks))) or None
+        return self.model_copy(update={"mask": mask, "sphere": tuple(map(find, self.sphere))})
 
     def content(self) -> dict[str, Any]:
-        """Return what counts in a key, with the mask's checksum in place of its path."""
-        checksum = file_checksum(self.mask) if self.mask else None
-        return self.keyed_values() | {"mask": checksum}
+        """Return what counts in a key, with the files' checksums in place of their paths."""
+        return self.with_files(_stand_in).keyed_values()
+
+
+def _stand_in(path: Path) -> Path:
+    """Return a file's checksum, after the hemisphere that its name tells if it is of a surface."""
+    from hpcfield.formats.vertex_maps.reading import side_by_name
+
+    return Path(f"{side_by_name(path)}{file_checksum(path)}")
+
+
+class RegionTable(Shape):
+    """A shape, the further shapes that it is combined with, and where it is measured."""
+
+    on: Literal["volume", "surface"] = option(
+        "volume", "Measure in the volume of grey matter, or on the mid-cortical surface."
+    )
+    union: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+        default=(), description="Shapes that are added."
+    )
+    intersection: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+        default=(), description="Shapes to which the region is then limited."
+    )
+    difference: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+        default=(), description="Shapes that are then removed."
+    )
+
+    def parts(self) -> list[tuple[Operation, Shape]]:
+        """List the further shapes in the order in which they apply."""
+        return [(operation, part) for operation in OPERATIONS for part in getattr(self, operation)]
+
+    def shapes(self, space: Space) -> list[tuple[Shape, Space]]:
+        """List all shapes with their spaces: their own, or else the region's, or else `space`."""
+        own = self.space or space
+        return [(self, own), *((part, part.space or own) for _, part in self.parts())]
+
+    def with_files(self, find: Callable[[Path], Path]) -> Self:
+        """Return the same region with each file's path replaced."""
+        parts: dict[str, Any] = {
+            operation: tuple(part.with_files(find) for part in getattr(self, operation))
+            for operation in OPERATIONS
+        }
+        return super().with_files(find).model_copy(update=parts)
 
 
 class AvoidTable(RegionTable):
@@ -65,12 +160,6 @@ class AvoidTable(RegionTable):
     )
 
 
-class RegionSpace(Settings):
-    """The space in which a target's regions and direction are given."""
-
-    space: Literal["subject", "mni"] = option("subject", "The regions' space: subject or mni.")
-
-
 class Aim(Settings):
     """What is maximised in a target."""
 
@@ -79,7 +168,9 @@ class Aim(Settings):
         "What is maximised: magnitude, direction, normal or mean-magnitude. By default it is "
         "direction if one is given, and otherwise magnitude.",
     )
-    direction: Triple | None = option(None, "The wanted component of the field.")
+    direction: Annotated[
+        Triple | Literal["across-sulcus"] | None, BeforeValidator(_as_direction)
+    ] = option(None, "The wanted component of the field: a vector, or across-sulcus.")
     avoid: tuple[AvoidTable, ...] = option((), "A region to avoid: a sphere in mm, or a mask.")
 
     @property
@@ -99,3 +190,11 @@ class Aim(Settings):
         if (self.kind == "direction") != bool(self.direction):
             raise ValueError("the objective 'direction', and only that, takes a direction.")
         return self
+
+
+class RegistrationChoice(Settings):
+    """How MNI space reaches a head that has no warp of its own."""
+
+    registration: Literal["affine", "deformable"] = option(
+        "affine", "How the MNI template is fitted to a head without a warp: affine or deformable."
+    )

@@ -21,6 +21,7 @@ UNIT = "V/m at 1 A/µs"
 HALF_WIDTH_MM = rendering.HALF_WIDTH / MM
 
 _MAP_COLOURS = colormaps["viridis"]
+_TARGET_COLOUR = "#e600e6"
 _AMBIENT_LIGHT = 0.35
 HANDLE_MM = (30, 100)  # from the coil's origin
 # In pixels, for closing the gaps between a coil's points:
@@ -55,6 +56,15 @@ def coil_outline(axes: Axes, covered: Floats) -> None:
     along = np.linspace(-HALF_WIDTH_MM, HALF_WIDTH_MM, len(smooth))
     for colour, width in (("white", 2.6), ("black", 1.1)):
         axes.contour(along, along, smooth, [0.5], colors=colour, linewidths=width)
+
+
+def target_outline(axes: Axes, along: Floats, in_target: Floats) -> None:
+    """Outline a target, given its pixels and their coordinates along either axis."""
+    if not in_target.any():
+        return
+    smooth = gaussian_filter(in_target, 0.7)
+    for colour, width in (("white", 2.8), (_TARGET_COLOUR, 1.4)):
+        axes.contour(along, along, smooth, [smooth.max() / 2], colors=colour, linewidths=width)
 
 
 def handle(axes: Axes, angle_deg: float) -> None:

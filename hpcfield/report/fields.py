@@ -1,13 +1,19 @@
 """The report of the fields at the best poses, and of the heads that they were solved on."""
 
+from contextlib import suppress
+
 from hpcfield.analysis.head_checks import MeshingResult
 from hpcfield.analysis.pose_figures import PoseFigures
+from hpcfield.analysis.registration_checks import RegistrationResult
+from hpcfield.errors import ComputeError, InputError
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.mesh import MeshJob
+from hpcfield.jobs.registration import REGISTRATION_STORE
 from hpcfield.report.markup import render
 from hpcfield.report.methods import sentences_for
 from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
-from hpcfield.store.results import as_json
+from hpcfield.store.results import as_json, read_result
+from hpcfield.store.store import Store
 from hpcfield.targeting.optimum import SearchResult
 
 
@@ -38,20 +44,45 @@ def _sections(results: Results, _mapper: Mapper) -> list[Section]:
         (name, case.result(PoseFigures), case.result(MeshingResult) if case.has(MeshJob) else None)
         for name, case in cases.items()
     ]
-    html = render("heads.html", heads=heads, numbers=results.numbers)
+    deformed = {case.participant: fit for case in results.complete_cases() if (fit := _fit(case))}
+    html = render("heads.html", heads=heads, deformed=deformed, numbers=results.numbers)
     return [Section("Meshes and registration", html, is_appendix=True)]
+
+
+def _fit(case: Case) -> RegistrationResult | None:
+    """Return the figures of a case's deformable registration, if their store is still there."""
+    registration = case.job(FieldJob).registration
+    if registration and registration.deformable:
+        with suppress(InputError, ComputeError):
+            store = Store(case.store(FieldJob).path.parent / REGISTRATION_STORE)
+            return read_result(store, RegistrationResult)
+    return None
 
 
 def _methods(results: Results) -> list[str]:
     cases = results.complete_cases()
-    return sentences_for(cases, _registration) + sentences_for(cases, _landmarks)
+    parts = (_generated_layers, _registration, _landmarks)
+    return [sentence for describe in parts for sentence in sentences_for(cases, describe)]
+
+
+def _generated_layers(case: Case) -> str | None:
+    if case.job(FieldJob).head.is_average:
+        return (
+            "The CSF, skull and scalp round fsaverage's cortex were generated, and are not anatomy."
+        )
+    return None
 
 
 def _registration(case: Case) -> str | None:
     job = case.job(FieldJob)
     if job.registration is None:
         return None
-    if job.registration.warp:
+    if job.registration.deformable:
+        return (
+            "Positions in MNI space were mapped by a deformable registration of the ICBM152 2009a "
+            "tissue maps to the brain, with symmetric demons in SimpleITK."
+        )
+    if not job.registration.is_affine:
         return "Positions in MNI space were mapped by the head's own warp."
     return (
         "Positions in MNI space were mapped by an approximate affine fit of the ICBM152 2009a "

@@ -32,12 +32,15 @@ _ALL = slice(None)
 
 
 def field_on_cortex(axes: Axes, case: Case, top: float | None = None) -> ScalarMappable:
-    """Show the field as seen through the coil, with the coil's outline and its handle."""
-    values, light, covered = case.store(FieldJob).read("view").astype(float)
+    """Show the field as seen through the coil, with the target, the coil and its handle."""
+    values, light, covered, *target = case.store(FieldJob).read("view").astype(float)
     peak = case.result(PoseFigures).measures.peak_999_v_per_m
     scale = drawing.lit_surface(axes, values, light, top or peak or 1)
     drawing.coil_outline(axes, covered)
     drawing.handle(axes, case.result(SearchResult).best.angle_deg)
+    if target:  # The stores of the first release lack it.
+        along = np.linspace(-drawing.HALF_WIDTH_MM, drawing.HALF_WIDTH_MM, len(covered))
+        drawing.target_outline(axes, along, target[0])
     return scale
 
 
@@ -74,17 +77,24 @@ def _band_of_errors(axes: Axes, store: Store, offset_mm: Sequence[float]) -> Non
 
 
 def tissue_slices(case: Case) -> Figure | None:
-    """Show the mesh's tissues through the target, and the outline of the template's brain."""
-    tags, brain = case.store(FieldJob).read("slices").astype(float)
-    if np.isnan(tags).all():
+    """Show the mesh's tissues through the target, with its outline and those of the template."""
+    slices = case.store(FieldJob).read("slices").astype(float)
+    if np.isnan(slices[0]).all():
         return None
-    figure = Figure((8.1, 2.7), layout="constrained")
-    for axes, own, template in zip(figure.subplots(1, 3), tags, brain, strict=True):
+    registration = case.job(FieldJob).registration
+    figure = Figure((11.7, 3.9), layout="constrained")
+    for axes, layers in zip(figure.subplots(1, 3), slices.swapaxes(0, 1), strict=True):
+        tags, brain, *later = layers  # The stores of the first release have only two.
         axes.imshow(
-            own, _TISSUE_COLOURS, vmin=-0.5, vmax=8.5, origin="lower", interpolation="nearest"
+            tags, _TISSUE_COLOURS, vmin=-0.5, vmax=8.5, origin="lower", interpolation="nearest"
         )
-        if (template > 0.5).any():
-            axes.contour(template, [0.5], colors=ACCENT, linewidths=0.7)
+        if (brain > 0.5).any():
+            axes.contour(brain, [0.5], colors=ACCENT, linewidths=0.7)
+        if later:
+            target, white_matter = later
+            if registration and not registration.is_affine and (white_matter > 0.5).any():
+                axes.contour(white_matter, [0.5], colors=BLUE, linewidths=0.7)
+            drawing.target_outline(axes, np.arange(len(tags), dtype=float), target)
         axes.set_axis_off()
     return figure
 

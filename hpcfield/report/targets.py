@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hpcfield.jobs.basis_methods import BASIS_JOBS
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.options.regions import ACROSS_SULCUS, Shape, Space
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import listed, sentences_for
 from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
@@ -20,6 +21,15 @@ _OBJECTIVES = {
     "mean-magnitude": "the mean magnitude of the field",
 }
 
+_SPACES = {
+    "subject": "in the participant's own space",
+    "mni": "in MNI space",
+    "fsaverage": "on fsaverage",
+    "fs_lr": "on fs_LR",
+}
+_SNAPS = {"cortex": "the nearest cortex", "crown": "the nearest gyral crown"}
+_OPERATIONS = {"union": "joined with", "intersection": "limited to", "difference": "without"}
+
 
 @dataclass(frozen=True)
 class _Card:
@@ -31,12 +41,21 @@ class _Card:
 
 def _columns(case: Case, _results: Results) -> Row:
     result = case.result(SearchResult)
-    return {
+    row: Row = {
         "objective": result.objective,
         "value_v_per_m": result.best.value,
         "didt_a_per_us": result.dose.didt_a_per_us,
         "percent_of_output": result.dose.percent_of_output,
     }
+    if handle := result.handle:
+        row["angle_from_deg"], row["angle_to_deg"] = handle.within_5_percent_deg
+        if handle.across_sulcus_deg is not None:
+            row["across_sulcus_deg"] = handle.across_sulcus_deg
+    if site := result.target:
+        row["sulcal_depth_mm"] = site.sulcal_depth_mm
+        if site.moved_mm is not None:
+            row["snap_moved_mm"] = site.moved_mm
+    return row
 
 
 def _sections(results: Results, mapper: Mapper) -> list[Section]:
@@ -91,20 +110,35 @@ def _methods(results: Results) -> list[str]:
 
 def _objective(case: Case) -> str:
     goal = case.job(OptimizeJob).goal
-    region = "a mask"
-    if goal.target.centre_mm:
-        centre = ", ".join(f"{value:g}" for value in goal.target.centre_mm)
-        region = f"a sphere of radius {goal.target.radius_mm:g} mm round ({centre})"
-    space = "MNI space" if goal.registration else "the participant's own space"
+    region = _shape(goal.target, goal.default_space)
+    for operation, part in goal.target.parts():
+        region += f", {_OPERATIONS[operation]} {_shape(part, goal.default_space)}"
+    tissue = "mid-cortical surface" if goal.target.on == "surface" else "grey matter"
+    objective = _OBJECTIVES[goal.kind]
+    if goal.direction == ACROSS_SULCUS:
+        objective = "the mean field across the nearest sulcal wall"
     penalty = ""
     if goal.avoid:
         weights = listed(f"{avoided.weight:g}" for avoided in goal.avoid)
         regions = "a region" if len(goal.avoid) == 1 else f"{len(goal.avoid)} regions"
         penalty = f", less the mean magnitude in {regions} to avoid, weighted by {weights}"
     return (
-        f"The target {case.target} was the grey matter of {region} in {space}, and its objective "
-        f"was {_OBJECTIVES[goal.kind]}{penalty}."
+        f"The target {case.target} was the {tissue} of {region}, and its objective "
+        f"was {objective}{penalty}."
     )
+
+
+def _shape(shape: Shape, space: Space) -> str:
+    space = shape.space or space
+    text = f"a mask {_SPACES[space]}"
+    if shape.centre_mm:
+        centre = ", ".join(f"{value:g}" for value in shape.centre_mm)
+        text = f"a sphere of radius {shape.radius_mm:g} mm round ({centre}) {_SPACES[space]}"
+    if shape.labels:
+        text = f"the atlas's {listed(f'label {label}' for label in shape.labels)} {_SPACES[space]}"
+    if shape.snap:
+        text += f", moved to {_SNAPS[shape.snap]}"
+    return text
 
 
 def _search(case: Case) -> str:

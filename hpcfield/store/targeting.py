@@ -13,6 +13,7 @@ from hpcfield.targeting.auxiliary import Order
 from hpcfield.targeting.landscape import ObjectiveMap
 from hpcfield.targeting.objective import Goal, Objective
 from hpcfield.targeting.space import ANGLE_ZERO
+from hpcfield.targeting.target_site import TargetSite
 
 
 def grid_variables(offsets: Floats, angles: Floats) -> dict[str, Variable]:
@@ -80,6 +81,12 @@ def read_goal(store: Store) -> Goal:
     return Goal(store.attributes["objective"], store.read("point_mm") * MM, *arrays)
 
 
+def read_site(store: Store) -> TargetSite | None:
+    """Read where the target lies, which the stores of the first release do not say."""
+    site = store.attributes.get("target")
+    return TargetSite(**site) if site else None
+
+
 def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, Variable]:
     return {
         "skeleton_mm": constant_variable(
@@ -107,3 +114,14 @@ def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, 
 
 def read_objective(store: Store) -> Objective:
     return Objective(*(store.read(n) for n in ("to_mean", "to_value", "probes", "probe_weight")))
+
+
+def area_variables(areas: Floats) -> dict[str, Variable]:
+    """Describe the areas of points that are the vertices of the cortex."""
+    return {"area_mm2": constant_variable(areas / MM**2, "point", "of each vertex of the cortex")}
+
+
+def read_point_weights(basis: Store) -> Floats:
+    """Return how much each point of a basis counts: by its area on a surface, and else the same."""
+    inside = basis.read("inside").astype(float)
+    return inside * basis.read("area_mm2") if (basis.path / "area_mm2").is_dir() else inside

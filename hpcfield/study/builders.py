@@ -17,9 +17,10 @@ from hpcfield.jobs.tes import TesJob
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.montages import MontageInput
+from hpcfield.model.regions import options_for_surfaces
 from hpcfield.model.solvers import SolverChoice
 from hpcfield.options.group import GroupOptions
-from hpcfield.options.regions import RegionTable
+from hpcfield.options.regions import Aim, RegionTable
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
 from hpcfield.study.scopes import GroupScope, SubjectScope, TargetScope
@@ -71,14 +72,6 @@ def tes(subject: SubjectScope, table: TesTable, out: Path) -> Job:
 def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
     """Make the job of the search for one target."""
     subject = scope.subject
-    target = scope.target
-    goal = GoalInput(
-        target=subject.region(RegionTable(**target.values_of(RegionTable))),
-        objective=target.objective,
-        direction=target.direction,
-        avoid=tuple(map(subject.region, target.avoid)),
-        registration=_registration(subject) if target.space == "mni" else None,
-    )
     in_basis = subject.tables.searches_in_basis()
     search = subject.tables.search
     return OptimizeJob.checked(
@@ -86,7 +79,8 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
         head=None if in_basis else subject.head,
         basis=_basis_of(subject) if in_basis else None,
         coil=subject.coil,
-        goal=goal,
+        goal=_goal(scope),
+        checks_mean=False,
         **search.values_of(SolverChoice),
         **search.values_of(SearchOptions),
     )
@@ -97,14 +91,16 @@ def field(scope: TargetScope, _targets: object, out: Path) -> Job:
     subject = scope.subject
     landmarks = _landmarks(subject)
     are_estimated = landmarks is not None and landmarks.given() is None
-    uses_mni = scope.target.space == "mni" or are_estimated
+    registration = _goal(scope).registration
+    if registration is None and are_estimated:
+        registration = _for_landmarks(subject)
     return FieldJob.checked(
         out=out,
         landmarks=landmarks,
-        registration=_registration(subject) if uses_mni else None,
-        cortex=CentralSurface.of(subject.head, with_spheres=True),
+        registration=registration,
+        cortex=CentralSurface.own(subject.head, with_spheres=True),
         **_search_behind(scope),
-        **_solving(subject),
+        **_solving(scope),
     )
 
 
@@ -116,7 +112,7 @@ def placement(scope: TargetScope, table: UncertaintyTable, out: Path) -> Job:
 
 def conductivity(scope: TargetScope, table: ConductivityOptions, out: Path) -> Job:
     """Make the job of the uncertain conductivities for one target."""
-    inputs = _search_behind(scope) | _solving(scope.subject)
+    inputs = _search_behind(scope) | _solving(scope)
     return ConductivityJob.checked(out=out, **dict(table), **inputs)
 
 
@@ -140,13 +136,23 @@ def _basis_of(subject: SubjectScope) -> StoreInput:
     return StoreInput(path=subject.folder / BASIS_STORE)
 
 
-def _registration(subject: SubjectScope) -> Registration:
+def _goal(scope: TargetScope) -> GoalInput:
+    subject = scope.subject
+    target = scope.target
+    region = subject.region(RegionTable(**target.values_of(RegionTable)))
+    avoid = tuple(map(subject.region, target.avoid))
+    aim = Aim(**target.values_of(Aim)).model_copy(update={"avoid": avoid})
+    return GoalInput.of(region, aim, lambda: subject.registration)
+
+
+def _for_landmarks(subject: SubjectScope) -> Registration:
+    """Describe the registration that estimates landmarks, which is never deformed."""
     return Registration(head=subject.head, warp=subject.warp)
 
 
 def _landmarks(subject: SubjectScope) -> Landmarks | None:
     """Describe the landmarks. A head of surfaces has none without a cap or a warp."""
-    landmarks = Landmarks(registration=_registration(subject), cap=subject.cap)
+    landmarks = Landmarks(registration=_for_landmarks(subject), cap=subject.cap)
     if not subject.head.is_surfaces or subject.warp or landmarks.given() is not None:
         return landmarks
     if subject.tables.table(GroupTable):
@@ -162,8 +168,11 @@ def _search_behind(scope: TargetScope) -> dict[str, Any]:
     return {"optimum": optimum, "coil": scope.subject.coil}
 
 
-def _solving(subject: SubjectScope) -> dict[str, Any]:
+def _solving(scope: TargetScope) -> dict[str, Any]:
     """Return the head, and the solver from which the search had its fields."""
-    tables = subject.tables
+    tables = scope.subject.tables
     choice = tables.basis_solver() if tables.searches_in_basis() else tables.search
-    return {"head": subject.head, **choice.values_of(SolverChoice)}
+    options = choice.solver_options
+    if scope.target.on == "surface" and not tables.searches_in_basis():
+        options = options_for_surfaces(choice.solver, options)
+    return {"head": scope.subject.head, "solver": choice.solver, "solver_options": options}

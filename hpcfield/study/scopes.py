@@ -6,11 +6,13 @@ from typing import TypeVar
 
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import Participant
+from hpcfield.jobs.registration import REGISTRATION_STORE
 from hpcfield.jobs.resident import resident_coil
 from hpcfield.model.coil import CoilInput
+from hpcfield.model.frames import Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.points import PointsInput, points_input
-from hpcfield.options.inputs import FileInput
+from hpcfield.options.inputs import FileInput, existing_file
 from hpcfield.options.regions import RegionTable
 from hpcfield.study.tables import PARTICIPANT, StudyTables, TargetTable
 
@@ -41,6 +43,9 @@ class SubjectScope:
             ).meshed_into(self.folder, "mesh.zarr")
             self.cap = files.get("cap") or self.head.folder_file("cap")
             self.warp = files.get("warp") or self.head.folder_file("warp")
+        self.registration = Registration.of(
+            self.head, self.warp, tables.cohort.registration, self.folder / REGISTRATION_STORE
+        )
         self.coil = self._coil()
 
     def filled(self, text: str) -> str:
@@ -58,11 +63,8 @@ class SubjectScope:
             return points_input(self.filled(text) if text else None, self.head, self.base)
 
     def region(self, region: Region) -> Region:
-        """Return a region with this participant's own mask."""
-        if region.mask is None:
-            return region
-        own = region.model_copy(update={"mask": Path(self.filled(str(region.mask)))})
-        return own.anchored(self.base)
+        """Return a region with this participant's own files."""
+        return region.with_files(lambda path: existing_file(self.filled(str(path)), self.base))
 
     def _coil(self) -> CoilInput | None:
         if not (self.tables.coil and self.tables.uses_coil()):

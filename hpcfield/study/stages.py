@@ -18,6 +18,7 @@ from hpcfield.jobs.leadfield import LeadFieldJob
 from hpcfield.jobs.mesh import MeshJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
+from hpcfield.jobs.registration import RegistrationJob
 from hpcfield.jobs.simulate import SimulateJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.jobs.tes import TesJob
@@ -128,5 +129,6 @@ JOB_TYPES: tuple[type[Job], ...] = (
     SimulateJob,
     LeadFieldJob,
     MeshJob,
+    RegistrationJob,
     FactorJob,
 )

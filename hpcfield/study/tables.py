@@ -11,7 +11,7 @@ from hpcfield.options.bases import BasisOptions, PointSelection
 from hpcfield.options.currents import ImageOptions, Montages
 from hpcfield.options.group import GroupOptions
 from hpcfield.options.heads import Meshing
-from hpcfield.options.regions import Aim, RegionSpace, RegionTable
+from hpcfield.options.regions import Aim, RegionTable, RegistrationChoice, Space
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.settings import Number, Settings
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
@@ -21,7 +21,7 @@ PARTICIPANT = "{participant_id}"  # which is filled in, in any path
 Table = TypeVar("Table", bound=Settings)
 
 
-class CohortTable(Settings):
+class CohortTable(RegistrationChoice):
     """[cohort]: who takes part, and where their heads are."""
 
     participants: str | None = None
@@ -60,10 +60,11 @@ class SweepTable(PointSelection):
     points: str | None = None
 
 
-class TargetTable(RegionTable, Aim, RegionSpace):
+class TargetTable(RegionTable, Aim):
     """[[targets]]: a region, and what is maximised in it."""
 
     name: str
+    space: Space = "subject"
 
 
 class SearchTable(SolverChoice, SearchOptions):

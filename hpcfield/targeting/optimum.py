@@ -13,6 +13,11 @@ from hpcfield.errors import ComputeError
 from hpcfield.targeting.landscape import Landscape
 from hpcfield.targeting.search import refine
 from hpcfield.targeting.space import ANGLE_ZERO, SearchSpace
+from hpcfield.targeting.target_site import (
+    TargetSite,
+    near_best_angles,
+    turn_towards,
+)
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,14 @@ class AboveTarget:
 
 
 @dataclass(frozen=True)
+class Handle:
+    """How much the handle's angle matters at the best position."""
+
+    within_5_percent_deg: list[float]  # counter-clockwise from the first; it may pass ±180
+    across_sulcus_deg: float | None = None
+
+
+@dataclass(frozen=True)
 class SearchResult:
     """What a search finds."""
 
@@ -68,6 +81,8 @@ class SearchResult:
     objective: ObjectiveKind
     angle_zero: str
     warnings: tuple[str, ...]
+    handle: Handle | None = None  # These two are absent from the stores of the first release.
+    target: TargetSite | None = None
 
     @property
     def headline(self) -> str:
@@ -89,6 +104,7 @@ def find_optimum(
     allowed: Bools,
     *,
     kind: ObjectiveKind,
+    site: TargetSite | None,
     wanted_v_per_m: float,
     valid_region: ValidRegion | None = None,
 ) -> SearchResult:
@@ -124,6 +140,9 @@ def find_optimum(
     )
     warnings = list(_limits_reached(space, place))
     coil = landscape.setting.coil
+    if site:
+        warnings += site.warnings
+        site = replace(site, warnings=())
     if valid_region:
         scalp = landscape.setting.scalp
         gaps = scalp.distance.least(coil.positions, poses)
@@ -132,8 +151,22 @@ def find_optimum(
                 "the best pose is outside the basis's valid region. Start from the head."
             )
     dose = Dose.of(wanted_v_per_m, best.target_value, coil.max_didt)
-    result = SearchResult(best, above_target, dose, kind, ANGLE_ZERO, tuple(warnings))
+    handle = _handle(best, space.angles, values[position], int(angle), site)
+    result = SearchResult(best, above_target, dose, kind, ANGLE_ZERO, tuple(warnings), handle, site)
     return result.for_field(wanted_v_per_m)
+
+
+def _handle(
+    best: BestPose, angles: Floats, values: Floats, row: int, site: TargetSite | None
+) -> Handle:
+    """Describe the values over the angles at the best position, of which `row` is the best."""
+    first, last = np.degrees(near_best_angles(angles, values, row)).tolist()
+    whole_turns = 360 * round((best.angle_deg - np.degrees(angles[row])) / 360)
+    near_best = [first + whole_turns, last + whole_turns]
+    if not (site and site.across_sulcus):
+        return Handle(near_best)
+    turn = turn_towards(best.pose, np.array(best.mean_E), np.array(site.across_sulcus))
+    return Handle(near_best, float((best.angle_deg + np.degrees(turn) + 180) % 360 - 180))
 
 
 def _allowed_value(landscape: Landscape, place: Floats) -> float:

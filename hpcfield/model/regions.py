@@ -1,0 +1,298 @@
+"""From a region as a user gives it to weighted samples of one head's grey matter.
+
+`RegionFrames` says what that takes besides the region itself, and counts in a store's key.
+`Locator` does the work, on a head or on the points of a basis.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcfield.anatomy import gyri, spheres
+from hpcfield.anatomy.cortex import Cortex
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.regions import (
+    Combination,
+    Mask,
+    Region,
+    Sphere,
+    grey_matter,
+    select,
+    select_elements,
+)
+from hpcfield.anatomy.registration import MniMap
+from hpcfield.arrays import MM, Floats, Ints
+from hpcfield.errors import InputError, located
+from hpcfield.formats.nifti import read_mask
+from hpcfield.formats.standard_brain import fsaverage_cortex
+from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
+from hpcfield.formats.vertex_maps.reading import is_vertex_file
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.frames import CentralSurface, CortexSource, Registration
+from hpcfield.model.solvers import METHODS
+from hpcfield.options.inputs import Input
+from hpcfield.options.regions import RegionTable, Shape, Space
+
+_ON_SPHERES = ("fsaverage", "fs_lr")
+_SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
+_BASIS_REACH = 3 * MM  # from a vertex to the point of a basis that stands for it
+_MOST_UNREACHED = 0.1  # of a region's area
+_APPROXIMATE = (
+    "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
+    "approximate: a target may lie on a neighbouring gyrus. For a closer fit, give "
+    '--registration deformable, or registration = "deformable" under [cohort].'
+)
+
+
+class RegionFrames(Input):
+    """The registration and the cortex on which some regions rest, where they do."""
+
+    space: Space | None = None  # by default MNI space if there is a registration
+    registration: Registration | None = None
+    cortex: CortexSource | None = None
+
+    @property
+    def default_space(self) -> Space:
+        """The space of the regions that name none."""
+        return self.space or ("mni" if self.registration else "subject")
+
+    @property
+    def notes(self) -> list[str]:
+        """What a user should know about these regions."""
+        return [_APPROXIMATE] if self.registration and self.registration.is_affine else []
+
+
+def frames_for(
+    regions: Sequence[RegionTable],
+    space: Space,
+    chosen: Callable[[], Registration],
+    *,
+    needs_cortex: bool = False,
+    needs_mni: bool = False,
+) -> dict[str, Any]:
+    """Check regions' files, and return the fields of the `RegionFrames` that they need.
+
+    `space` is that of the regions that name none. `chosen` gives the user's registration and
+    with it the head, which is asked for only if a region needs it. A surface atlas on a head
+    without spheres makes the registration deformable.
+    """
+    shapes = [pair for region in regions for pair in region.shapes(space)]
+    on_spheres = any(own_space in _ON_SPHERES for _, own_space in shapes)
+    needs_cortex |= on_spheres or any(region.on == "surface" for region in regions)
+    needs_cortex |= any(shape.snap or _is_on_surface(shape) for shape, _ in shapes)
+    central = CentralSurface.own(chosen().head, with_spheres=on_spheres) if needs_cortex else None
+    for shape, own_space in shapes:
+        _check(shape, own_space, central)
+    by_registration = on_spheres and not (central and central.has_spheres)
+    registration = None
+    if by_registration:
+        registration = chosen().made_deformable()
+    elif needs_mni or any(own_space == "mni" for _, own_space in shapes):
+        registration = chosen()
+    return {
+        "space": None if space == ("mni" if registration else "subject") else space,
+        "registration": registration,
+        "cortex": CortexSource(head=chosen().head, central=central) if needs_cortex else None,
+    }
+
+
+def options_for_surfaces(solver: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return a solver's options with recovery, if it has that.
+
+    First-order elements have one field each, which is several per cent off at a vertex.
+    """
+    if solver in METHODS and "recovery" in METHODS[solver].model_fields:
+        return {**(options or {}), "recovery": True}
+    return dict(options or {})
+
+
+def _is_on_surface(shape: Shape) -> bool:
+    return len(shape.masks) > 1 or any(map(is_vertex_file, shape.masks))
+
+
+def _check(shape: Shape, space: Space, central: CentralSurface | None) -> None:
+    """Refuse what can be refused without the head, and so before it is meshed."""
+    if shape.mask is None:
+        if space == "fs_lr":
+            raise InputError("fs_lr has vertices, but no coordinates. Give the centre in mni.")
+        return
+    place = shape.masks[0]
+    if shape.sphere and space not in _ON_SPHERES:
+        raise InputError(f"{place}: a sphere file leads from fsaverage or fs_lr. Set that space.")
+    if not _is_on_surface(shape):
+        if space in _ON_SPHERES:
+            raise InputError(f"{place}: a volume cannot be in {space}. Set its space to mni.")
+        if names := [label for label in shape.labels if isinstance(label, str)]:
+            raise InputError(
+                f"{place}: a volume's labels have no names. Give that of '{names[0]}' as a number."
+            )
+    elif space == "mni" or (space == "subject" and central is None):
+        cause = "which MNI space has not" if space == "mni" else "and the head has no surfaces"
+        raise InputError(
+            f"{place}: this file holds values by vertex, {cause}. Say which surface it is on, "
+            "with the space fsaverage or fs_lr."
+        )
+    elif space != "subject":
+        _surface_file(shape, space, None).chosen(shape.labels)
+
+
+def _surface_file(shape: Shape, space: Space, cortex: Cortex | None) -> SurfaceFile:
+    assert space != "mni"
+    if space != "subject" or cortex is None:
+        return read_surface_file(shape.masks, space, shape.sphere)
+    left, right = np.bincount(cortex.sides).tolist()
+    return read_surface_file(shape.masks, space, own_counts=(left, right))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A region's points in grey matter, with weights that sum to one."""
+
+    points: Floats  # (n, 3), m
+    weights: Floats  # (n,): by volume, or by area on the surface
+    rows: Ints  # (n,): of the elements, of the basis's points, or of the cortex's vertices
+    normals: Floats | None = None  # (n, 3), inwards, if the samples are vertices
+    moved: float | None = None  # how far the centre was snapped
+
+    @property
+    def centre(self) -> Floats:
+        """The weighted mean of the points."""
+        return self.weights @ self.points
+
+
+class Locator:
+    """Finds regions in one head. Everything is made when a region first needs it.
+
+    With `basis`, the points and the volume or area that each stands for, the samples are among
+    those points, and the head may be absent unless the frames need it.
+    """
+
+    def __init__(
+        self,
+        frames: RegionFrames,
+        anatomy: Anatomy | None,
+        basis: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        self._frames = frames
+        self._given_anatomy = anatomy
+        self._basis = basis
+
+    @property
+    def mni(self) -> MniMap:
+        """The map from MNI space to the head."""
+        return self._anatomy.mni(self._frames.registration)
+
+    @cached_property
+    def cortex(self) -> Cortex:
+        """The mid-cortical surface."""
+        assert self._frames.cortex
+        return self._anatomy.cortex(self._frames.cortex.central)
+
+    @cached_property
+    def grey_matter(self) -> tuple[Floats, Floats]:
+        """Samples of all grey matter, and how much each stands for."""
+        if self._basis:
+            return self._basis
+        head = self._anatomy.head
+        if isinstance(head, Head):
+            return grey_matter(head)
+        points = head.default_points(_SURFACE_SAMPLES)
+        return points, np.ones(len(points))
+
+    def samples(self, table: RegionTable, role: str) -> Samples:
+        """Sample a region. Errors call it by its file, or else by its role."""
+        space = table.space or self._frames.default_space
+        region, moved = self._region(table, space, role)
+        for operation, part in table.parts():
+            other, _ = self._region(part, part.space or space, role)
+            region = Combination(operation, region, other)
+        if table.on == "surface":
+            with located(table.masks[0] if table.masks else role):
+                return self._on_surface(region, moved)
+        points, volumes = self.grey_matter
+        head = None if self._basis else self._anatomy.head
+        with located(table.masks[0] if table.masks else role):
+            if isinstance(head, Head):
+                rows, weights = select_elements(region, head, points, volumes)
+            else:
+                rows, weights = select(region, points, volumes)
+        return Samples(points[rows], weights, rows, moved=moved)
+
+    def nearest_wall(self, centre: Floats) -> gyri.Wall | None:
+        """Find the sulcal wall that is nearest to a point."""
+        forwards = np.array([0.0, 1.0, 0.0])
+        if self._frames.registration:
+            forwards = self.mni.affine[:3, :3] @ forwards
+        return gyri.nearest_wall(self.cortex, self._anatomy.scalp, centre, forwards)
+
+    @property
+    def _anatomy(self) -> Anatomy:
+        assert self._given_anatomy, "these frames need the head"
+        return self._given_anatomy
+
+    @property
+    def _registered_cortex(self) -> Cortex:
+        if self.cortex.on_sphere is not None:
+            return self.cortex
+        assert self._frames.cortex and self._frames.registration
+        return self._anatomy.matched_cortex(self._frames.cortex.central, self._frames.registration)
+
+    def _region(self, shape: Shape, space: Space, role: str) -> tuple[Region, float | None]:
+        """Return a shape in the head, and how far its centre was snapped."""
+        moved = None
+        if shape.centre_mm is None:
+            region = self._mask(shape, space)
+        else:
+            with located(role):
+                given = self._centre(np.array(shape.centre_mm) * MM, space)
+                centre = self._snapped(given, shape.snap)
+            region = Sphere(centre, shape.radius_mm * MM)
+            moved = float(np.linalg.norm(centre - given)) if shape.snap else None
+        return region, moved
+
+    def _mask(self, shape: Shape, space: Space) -> Region:
+        if _is_on_surface(shape):
+            cortex = self.cortex if space == "subject" else self._registered_cortex
+            return _surface_file(shape, space, cortex).patch(cortex, shape.labels)
+        mask: Mask = read_mask(shape.masks[0], [int(label) for label in shape.labels])
+        return self.mni.carried(mask) if space == "mni" else mask
+
+    def _centre(self, given: Floats, space: Space) -> Floats:
+        if space == "subject":
+            return given
+        if space == "mni":
+            return self.mni.carried_point(given)
+        template = fsaverage_cortex()
+        vertex = template.tree.query(gyri.nearest_cortex(template, given))[1]
+        side = int(template.sides[vertex])
+        assert template.on_sphere is not None
+        return spheres.point_in_cortex(self._registered_cortex, side, template.on_sphere[vertex])
+
+    def _snapped(self, centre: Floats, snap: str | None) -> Floats:
+        if snap == "crown":
+            return gyri.nearest_crown(self.cortex, self._anatomy.scalp, centre)
+        return gyri.nearest_cortex(self.cortex, centre) if snap else centre
+
+    def _on_surface(self, region: Region, moved: float | None) -> Samples:
+        cortex = self.cortex
+        rows, weights = select(region, cortex.vertices, cortex.areas)
+        if not self._basis:
+            points = self._anatomy.in_grey_matter(cortex.vertices[rows])
+            return Samples(points, weights, rows, cortex.normals[rows], moved)
+        points, volumes = self._basis
+        inside = np.flatnonzero(volumes > 0)
+        tree = KDTree(points[inside], balanced_tree=False)
+        distances, nearest = tree.query(cortex.vertices[rows])
+        reached = distances <= _BASIS_REACH
+        if weights[~reached].sum() > _MOST_UNREACHED:
+            raise InputError(
+                f"{weights[~reached].sum():.0%} of its surface is over {_BASIS_REACH / MM:g} mm "
+                'from every point of the basis. Compute the basis with the points "cortex".'
+            )
+        summed = np.bincount(inside[nearest[reached]], weights[reached])
+        chosen = np.flatnonzero(summed)
+        return Samples(points[chosen], summed[chosen] / summed.sum(), chosen, moved=moved)
