@@ -228,6 +228,46 @@ def test_a_files_hemisphere_and_content_count_in_the_key_and_its_folder_does_not
     assert keys[0] == keys[1] != keys[2]
 
 
+def test_a_volumes_labels_are_named_by_the_table_beside_it(tmp_path):
+    subject = hpcfield.Subject.load("sphere")
+    affine = np.diag([40.0, 40, 40, 1])
+    affine[:3, 3] = -20, 0, 70
+    path = save(tmp_path / "atlas.nii.gz", np.array([3, 7], "u1").reshape(2, 1, 1), affine)
+    with pytest.raises(InputError, match=r"atlas\.tsv"):
+        located(subject, mask=path, labels=["Left"])
+    keys = set()
+    for number, side in ((3, -1), (7, 1)):
+        (tmp_path / "atlas.tsv").write_text(f"index\tname\n{number}\tleft\n{10 - number}\tright\n")
+        goal = GoalInput.from_arguments({"mask": path, "labels": "Left"}, [], lambda: None)
+        assert side * goal.in_head(subject.anatomy).goal.centre[0] > 15 * MM
+        keys.add(goal.fingerprint())
+    assert len(keys) == 2
+
+
+def test_regions_on_a_basis_are_those_on_its_head(small_basis, small_files, tmp_path):
+    keys = {"coil": "figure8", "target_mm": (-35, -15, 45), "snap": "crown", "roi_radius_mm": 15}
+    on_head, on_basis = (
+        hpcfield.optimize(source, out=tmp_path / name, **keys, **QUICK).attrs["findings"]
+        for name, source in (("head", small_files / "head.msh"), ("basis", small_basis))
+    )
+    assert on_basis["target"]["moved_mm"] == on_head["target"]["moved_mm"] > 3
+    assert on_basis["best"]["value"] == pytest.approx(on_head["best"]["value"], rel=0.1)
+    with pytest.raises(InputError, match='the points "cortex"'):
+        hpcfield.optimize(small_basis, out=tmp_path / "sparse", **keys, on="surface")
+
+
+@pytest.mark.slow
+def test_a_basis_on_the_cortex_weights_a_surface_as_its_head_does(small_files, tmp_path):
+    head = small_files / "head.msh"
+    hpcfield.basis(head, points="cortex", rank=96, out=tmp_path / "basis.zarr")
+    subject = hpcfield.Subject.load(head)
+    keys = {"target_mm": (-35, -15, 55), "roi_radius_mm": 15, "on": "surface", **QUICK}
+    solved = subject.optimize("figure8", **keys)
+    stored = subject.optimize("figure8", **keys, basis=tmp_path / "basis.zarr")
+    np.testing.assert_allclose(stored.target_mm, solved.target_mm, atol=1e-3)
+    assert stored.value == pytest.approx(solved.value, rel=0.03)
+
+
 @pytest.mark.slow
 def test_a_study_registers_a_label_volume_once_and_pictures_its_targets(atlas, tmp_path):
     labels = fsaverage_labels(2)
@@ -248,7 +288,7 @@ def test_a_study_registers_a_label_volume_once_and_pictures_its_targets(atlas, t
         [[targets]]
         name = "crown"
         centre_mm = [-37, -21, 58]
-        space = "mni"
+        space = "fsaverage"
         snap = "crown"
     """)
     results = tmp_path / "results"

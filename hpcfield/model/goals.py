@@ -13,7 +13,14 @@ from hpcfield.errors import InputError, located
 from hpcfield.formats.memory import image_file
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import Registration
-from hpcfield.model.regions import Locator, RegionFrames, Samples, frames_for
+from hpcfield.model.regions import (
+    Locator,
+    RegionFrames,
+    Samples,
+    frames_for,
+    mask_notes,
+    named_numbers,
+)
 from hpcfield.options.inputs import existing_file, json_checksum
 from hpcfield.options.regions import ACROSS_SULCUS, OPERATIONS, Aim, AvoidTable, RegionTable
 from hpcfield.store import targeting, variables
@@ -74,7 +81,14 @@ class GoalInput(RegionFrames, Aim):
         later_options = self.keyed_values(exclude={*first_fields, "cortex"})
         if self.cortex:
             later_options["cortex"] = self.cortex.fingerprint()
+        if numbers := named_numbers([self.target, *self.avoid]):
+            later_options["named_labels"] = numbers
         return json_checksum([*parts, later_options] if later_options else parts)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a user should know about the registration and the masks."""
+        return super().notes + mask_notes([self.target, *self.avoid])
 
     def in_head(self, anatomy: Anatomy) -> LocatedGoal:
         """Return the goal on the grey matter of a head."""

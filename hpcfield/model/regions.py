@@ -27,7 +27,8 @@ from hpcfield.anatomy.regions import (
 from hpcfield.anatomy.registration import MniMap
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
-from hpcfield.formats.nifti import read_mask
+from hpcfield.formats.label_names import label_numbers
+from hpcfield.formats.nifti import image_notes, read_mask
 from hpcfield.formats.standard_brain import fsaverage_cortex
 from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
 from hpcfield.formats.vertex_maps.reading import is_vertex_file
@@ -110,6 +111,25 @@ def options_for_surfaces(solver: str, options: Mapping[str, Any] | None) -> dict
     return dict(options or {})
 
 
+def named_numbers(regions: Sequence[RegionTable]) -> list[tuple[int, ...]]:
+    """Return the numbers behind the names of volumes' labels, which count in a key."""
+    return [
+        label_numbers(shape.masks[0], shape.labels)
+        for shape in _volumes(regions)
+        if any(isinstance(label, str) for label in shape.labels)
+    ]
+
+
+def mask_notes(regions: Sequence[RegionTable]) -> list[str]:
+    """Return what a user should know about the headers of the regions' volumes."""
+    return [note for shape in _volumes(regions) for note in image_notes(shape.masks[0])]
+
+
+def _volumes(regions: Sequence[RegionTable]) -> list[Shape]:
+    shapes = [shape for region in regions for shape, _ in region.shapes("subject")]
+    return [shape for shape in shapes if shape.masks and not _is_on_surface(shape)]
+
+
 def _is_on_surface(shape: Shape) -> bool:
     return len(shape.masks) > 1 or any(map(is_vertex_file, shape.masks))
 
@@ -126,10 +146,7 @@ def _check(shape: Shape, space: Space, central: CentralSurface | None) -> None:
     if not _is_on_surface(shape):
         if space in _ON_SPHERES:
             raise InputError(f"{place}: a volume cannot be in {space}. Set its space to mni.")
-        if names := [label for label in shape.labels if isinstance(label, str)]:
-            raise InputError(
-                f"{place}: a volume's labels have no names. Give that of '{names[0]}' as a number."
-            )
+        label_numbers(place, shape.labels)
     elif space == "mni" or (space == "subject" and central is None):
         cause = "which MNI space has not" if space == "mni" else "and the head has no surfaces"
         raise InputError(
@@ -258,7 +275,7 @@ class Locator:
         if _is_on_surface(shape):
             cortex = self.cortex if space == "subject" else self._registered_cortex
             return _surface_file(shape, space, cortex).patch(cortex, shape.labels)
-        mask: Mask = read_mask(shape.masks[0], [int(label) for label in shape.labels])
+        mask: Mask = read_mask(shape.masks[0], label_numbers(shape.masks[0], shape.labels))
         return self.mni.carried(mask) if space == "mni" else mask
 
     def _centre(self, given: Floats, space: Space) -> Floats:
