@@ -155,7 +155,9 @@ def test_the_summary_and_the_common_surface_agree_with_a_direct_solve(copies, tm
     left = unit(fsaverage("sphere")[0].vertices)
     expected = np.linalg.norm(central, axis=1)[(left @ ball.T).argmax(axis=1)]
     assert relative_error(maps["surface_mean"][: len(left)].to_numpy(), expected) < 0.15
-    assert maps["surface_std"].mean() < 0.05 * maps["surface_mean"].mean()
+    # The copies differ only where a vertex lies on an element's face, across which the field jumps.
+    spread = maps["surface_std"].to_numpy() / maps["surface_mean"].max().to_numpy()
+    assert (np.percentile(spread, [50, 90, 99, 100]) < [0.005, 0.02, 0.07, 0.2]).all()
 
     head = make_head(phantom(1, divisions=7))
     grey, bare = head.tags == 2, shutil.copy(copies / "m2m_plain/plain.msh", tmp_path)

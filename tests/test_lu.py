@@ -16,6 +16,7 @@ from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.engine.clusters import sizing
 from hpcfield.formats.gmsh import write_gmsh
+from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.fmm_lu import levels
@@ -23,6 +24,7 @@ from hpcfield.solvers.fmm_lu.factorisation import factor_panel
 from hpcfield.solvers.fmm_lu.matrix import Matrix
 from hpcfield.solvers.fmm_lu.substitution import substitute
 from hpcfield.solvers.fmm_lu.updates import State
+from hpcfield.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 
@@ -178,14 +180,14 @@ def test_a_damaged_panel_is_noticed_and_redone_with_those_that_rest_on_it(lab, t
     np.testing.assert_array_equal(fields(lab, tmp_path / "E.zarr"), stored(lab / "lu.zarr"))
 
 
-def test_the_plan_predicts_the_factor_and_refuses_what_cannot_fit(
+def test_the_plan_streams_a_large_factor_and_refuses_what_cannot_fit(
     real_mesh, small_files, tmp_path, monkeypatch
 ):
     text = f'[cohort]\nheads = "{real_mesh("medium")}"\n[basis]\nsolver = "lu"\n'
     study = write_study(tmp_path, small_files, text=text)
     factor, basis = hpcfield.plan(study).stores
     assert (factor.kind, basis.kind) == ("factor", "basis")
-    assert basis.memory_bytes < factor.disk_bytes == pytest.approx(6.2e9, rel=0.2)
+    assert basis.memory_bytes < factor.disk_bytes
     study.write_text(text + "solver_options = { stream = false }\n")
     monkeypatch.setattr(sizing, "memory_limit", lambda: 4e9)
     with pytest.raises(hpcfield.InputError, match="stream=true"):
@@ -193,3 +195,14 @@ def test_the_plan_predicts_the_factor_and_refuses_what_cannot_fit(
     study.write_text(text + "solver_options = { tolerance = 1e-6, refine = 3, stream = true }\n")
     with pytest.raises(hpcfield.InputError, match="loosen the solver's `tolerance`"):
         hpcfield.plan(study)
+
+
+def test_the_estimate_bounds_a_factor_that_it_was_not_fitted_to(lab, small_files, tmp_path):
+    path = next(lab.glob("factor-*.zarr"))
+    on_disk = sum(file.stat().st_size for file in (path / "panels").rglob("*") if file.is_file())
+    estimate = Lu().factor_bytes(Store(path).sizes["facets"])
+    assert on_disk < estimate < 4 * on_disk  # smooth layers compress better than a folded cortex
+    # Before the head is read, its facets are estimated as those of a real head, which has more.
+    text = f'[cohort]\nheads = "{lab / "head.msh"}"\n[basis]\nsolver = "lu"\n'
+    planned, _ = hpcfield.plan(write_study(tmp_path, small_files, text=text)).stores
+    assert planned.disk_bytes > on_disk
