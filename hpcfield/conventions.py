@@ -6,6 +6,7 @@ ObjectiveKind = Literal["magnitude", "direction", "normal", "mean-magnitude"]
 GroupRule = Literal["mean", "worst", "quantile"]
 Distribution = Literal["uniform", "gaussian"]
 TensorMapping = Literal["vn", "dir", "mc"]
+Check = Literal["tissues", "coil", "poses", "cap", "warp", "region"]  # of plausibility
 
 COIL_DISTANCE_MM = 4.0  # from the hair to the coil's origin
 NORMAL_RADIUS_MM = 12.0  # over which the scalp's normals are averaged

@@ -9,12 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from hpcfield.analysis.pictures import camera_behind, points_in_view
-from hpcfield.anatomy import rendering
-from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.analysis.pictures import camera_at, camera_behind, in_view_mm, points_in_view
 from hpcfield.api.common import PathLike, finished_store, output
 from hpcfield.arrays import MM, Floats, from_mm
 from hpcfield.coils.poses import applied
@@ -34,7 +31,6 @@ __all__ = ["field", "group", "pose", "search"]
 
 _TOP_PERCENTILE = 99.9
 _FEW_POINTS = 20_000  # which are drawn as dots, and not as a surface
-_SKIN = "#e9c4ad"
 _MOST_COIL_POINTS = 4000
 
 
@@ -86,7 +82,7 @@ def field(
         values, light = points_in_view(camera, points, magnitudes)
         scale = drawing.lit_surface(axes, values, light, top)
     else:
-        across, up, depth = _in_view_mm(camera, points).T
+        across, up, depth = in_view_mm(camera, points).T
         order = np.argsort(-depth)
         colours = {"cmap": drawing.FIELD_COLOURS, "vmin": 0, "vmax": top}
         scale = axes.scatter(across[order], up[order], 14, magnitudes[order], **colours)  # type: ignore[arg-type]
@@ -175,22 +171,21 @@ def pose(subject: Subject, coil: Any, poses: Any, *, pose: str | int = 0) -> Fig
     elements = windings_of(coil).positions
     windings = applied(matrix, elements[:: 1 + len(elements) // _MOST_COIL_POINTS])
     handle = applied(matrix, MM * np.outer(drawing.HANDLE_MM, [0, -1, 0]))
-    scalp = Surface(subject.anatomy.scalp.vertices, subject.anatomy.scalp.faces)
+    scalp = subject.anatomy.scalp
     middle = (np.min(scalp.vertices, axis=0) + np.max(scalp.vertices, axis=0)) / 2
     is_left = matrix[0, 3] < middle[0]
     cameras = {
-        "From above": _camera(middle, looking=(0, 0, -1), up=(0, 1, 0)),
-        "From the left" if is_left else "From the right": _camera(
+        "From above": camera_at(middle, looking=(0, 0, -1), up=(0, 1, 0)),
+        "From the left" if is_left else "From the right": camera_at(
             middle, looking=(1 if is_left else -1, 0, 0), up=(0, 0, 1)
         ),
         "Along the coil's axis": camera_behind(matrix),
     }
     figure = pyplot.figure()
     for axes, (title, camera) in zip(drawing.row_of_axes(figure, 3), cameras.items(), strict=True):
-        _, light = rendering.render(camera, scalp, np.zeros(len(scalp.vertices)))
-        drawing.show_lit(axes, np.array(to_rgb(_SKIN)), light)
-        axes.plot(*_in_view_mm(camera, windings).T[:2], ".", color=drawing.BLUE, markersize=2)
-        axes.plot(*_in_view_mm(camera, handle).T[:2], color="black", linewidth=4)
+        drawing.skin(axes, camera, scalp)
+        axes.plot(*in_view_mm(camera, windings).T[:2], ".", color=drawing.BLUE, markersize=2)
+        axes.plot(*in_view_mm(camera, handle).T[:2], color="black", linewidth=4)
         axes.set_title(title)
     figure.suptitle(placed.names[row], parse_math=False)
     return figure
@@ -254,17 +249,6 @@ def _figure_and_axes(axes: Axes | None) -> tuple[Figure, Axes]:
     while not isinstance(figure, Figure):  # it is a part of one
         figure = figure.figure
     return figure, axes
-
-
-def _camera(position: Floats, looking: tuple[int, ...], up: tuple[int, ...]) -> Floats:
-    camera = np.eye(4)
-    camera[:3] = np.column_stack([np.cross(up, looking), up, looking, position])
-    return camera
-
-
-def _in_view_mm(camera: Floats, points: Floats) -> Floats:
-    """Return points to the right, upwards and away from a camera."""
-    return applied(np.linalg.inv(camera), points) * [-1, 1, 1] / MM
 
 
 def _handle_angle_deg(camera: Floats, pose: Floats) -> float:

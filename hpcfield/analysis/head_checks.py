@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.analysis.measures import CM3
+from hpcfield.analysis.plausibility.doubts import judged
+from hpcfield.analysis.plausibility.warps import COLLAPSED_OVERLAP, registration_doubts
 from hpcfield.anatomy.head import Head, Mesh
 from hpcfield.anatomy.meshing.mesher import mesh_volumes, voxel_volumes
 from hpcfield.anatomy.tetrahedra import signed_volumes, volumes_and_shapes
@@ -13,7 +15,6 @@ from hpcfield.anatomy.volumes import Volume
 
 _SLIVER = 1e-3  # volume over longest edge cubed
 _LARGE_VOLUME_ERROR = 0.03
-_POOR_OVERLAP = 0.8
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,9 @@ class RegistrationQuality:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What needs a look."""
-        if self.overlap >= _POOR_OVERLAP:
-            return ()
-        return (
-            f"the brain overlaps the MNI template by only {self.overlap:.0%}. Look at the "
-            "registration in the report, and give a warp and landmarks.",
-        )
+        return tuple(judged(registration_doubts(self.overlap)))
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether positions in MNI space, and estimated landmarks, mean nothing on this head."""
+        return self.overlap < COLLAPSED_OVERLAP

@@ -27,6 +27,18 @@ def camera_behind(pose: Floats) -> Floats:
     return oriented(pose[None, :3, 3], -pose[None, :3, 2], np.zeros(1))[0]
 
 
+def camera_at(position: Floats, looking: tuple[int, ...], up: tuple[int, ...]) -> Floats:
+    """Return the camera that looks along one of the head's axes, with another pointing up."""
+    camera = np.eye(4)
+    camera[:3] = np.column_stack([np.cross(up, looking), up, looking, position])
+    return camera
+
+
+def in_view_mm(camera: Floats, points: Floats) -> Floats:
+    """Return points to the right, upwards and away from a camera."""
+    return applied(np.linalg.inv(camera), points) * [-1, 1, 1] / MM
+
+
 def view_through_coil(placed: PlacedCoil, surface: Surface, values: Floats) -> Floats:
     """Return three images along the coil's axis: the vertices' values, the light, and the coil."""
     camera = camera_behind(placed.matrix)

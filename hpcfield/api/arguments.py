@@ -1,7 +1,7 @@
 """Arguments as the inputs of a job. Objects in memory are saved, as workers read only files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from hpcfield.model.heads import HeadInput, checked_conductivities
 from hpcfield.model.points import PointsInput, points_input
 from hpcfield.model.poses import poses_file
 from hpcfield.options.inputs import FileInput, file_checksum
+from hpcfield.options.trust import Trust
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.store import Store
 
@@ -29,7 +30,8 @@ _SAVED = re.compile(r"[a-z]+-[0-9a-f]{16}\.(csv|nii|npy)")
 class JobArguments:
     """Describes the inputs of the job that writes `out`."""
 
-    def __init__(self, out: PathLike) -> None:
+    def __init__(self, out: PathLike, trust: Sequence[str] = ()) -> None:
+        self.trust = Trust.checked(trust=trust).trust
         self.out = output(out)
         self._folder = self.out.with_name(f"{self.out.name}.inputs")
 
@@ -41,6 +43,7 @@ class JobArguments:
             checked_conductivities(conductivities),
             anisotropy=anisotropy,
             tensor=self.image(tensor, "tensor"),
+            trust=self.trust,
         )
         return described.meshed_into(self.out.parent)
 
@@ -103,9 +106,9 @@ class JobArguments:
 
 
 @contextmanager
-def job_arguments(out: PathLike) -> Iterator[JobArguments]:
+def job_arguments(out: PathLike, trust: Sequence[str] = ()) -> Iterator[JobArguments]:
     """Describe a job's inputs, and afterwards keep only the saved objects that its store needs."""
-    arguments = JobArguments(out)
+    arguments = JobArguments(out, trust)
     try:
         yield arguments
     finally:

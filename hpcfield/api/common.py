@@ -1,10 +1,11 @@
 """From the public functions' arguments to jobs, and from stores back to results."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpcfield.analysis.plausibility.doubts import trusting, untrusted
 from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
@@ -69,15 +70,18 @@ def finished_store(path: PathLike, *kinds: str) -> StoreInput:
     return given
 
 
-def run_job(job: Job, cluster: ClusterLike, progress: bool) -> "xarray.Dataset":
+def run_job(
+    job: Job, cluster: ClusterLike, progress: bool, trust: Collection[str] = ()
+) -> "xarray.Dataset":
     """Run one job, and open its store with the headline results among its attributes."""
     from hpcfield.engine.driver import run_cohort  # Dask is slow to import
 
-    run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
+    with trusting(trust):
+        run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
     store = Store(job.out)
     findings = job.findings(store)
     return open_dataset(store).assign_attrs(
         findings=findings.values,
         headline=findings.headline,
-        warnings=store.attributes["notes"] + findings.warnings,
+        warnings=untrusted(store.attributes["notes"] + findings.warnings, trust),
     )

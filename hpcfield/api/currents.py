@@ -1,6 +1,6 @@
 """Currents through electrodes, their magnetic fields, and lead fields."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,7 @@ def tes(
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -65,6 +66,9 @@ def tes(
         How diffusion tensors become conductivities: "vn", "dir" or "mc".
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -89,7 +93,7 @@ def tes(
     else:
         file = as_file_path(montage, "montage")
         montages = MontageInput.of(Montages.read(file), file.parent)
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
         source = given.head(head, conductivities, anisotropy, tensor)
         job = TesJob.checked(
             out=given.out,
@@ -101,7 +105,7 @@ def tes(
             points=given.points(points, source),
             solver_options=solver_options,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)
 
 
 def leadfield(
@@ -116,6 +120,7 @@ def leadfield(
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -148,6 +153,9 @@ def leadfield(
         How diffusion tensors become conductivities: "vn", "dir" or "mc".
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -167,7 +175,7 @@ def leadfield(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
         source = given.head(head, conductivities, anisotropy, tensor)
         electrodes = given.table(cap, "cap")
         if meg is None:
@@ -181,4 +189,4 @@ def leadfield(
             solver=solver,
             solver_options=solver_options,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)

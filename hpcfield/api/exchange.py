@@ -1,15 +1,18 @@
 """Poses and coils on their way between other tools and this one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcfield.analysis.plausibility.coils import coil_doubts
+from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.api.common import PathLike, as_file_path, new_file
 from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
 from hpcfield.coils.builtin import BUILTIN_COILS
+from hpcfield.coils.poses import Poses
 from hpcfield.coils.reference_sphere import sphere_field
 from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.coils import assembly_toml, read_flexible
@@ -19,13 +22,13 @@ from hpcfield.formats.sites import SiteFinder
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import Coil, CoilInput, coil_file, windings_of
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.poses import poses_file
+from hpcfield.model.poses import checked_poses, poses_file, warp_for
 from hpcfield.options.inputs import FileInput
 from hpcfield.options.lab import FitOptions
+from hpcfield.options.trust import Trust
 from hpcfield.store.atomic import write_atomically
 from hpcfield.targeting.fitting import fit_to_scalp
 
-_PLAUSIBLE_PEAKS = (0.1, 10.0)  # V/m at 1 A/µs; commercial coils give about 1 to 2
 _FIT = FitOptions.defaults()
 
 
@@ -89,6 +92,7 @@ def convert_poses(
     head: Any = None,
     cap: Any = None,
     image: Any = None,
+    trust: Sequence[str] = (),
     overwrite: bool = False,
 ) -> int:
     """Write poses as a table or as a navigator's file.
@@ -108,6 +112,9 @@ def convert_poses(
         Electrodes that it lacks are measured on the scalp.
     image : path or nibabel image, optional
         The T1 that is navigated on. ANT's files and some of Brainsight's refer to it.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     overwrite : bool
         Whether a file that exists may be replaced.
 
@@ -122,6 +129,7 @@ def convert_poses(
         If a file or an argument is wrong.
     """
     path = new_file(out, overwrite)
+    trusted = Trust.checked(trust=trust).trust
     source = poses_file(file)
     t1 = None if image is None else image_file(image, "image")
     cap_file = None if cap is None else FileInput.of(table_file(cap, "cap"))
@@ -129,13 +137,18 @@ def convert_poses(
         table = read_poses(source, SiteFinder(cap_file.path if cap_file else None), image=t1)
         if table.values.ndim == 2:
             raise InputError(f"{source}: it gives positions on a scalp. Name the head too.")
-        matrices = table.values
+        poses = Poses(table.names, table.places, table.values, table.didt)
+        notes = table.notes
     else:
-        anatomy = _anatomy(head, cap_file)
-        table = read_poses(source, anatomy.site_finder(), image=t1)
-        matrices = table.on(anatomy.scalp).matrices
-    warn_of(table.notes + write_poses(path, table.names, matrices, table.didt, t1))
-    return len(matrices)
+        described = HeadInput.of(head_file(head), {}, trust=trusted)
+        warp = warp_for(FileInput.of(source), described.folder_file("warp"))
+        anatomy = Anatomy(described, cap_file or described.folder_file("cap"), warp)
+        placed = checked_poses(source, anatomy.site_finder(), None, anatomy.scalp, t1)
+        poses = placed.poses
+        notes = placed.notes + anatomy.warp_notes(warp)
+    notes += write_poses(path, poses.names, poses.matrices, poses.didt, t1)
+    warn_of(untrusted(notes, trusted))
+    return len(poses.names)
 
 
 def check_coils(sources: Any = ()) -> list[CoilCheck]:
@@ -164,9 +177,8 @@ def check_coils(sources: Any = ()) -> list[CoilCheck]:
         coil = Coil.load(source)
         windings = windings_of(coil)
         field = sphere_field(windings)
-        if not _PLAUSIBLE_PEAKS[0] < field.peak < _PLAUSIBLE_PEAKS[1]:
-            name = source if is_path(source) else coil.name
-            warn_of([f"{name}: it makes {field.peak:.2g} V/m, and most 1 to 2. Check its units."])
+        doubts = coil_doubts(windings, source if is_path(source) else None)
+        warn_of(doubt.text for doubt in doubts)
         check = CoilCheck(
             name=coil.name,
             elements=len(windings.positions),
@@ -226,7 +238,9 @@ def fit_coil(
     if isinstance(source, Path) and memory_content(source):
         raise InputError("coil: the fitted coil refers to this one's file. Save it, and give that.")
     flexible = read_flexible(source)
-    anatomy = _anatomy(head, None)
+    # Only the scalp counts here, whatever lies beneath it.
+    described = HeadInput.of(head_file(head), {}, trust=["tissues"])
+    anatomy = Anatomy(described, described.folder_file("cap"))
     start = None
     if poses is not None:
         file = poses_file(poses)
@@ -240,8 +254,3 @@ def fit_coil(
     write_atomically(shape_file, assembly_toml(str(source), deformations.tolist()))
     write_poses(pose_file, ["fitted"], matrix[None], np.array([A_PER_US]))
     return CoilFit(shape_file, pose_file, in_mm(matrix), deformations.tolist(), distance / MM)
-
-
-def _anatomy(head: Any, cap: FileInput | None) -> Anatomy:
-    source = HeadInput.of(head_file(head), {})
-    return Anatomy(source, cap or source.folder_file("cap"))

@@ -1,6 +1,6 @@
 """Fields of one head in stores: a solve for each pose, a basis, and sweeps from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from hpcfield.jobs.basis_methods import basis_job
 from hpcfield.jobs.provenance import recorded_head
 from hpcfield.jobs.simulate import SimulateJob
 from hpcfield.jobs.sweep import SweepJob
+from hpcfield.model.poses import warp_for
 from hpcfield.options.bases import BasisOptions, PointSelection
 from hpcfield.options.heads import SolverOptions
 
@@ -35,6 +36,7 @@ def simulate(
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -72,6 +74,9 @@ def simulate(
         How diffusion tensors become conductivities: "vn", "dir" or "mc".
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -90,19 +95,21 @@ def simulate(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
         source = given.head(head, conductivities, anisotropy, tensor)
+        pose_file = given.poses(poses)
         job = SimulateJob.checked(
             out=given.out,
             head=source,
             cap=given.table(cap, "cap") or source.folder_file("cap"),
             coil=given.coil(coil),
-            poses=given.poses(poses),
+            poses=pose_file,
+            warp=warp_for(pose_file, source.folder_file("warp")),
             points=given.points(points, source),
             solver=solver,
             solver_options=solver_options,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)
 
 
 def basis(
@@ -121,6 +128,7 @@ def basis(
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -162,6 +170,9 @@ def basis(
         How diffusion tensors become conductivities: "vn", "dir" or "mc".
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -181,7 +192,7 @@ def basis(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
         source = given.head(head, conductivities, anisotropy, tensor)
         job = basis_job(
             out=given.out,
@@ -196,7 +207,7 @@ def basis(
             solver=solver,
             solver_options=solver_options,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)
 
 
 def sweep(
@@ -209,6 +220,7 @@ def sweep(
     points: Any = None,
     target_mm: ArrayLike | None = None,
     roi_radius_mm: float = _SELECTION.radius_mm,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -235,6 +247,9 @@ def sweep(
         Keep only the basis's points near this position, in mm.
     roi_radius_mm : float
         The radius round `target_mm` in mm.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -255,15 +270,18 @@ def sweep(
         If the work fails. What is finished is kept.
     """
     source = finished_store(basis, "basis")
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
+        head = recorded_head(source.open("basis"))
+        pose_file = given.poses(poses)
         job = SweepJob.checked(
             out=given.out,
             basis=source,
-            cap=given.table(cap, "cap") or recorded_head(source.open("basis")).folder_file("cap"),
+            cap=given.table(cap, "cap") or head.folder_file("cap"),
             coil=given.coil(coil),
-            poses=given.poses(poses),
+            poses=pose_file,
+            warp=warp_for(pose_file, head.folder_file("warp")),
             points=given.listed_points(points),
             centre_mm=target_mm,
             radius_mm=roi_radius_mm,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)

@@ -7,10 +7,11 @@ import numpy as np
 
 from hpcfield.api.common import PathLike, new_file
 from hpcfield.arrays import Floats
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.exports import nifti_file, packed
 from hpcfield.formats.images import read_currents
 from hpcfield.formats.memory import image_file
+from hpcfield.formats.nifti import read_header
 from hpcfield.kernels import biot_savart
 from hpcfield.options.currents import BiotSavartOptions
 from hpcfield.options.inputs import existing_file
@@ -68,11 +69,14 @@ def bfield(
     are_nifti = all(path.name.lower().endswith((".nii", ".nii.gz")) for path in paths)
     if not are_nifti or len(set(paths)) < len(paths):
         raise InputError(f"{names[-1]}: give each image its own name, ending in .nii or .nii.gz.")
-    image = read_currents(existing_file(image_file(currents, "currents"), Path()))
+    source = existing_file(image_file(currents, "currents"), Path())
+    image = read_currents(source)
+    warn_of(image.notes)
     axes = image.affine[:3, :3]
 
     def write(path: Path, values: Floats, description: str) -> None:
-        write_atomically(path, packed(nifti_file(values, image.affine, description), path.name))
+        content = nifti_file(values, image.affine, description, read_header(source))
+        write_atomically(path, packed(content, path.name))
 
     compute = biot_savart.flux_density_z if z_only else biot_savart.flux_density
     field = compute(image.values, axes, options.kernel)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from hpcfield.analysis.plausibility.doubts import trusting
 from hpcfield.api.common import ClusterLike, PathLike, as_file_path, cluster_of, output
 from hpcfield.api.reporting import write_into
 from hpcfield.engine.clusters.sizing import size_cluster, speed_up
@@ -161,9 +162,16 @@ def run(
             write_into(loaded.out, mapper)
 
     where = cluster_of(cluster)
-    run_cohort(
-        cohort, loaded.out, where, progress=progress, group=group, finish=finish, refused=refused
-    )
+    with trusting(loaded.file.cohort.trust):
+        run_cohort(
+            cohort,
+            loaded.out,
+            where,
+            progress=progress,
+            group=group,
+            finish=finish,
+            refused=refused,
+        )
     jobs = [job for jobs in (*cohort.values(), group(list(cohort))) for job in jobs]
     found = _status([job.out for job in jobs], thorough=False)
     return replace(found, report=loaded.out / "report.html" if has_report else None)

@@ -78,6 +78,7 @@ def optimize(
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
+    trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -164,6 +165,9 @@ def optimize(
         How diffusion tensors become conductivities: "vn", "dir" or "mc".
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -185,7 +189,7 @@ def optimize(
         If the work fails. What is finished is kept.
     """
     method = RegistrationChoice.checked(registration=registration).registration
-    with job_arguments(out) as given:
+    with job_arguments(out, trust) as given:
         basis = None
         source = None
         if is_path(head) and (output(head) / METADATA).is_file():
@@ -201,6 +205,7 @@ def optimize(
         @cache
         def chosen() -> Registration:
             registered = source or head_behind(finished_store(head, "basis").open("basis"))
+            registered = registered.model_copy(update={"trust": given.trust})
             own_warp = given.image(warp, "warp") or registered.folder_file("warp")
             name = f"registration-{json_checksum(registered.shape_fingerprint())[:16]}.zarr"
             return Registration.of(registered, own_warp, method, given.out.parent / name)
@@ -250,7 +255,7 @@ def optimize(
             solver=solver,
             solver_options=solver_options,
         )
-        return run_job(job, cluster, progress)
+        return run_job(job, cluster, progress, given.trust)
 
 
 def uncertainty(

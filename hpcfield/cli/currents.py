@@ -28,6 +28,7 @@ def tes(
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
     tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -46,6 +47,7 @@ def tes(
         conductivities=o.conductivities(conductivity),
         anisotropy=anisotropy,
         tensor=tensor,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
@@ -63,6 +65,7 @@ def leadfield(
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
     tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -80,6 +83,7 @@ def leadfield(
         conductivities=o.conductivities(conductivity),
         anisotropy=anisotropy,
         tensor=tensor,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)

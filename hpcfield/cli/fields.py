@@ -22,11 +22,19 @@ def mesh(
     out: Annotated[Path, Option(help="The .msh file to write.")],
     size_mm: Annotated[float | None, o.flag(Meshing, "size_mm", state_default=True)] = None,
     tissues: Annotated[Path | None, o.flag(Meshing, "tissues")] = None,
+    trust: o.TrustedChecks = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Make a tetrahedral mesh of a label volume."""
-    found = hpcfield.mesh(labels, out=out, size_mm=size_mm, tissues=tissues, overwrite=overwrite)
+    found = hpcfield.mesh(
+        labels,
+        out=out,
+        size_mm=size_mm,
+        tissues=tissues,
+        trust=o.checks(trust),
+        overwrite=overwrite,
+    )
     if as_json:
         print_json({"out": out} | found)
     else:
@@ -48,6 +56,7 @@ def simulate(
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
     tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -66,6 +75,7 @@ def simulate(
         conductivities=o.conductivities(conductivity),
         anisotropy=anisotropy,
         tensor=tensor,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
@@ -87,6 +97,7 @@ def basis(
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
     tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -108,6 +119,7 @@ def basis(
         conductivities=o.conductivities(conductivity),
         anisotropy=anisotropy,
         tensor=tensor,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
@@ -123,6 +135,7 @@ def sweep(
     points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
     target: o.Centre = None,
     roi_radius_mm: o.Radius = o.SELECTION.radius_mm,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -138,6 +151,7 @@ def sweep(
         points=points,
         target_mm=o.numbers(target, "--target"),
         roi_radius_mm=roi_radius_mm,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)

@@ -29,12 +29,13 @@ def poses(
     image: Annotated[
         Path | None, Option(help="The T1, which ANT's files and some of Brainsight's refer to.")
     ] = None,
+    trust: o.TrustedChecks = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
     """Convert poses between CSV and navigators' files."""
     count = hpcfield.convert_poses(
-        file, out=out, head=head, cap=cap, image=image, overwrite=overwrite
+        file, out=out, head=head, cap=cap, image=image, trust=o.checks(trust), overwrite=overwrite
     )
     if as_json:
         print_json({"out": out, "poses": count})
@@ -94,12 +95,15 @@ def fit_coil(
 
 @app.command(rich_help_panel=_PANEL)
 def export(
-    stores: Annotated[list[Path], Argument(help="From simulate or sweep. Several are added.")],
-    out: Annotated[Path, Option(help=".nii.gz, .gii, .vtu, .csv, .npz or .msh.")],
+    stores: Annotated[list[Path], Argument(help="From simulate, sweep or tes. Several are added.")],
+    out: Annotated[Path, Option(help=".nii.gz, .gii, .func.gii, .vtu, .csv, .npz or .msh.")],
     pose: Annotated[str | None, Option(help="Its name, or its row from 0.")] = None,
     quantity: Annotated[
         list[str] | None,
-        Option(help="vector, magnitude, normal (positive inwards) or tangential. Repeatable."),
+        Option(
+            help="vector, magnitude, normal (positive inwards) or tangential; from tes also "
+            "current, current-magnitude or potential. Repeatable."
+        ),
     ] = None,
     voxel_mm: Annotated[float, o.flag(ExportOptions, "voxel_mm")] = _EXPORT.voxel_mm,
     like: Annotated[Path | None, Option(help="A NIfTI or a surface to give the field on.")] = None,

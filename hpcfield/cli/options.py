@@ -9,6 +9,7 @@ from hpcfield.errors import InputError
 from hpcfield.options.bases import BasisOptions, PointSelection
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.settings import Settings
+from hpcfield.options.trust import Trust
 
 _WHERE = "Where to run"
 
@@ -66,6 +67,7 @@ Anisotropy = Annotated[str | None, Option(help="Map diffusion tensors by vn, dir
 Tensor = Annotated[Path | None, Option(help="Their file, if the m2m folder has none.")]
 Centre = Annotated[str | None, flag(PointSelection, "centre_mm", metavar="X,Y,Z")]
 Radius = Annotated[float, flag(PointSelection, "radius_mm")]
+TrustedChecks = Annotated[list[str] | None, flag(Trust, "trust", metavar="CHECK", repeatable=True)]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Seed = Annotated[int, flag(BasisOptions, "seed")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
@@ -92,6 +94,11 @@ def pairs(given: list[str] | None, name: str, example: str) -> dict[str, str]:
             raise InputError(f"{name} names '{key}' twice. Remove one of them.")
         table[key] = value
     return table
+
+
+def checks(given: list[str] | None) -> list[str]:
+    """Parse the arguments of --trust, each of which may list several checks."""
+    return [name.strip() for names in given or [] for name in names.split(",")]
 
 
 def conductivities(given: list[str] | None) -> dict[str, float]:

@@ -103,6 +103,7 @@ def optimize(
     conductivity: o.Conductivity = None,
     anisotropy: o.Anisotropy = None,
     tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
@@ -146,6 +147,7 @@ def optimize(
         conductivities=o.conductivities(conductivity),
         anisotropy=anisotropy,
         tensor=tensor,
+        trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)

@@ -11,6 +11,7 @@ RADIUS = 85 * MM
 DEPTH = 15 * MM  # of the cortex
 _GAP = 2 * MM  # between the sphere and any winding
 _STEP = 1 * MM
+_SCREENING = 0.8  # the share of dA/dt that the charges on the sphere usually leave
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,34 @@ def field_in_sphere(coil: Coil, centre: Floats, points: Floats) -> Floats:
     return A_PER_US * ((psi[:, 0] - psi[:, 1]) / (2 * _STEP) - coil.potential(points))
 
 
-def sphere_field(coil: Coil) -> SphereField:
+def _sphere_centre(coil: Coil) -> Floats:
     """The sphere lies on the coil's axis: at its origin, or as near as the windings allow."""
     x, y, z = coil.positions.T
     reach = (RADIUS + _GAP) ** 2 - x**2 - y**2
     height = np.max(z + np.sqrt(reach.clip(0)), where=reach > 0, initial=RADIUS)
-    centre, count = np.array([0, 0, height]), 4000
-    up, turns = (
-        1 - 2 * (np.arange(count) + 0.5) / count,
-        np.pi * (3 - np.sqrt(5)) * np.arange(count),
-    )
-    directions = np.column_stack(
-        [np.sqrt(1 - up**2) * np.cos(turns), np.sqrt(1 - up**2) * np.sin(turns), up]
-    )
+    return np.array([0, 0, height])
+
+
+def _even_directions(count: int) -> Floats:
+    up = 1 - 2 * (np.arange(count) + 0.5) / count
+    turns = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    across = np.sqrt(1 - up**2)
+    return np.column_stack([across * np.cos(turns), across * np.sin(turns), up])
+
+
+def rough_peak(coil: Coil) -> float:
+    """Estimate the peak of `sphere_field` to a factor of two, from the elements' dA/dt."""
+    directions = _even_directions(200)
+    points = _sphere_centre(coil) + (RADIUS - DEPTH) * directions
+    potential = coil.summed_potential(points.astype(np.float32))
+    tangential = np.linalg.norm(np.cross(potential, directions), axis=1)
+    return float(_SCREENING * A_PER_US * tangential.max())
+
+
+def sphere_field(coil: Coil) -> SphereField:
+    """Find the peak of the field on the sphere's cortex, and how fast it falls with depth."""
+    centre = _sphere_centre(coil)
+    directions = _even_directions(4000)
 
     def magnitudes(offsets: Floats) -> Floats:
         return np.linalg.norm(field_in_sphere(coil, centre, centre + offsets), axis=1)

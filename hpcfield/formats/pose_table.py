@@ -125,8 +125,6 @@ def pose_table_in(path: Path, candidates: list[Sheet], finder: SiteFinder) -> Po
         values = _placements(table, places, finder)
         notes += _ignored_columns(table, _GAP)
         notes += _other_positions(table, places, values[:, :3])
-        if any(table.columns.get(ELECTRODE, [])):
-            notes += finder.cap_notes()
     else:
         raise InputError(
             f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "

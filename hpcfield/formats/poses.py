@@ -12,6 +12,7 @@ from hpcfield.formats.navigators.frames import CORNER_FRAME, brainsight_to_head,
 from hpcfield.formats.navigators.recording import MNI_FRAME, Recording
 from hpcfield.formats.pose_table import (
     DEFAULT_DISTANCE,
+    MATRIX,
     PoseTable,
     has_pose_header,
     pose_table_in,
@@ -20,9 +21,10 @@ from hpcfield.formats.pose_table import (
 from hpcfield.formats.position_list import position_list
 from hpcfield.formats.rows import Sheet, read_candidates
 from hpcfield.formats.sites import SiteFinder
-from hpcfield.formats.table import count_rows
+from hpcfield.formats.table import count_rows, has_header
 from hpcfield.store.atomic import write_atomically
 
+_OWN_ENDINGS = (".xml", ".stmpx", ".mrk", ".mat")  # any other file is told by its content
 _DEEPEST_COIL = 3 * MM  # A planned target further below the scalp is a point of the brain.
 _FARTHEST_COIL = 20 * MM  # from the scalp, for most poses of a file whose frame is right
 
@@ -33,6 +35,30 @@ def count_poses(path: Path) -> int:
         return max(1, simnibs.count_session(path))
     recording = _by_ending(path, SiteFinder(), None) or _by_content(read_candidates(path))
     return max(1, len(recording.names)) if recording else count_rows(path)
+
+
+def is_in_mni(path: Path) -> bool:
+    """Tell whether a file's poses are in MNI space, which only Localite's can be."""
+    return path.suffix.lower() == ".xml" and localite.read_localite(path).frame == MNI_FRAME
+
+
+def needs_head(path: Path) -> bool:
+    """Tell whether a file gives sites on the scalp, or poses in MNI space."""
+    if path.suffix.lower() in _OWN_ENDINGS:
+        return is_in_mni(path)
+    candidates = read_candidates(path)
+    return has_pose_header(candidates) and not has_header(candidates, MATRIX[:1])
+
+
+def frame_of(path: Path) -> str:
+    """Say in words in which frame a file's poses are taken to be."""
+    if is_in_mni(path):
+        return "MNI space, from which they are carried to the head"
+    is_text = path.suffix.lower() not in _OWN_ENDINGS
+    recording = _by_content(read_candidates(path)) if is_text else None
+    if recording and recording.frame:
+        return f"Brainsight's coordinate system {recording.frame}, brought to that of the head"
+    return "that of the head, which is the RAS of its T1"
 
 
 def read_poses(
@@ -55,6 +81,8 @@ def read_poses(
     else:
         table = _in_head(recording, finder, image)
     table.notes.extend(notes)
+    if cap := finder.used_cap():
+        table.notes.extend(cap.notes)
     lost = np.flatnonzero(~table.tracked)
     if len(lost):
         table.notes.append(

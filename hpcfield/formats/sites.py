@@ -57,9 +57,10 @@ class SiteFinder:
         """Return the head's scalp, which the row at `place` needs."""
         return self._scalp or self.system(place).scalp
 
-    def cap_notes(self) -> list[str]:
-        """Return the warnings from reading the cap."""
-        return list(self._cap.notes)
+    def used_cap(self) -> Cap | None:
+        """Return the cap, if any site so far has rested on its electrodes or its landmarks."""
+        is_used = self.cap and vars(self).keys() & {"_cap", "_system"}
+        return self._cap if is_used else None
 
     def sites(self, table: Table, places: list[str]) -> Floats:
         """Return each row's electrode, or else its proportions, or else its coordinates."""

@@ -54,9 +54,12 @@ class FieldJob(AfterSearch, SolvingJob):
         return {"nodes": self.head.count_nodes()}
 
     def layout(self) -> Layout:
-        """Check the given landmarks and the surfaces."""
+        """Check the warp, the given landmarks and the surfaces."""
+        anatomy = resident_subject(self.head, cap=self.cap).anatomy
+        notes = anatomy.warp_notes(self.warp)
         if self.landmarks and self.landmarks.given() is not None:
-            resident_subject(self.head, cap=self.cap).anatomy.scalp_system()
+            anatomy.scalp_system()
+            notes += anatomy.cap_notes()
         arrays = {
             "view": Variable(
                 {"layer": 4, "row": rendering.PIXELS, "column": rendering.PIXELS},
@@ -76,7 +79,7 @@ class FieldJob(AfterSearch, SolvingJob):
                     {"vertex": 2 * FSAVERAGE_VERTICES},
                     "‖E‖ at 1 A/µs on fsaverage5, left then right",
                 )
-        return Layout(self.estimate_sizes({}), arrays)
+        return Layout(self.estimate_sizes({}), arrays, notes=notes)
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the one task."""

@@ -1,6 +1,7 @@
 """The best common placement: each subject's map on a shared chart, then the choice."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpcfield.arrays import A_PER_US, MM, Floats, blocks, from_mm, in_mm
 from hpcfield.coils.poses import lifted, turned
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import InputError, failing_in
+from hpcfield.errors import ComputeError, InputError, failing_in
 from hpcfield.formats.pose_table import poses_csv
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES
 from hpcfield.jobs.resident import stored_scalp
@@ -67,6 +68,20 @@ class Members(Input):
         """Open the store of the field at a participant's best pose."""
         return StoreInput(path=self._paths(participant, target)[1]).open("field")
 
+    def without_collapsed(self) -> "Members":
+        """Leave out the participants whose registration to MNI space has collapsed."""
+        kept = tuple(name for name in self.participants if not self._has_collapsed(name))
+        return self.model_copy(update={"participants": kept})
+
+    def _has_collapsed(self, participant: str) -> bool:
+        for target in self.targets:
+            with suppress(InputError, ComputeError):  # A plan asks before the stores are there.
+                store = self.field(participant, target)
+                quality = read_result(store, PoseFigures).registration if store.complete else None
+                if quality and quality.has_collapsed:
+                    return True
+        return False
+
     def read_stores(self) -> list[Path]:
         """List the optimisation and the field of every participant and target."""
         return [
@@ -113,6 +128,11 @@ class GroupJob(Job, GroupOptions):
     def layout(self) -> Layout:
         """Lay a chart round the sites above the subjects' targets."""
         members = self.members
+        if not members.participants:
+            raise InputError(
+                f"{self.out}: every participant's registration to MNI space has collapsed, so "
+                "there is no group. Look at them in the report, and give warps and landmarks."
+            )
         charts = []
         radius = 0.0
         has_surfaces = False

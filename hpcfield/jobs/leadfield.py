@@ -61,6 +61,7 @@ class LeadFieldJob(InjectionJob):
         else:
             self.mesh()
             sites = eeg_sites(anatomy)
+            notes += anatomy.cap_notes()
             unit = "in V against the mean of all electrodes"
         positions = np.array(list(sites.values()))
         arrays = variables.point_variables(points) | {

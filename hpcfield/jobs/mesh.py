@@ -25,7 +25,9 @@ class MeshJob(Job):
     kind = "mesh"
     phase = 0
     result_type = MeshingResult
+    never_keyed = frozenset({"head"})
     labels: LabelsInput
+    head: HeadInput | None = None  # whose conductivities and trust say which tissues are possible
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Estimate the nodes."""
@@ -33,7 +35,8 @@ class MeshJob(Job):
 
     def layout(self) -> Layout:
         """Check the labels. The arrays' shapes are known only once they are meshed."""
-        self.labels.load()
+        if self.head:
+            self.head.refuse_impossible_labels()
         return Layout(self.estimate_sizes({}), {})
 
     def tasks(self, sizes: Sizes) -> list[Task]:
@@ -49,7 +52,7 @@ class MeshJob(Job):
 def mesh_jobs(head: HeadInput) -> list[Job]:
     """List the job that meshes a head, if it is a label volume whose mesh is to be kept."""
     if head.labels and head.labels.store:
-        return [MeshJob(out=head.labels.store, labels=head.labels)]
+        return [MeshJob(out=head.labels.store, labels=head.labels, head=head)]
     return []
 
 

@@ -8,6 +8,8 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
+from hpcfield.analysis.plausibility.coils import coil_doubts
+from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.arrays import A_PER_US, blocks
 from hpcfield.cache import LastValue
 from hpcfield.engine.caches import worker_cache
@@ -96,8 +98,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
 
     def layout(self) -> Layout:
         """Check the coil and the head, and find the goal's points."""
-        resident_coil(self.coil)
-        notes = []
+        notes = judged(coil_doubts(resident_coil(self.coil)))
         arrays = {}
         if self.basis:
             source = self.basis.open("basis")
@@ -111,7 +112,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
             anatomy = self.checked_anatomy(self.head)
             found = self.goal.in_head(anatomy)
             scalp = anatomy.scalp
-            notes = anatomy.notes
+            notes += anatomy.notes
         space = self.search_space()
         sizes = self.estimate_sizes({})
         arrays |= variables.scalp_variables(scalp)
@@ -126,7 +127,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
             "angle_zero": ANGLE_ZERO,
             "target": asdict(found.site),
         }
-        return Layout(sizes, arrays, attributes, notes + self.goal.notes)
+        return Layout(sizes, arrays, attributes, notes + found.notes)
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the reciprocal solves, the blocks of the map, and the search for its best pose."""

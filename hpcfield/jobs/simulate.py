@@ -24,6 +24,7 @@ class SimulateJob(PointsJob):
     coil: CoilInput
     poses: FileInput
     cap: FileInput | None = None
+    warp: FileInput | None = None  # only for poses in MNI space
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Estimate the nodes, the points and the poses."""
@@ -33,7 +34,7 @@ class SimulateJob(PointsJob):
         """Check the coil, the head, the points and the poses."""
         coil = resident_coil(self.coil)
         points, notes = self.checked_points()
-        anatomy = resident_subject(self.head, cap=self.cap).anatomy
+        anatomy = resident_subject(self.head, cap=self.cap, warp=self.warp).anatomy
         placed = checked_poses(self.poses.path, anatomy.site_finder(), coil, anatomy.scalp)
         count = len(placed.gaps)
         return Layout(
@@ -41,7 +42,7 @@ class SimulateJob(PointsJob):
             variables.point_variables(points)
             | variables.pose_variables(placed.poses, placed.gaps)
             | variables.field_variable(count, len(points), BLOCK),
-            notes=notes + placed.notes,
+            notes=notes + placed.notes + anatomy.warp_notes(self.warp),
         )
 
     def tasks(self, sizes: Sizes) -> list[Task]:

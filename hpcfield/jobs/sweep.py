@@ -42,6 +42,7 @@ class SweepJob(Job, PointSelection):
     coil: CoilInput
     poses: FileInput
     cap: FileInput | None = None
+    warp: FileInput | None = None  # only for poses in MNI space
     points: FileInput | None = None
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
@@ -106,7 +107,7 @@ class SweepJob(Job, PointSelection):
         """Return a finder that reads the head only if the poses need more than cap and scalp."""
 
         def anatomy() -> Anatomy:
-            return resident_subject(head_behind(source), cap=self.cap).anatomy
+            return resident_subject(head_behind(source), cap=self.cap, warp=self.warp).anatomy
 
         t1 = recorded_head(source).folder_file("t1")
         return SiteFinder(

@@ -15,7 +15,7 @@ from hpcfield.arrays import MM, Floats, Ints, blocks
 from hpcfield.engine.job import Footprint, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import InputError
 from hpcfield.formats.exports import nifti_file, packed
-from hpcfield.formats.nifti import read_grid
+from hpcfield.formats.nifti import image_notes, read_grid, read_header
 from hpcfield.jobs.injecting import InjectionJob
 from hpcfield.jobs.resident import in_place_of_solver, resident_subject
 from hpcfield.jobs.solving import solver_footprint
@@ -64,8 +64,13 @@ class TesJob(InjectionJob, ImageOptions):
         """Check the head and the points, put the pads on the scalp, and lay out any image."""
         head = self.mesh()
         points, notes = self.checked_points()
-        finder = resident_subject(self.head, cap=self.cap).anatomy.site_finder()
+        anatomy = resident_subject(self.head, cap=self.cap).anatomy
+        finder = anatomy.site_finder()
         centres, pads = self.montage.on(head, finder)
+        if finder.used_cap():
+            notes += anatomy.cap_notes()
+        if self.like:
+            notes += image_notes(self.like.path)
         leads = self.montage.leads(centres)
         arrays = variables.point_variables(points)
         arrays |= self._montage_variables(len(points), centres, pads)
@@ -210,8 +215,9 @@ def _image(job: TesJob, store: Store, row: int) -> None:
         flux += of_leads
     store.write("Bz", flux, row)
     name = job.montage.montages[row].name
+    like = read_header(job.like.path) if job.like else None
     for label, values, unit in (("J", density, "A/m2"), ("Bz", flux, "T")):
-        image = nifti_file(values, affine, f"{label} in {unit}")
+        image = nifti_file(values, affine, f"{label} in {unit}", like)
         store.write_file(f"{name}_{label}.nii.gz", packed(image, ".gz"))
 
 

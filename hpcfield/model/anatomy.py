@@ -3,6 +3,10 @@
 import numpy as np
 
 from hpcfield.analysis.head_checks import MeshQuality, RegistrationQuality
+from hpcfield.analysis.plausibility.caps import cap_doubts
+from hpcfield.analysis.plausibility.doubts import Doubt, judged
+from hpcfield.analysis.plausibility.layers import Layers
+from hpcfield.analysis.plausibility.warps import warp_doubts
 from hpcfield.analysis.pose_figures import CortexSamples
 from hpcfield.anatomy.average_head import SmoothWarp
 from hpcfield.anatomy.coordinates import ScalpSystem, estimated_landmarks
@@ -18,7 +22,9 @@ from hpcfield.arrays import Floats
 from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.cache import LastValue
 from hpcfield.errors import InputError, located
+from hpcfield.formats.caps import Cap, load_cap
 from hpcfield.formats.images import read_warp
+from hpcfield.formats.nifti import image_notes
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.formats.standard_brain import (
     WARP_VOXEL_MM,
@@ -37,6 +43,8 @@ class _Derived:
 
     def __init__(self) -> None:
         self.head: LastValue[AnyHead] = LastValue()
+        self.layers: LastValue[Layers] = LastValue()
+        self.warp_doubts: LastValue[list[Doubt]] = LastValue()
         self.huygens_surfaces: LastValue[HuygensSurfaces] = LastValue()
         self.mesh_quality: LastValue[MeshQuality] = LastValue()
         self.mni: LastValue[MniMap] = LastValue()
@@ -75,7 +83,7 @@ class Anatomy:
     @property
     def head(self) -> AnyHead:
         """The checked mesh or surfaces."""
-        return self._derived.head.get(None, self.source.load)
+        return self._derived.head.get(None, self._load)
 
     @property
     def scalp(self) -> Scalp:
@@ -85,7 +93,20 @@ class Anatomy:
     @property
     def notes(self) -> list[str]:
         """What the checks of the head found."""
-        return [f"{self.source.source}: {note}" for note in self.head.notes]
+        notes = [f"{self.source.source}: {note}" for note in self.head.notes]
+        return notes + self.source.image_notes() + self._tissue_notes(self.head)
+
+    def warp_notes(self, warp: FileInput | None) -> list[str]:
+        """Check a warp against the brain, and return what needs a look."""
+        if warp is None:
+            return []
+
+        def check() -> list[Doubt]:
+            head = self.head if isinstance(self.head, Head) else None
+            return warp_doubts(self._read_warp(warp), head, mni_template(), warp.path)
+
+        doubts = self._derived.warp_doubts.get((warp.path, warp.fingerprint()), check)
+        return [*image_notes(warp.path), *judged(doubts, self.source.trust)]
 
     def tetrahedra(self, purpose: str) -> Head:
         """Return the head as a mesh, or say that the purpose needs one."""
@@ -142,6 +163,18 @@ class Anatomy:
             t1=t1.path if t1 else None,
         )
 
+    def read_cap(self) -> Cap | None:
+        """Read the cap, if there is one."""
+        t1 = self.source.folder_file("t1")
+        return load_cap(self.cap.path, t1.path if t1 else None) if self.cap else None
+
+    def cap_notes(self) -> list[str]:
+        """Check the cap against the scalp, and return what needs a look."""
+        cap = self.read_cap()
+        if cap is None or self.cap is None:
+            return []
+        return cap.notes + judged(cap_doubts(cap.electrodes, self.scalp, self.cap.path))
+
     def default_points(self) -> Floats:
         """Return points that each stand for the same volume of grey matter."""
         head = self.head
@@ -181,13 +214,31 @@ class Anatomy:
         key = central.fingerprint() if central else None
         return self._derived.cortex_samples.get(key, lambda: self._sample_cortex(central))
 
+    def _load(self) -> AnyHead:
+        labels = self.source.labels
+        if labels and not labels.store:  # With a store, its job has checked them.
+            self.source.refuse_impossible_labels()
+        head = self.source.load()
+        self._tissue_notes(head)
+        return head
+
+    def _tissue_notes(self, head: AnyHead) -> list[str]:
+        if not isinstance(head, Head):
+            return []  # Surfaces come with their conductivities, and have no tags.
+        layers = self._derived.layers.get(None, lambda: Layers.of_mesh(head))
+        return judged(self.source.tissue_doubts(layers), self.source.trust)
+
+    def _read_warp(self, warp: FileInput) -> MniMap:
+        return self._derived.mni.get(warp.fingerprint(), lambda: read_warp(warp.path))
+
     def _warp_key(self) -> str | None:
         return self.warp.fingerprint() if self.warp else None
 
     def _undeformed(self, warp: FileInput | None) -> MniMap:
         """Return a given or built-in warp, or else the affine fit."""
         if warp:
-            return self._derived.mni.get(warp.fingerprint(), lambda: read_warp(warp.path))
+            self.warp_notes(warp)  # which refuses an impossible one
+            return self._read_warp(warp)
         return self._derived.mni.get(None, self._register)
 
     def _register(self) -> MniMap:

@@ -133,7 +133,7 @@ class CentralSurface(Input):
         """Read both hemispheres as one cortex."""
         if self.builtin:
             return fsaverage_cortex(average_seed(self.builtin))
-        central = [read_surface(path) for path in self.central]
+        central = [read_surface(path, scanner_ras=False) for path in self.central]
         if self.spheres is None:
             return Cortex.of_hemispheres(central)
         spheres = [read_sphere(path) for path in self.spheres]

@@ -38,6 +38,7 @@ class LocatedGoal:
     goal: Goal
     site: TargetSite
     rows: Ints  # of the goal's points among those of the basis, if it is on one
+    notes: list[str]  # what needs a look in the regions and in the warp
 
 
 class GoalInput(RegionFrames, Aim):
@@ -97,17 +98,26 @@ class GoalInput(RegionFrames, Aim):
             on_surface = samples.normals
             return anatomy.normals_at(samples.points) if on_surface is None else on_surface
 
-        locator = Locator(self, anatomy)
         scalp = anatomy.scalp
+        locator = self._locator(anatomy, scalp)
         with located(anatomy.source.source):
             return self._located(locator, scalp, normals)
 
     def in_basis(self, basis: Store, scalp: Scalp, anatomy: Anatomy | None) -> LocatedGoal:
         """Return the goal on a basis's points. The head is needed only if the frames name it."""
         points = variables.read_points(basis)
-        locator = Locator(self, anatomy, (points, targeting.read_point_weights(basis)))
+        locator = self._locator(anatomy, scalp, (points, targeting.read_point_weights(basis)))
         with located(basis.path):
             return self._located(locator, scalp, lambda found: basis.read("normal")[found.rows])
+
+    def _locator(
+        self, anatomy: Anatomy | None, scalp: Scalp, basis: tuple[Floats, Floats] | None = None
+    ) -> Locator:
+        locator = Locator(self, anatomy, scalp, basis)
+        locator.notes += self.notes
+        if anatomy and self.registration:
+            locator.notes += anatomy.warp_notes(self.registration.warp)
+        return locator
 
     def _located(
         self, locator: Locator, scalp: Scalp, normals_of: Callable[[Samples], Floats]
@@ -148,7 +158,7 @@ class GoalInput(RegionFrames, Aim):
             goal.penalties[own] += region.weight * samples.weights
         points, volumes = locator.grey_matter
         site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
-        return LocatedGoal(goal, site, rows)
+        return LocatedGoal(goal, site, rows, locator.notes)
 
     def _given_direction(self, locator: Locator) -> Floats:
         if not self.direction:

@@ -1,12 +1,15 @@
 """A head as an input: a mesh, a label volume, closed surfaces or a built-in one."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
+from hpcfield.analysis.plausibility.doubts import Doubt, judged
+from hpcfield.analysis.plausibility.layers import Layers
+from hpcfield.analysis.plausibility.tissues import tissue_doubts
 from hpcfield.anatomy.anisotropy import with_tensors
 from hpcfield.anatomy.head import Head, Mesh, make_head
 from hpcfield.anatomy.meshing.mesher import mesh_labels
@@ -20,11 +23,13 @@ from hpcfield.errors import InputError, located
 from hpcfield.formats import images, subject_folder
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
 from hpcfield.formats.memory import as_path
+from hpcfield.formats.nifti import image_notes
 from hpcfield.formats.standard_brain import fsaverage_labels
 from hpcfield.formats.surfaces import read_surface_head, surface_files
 from hpcfield.options.heads import Meshing
 from hpcfield.options.inputs import FileInput, Input, existing_file, file_checksum, json_checksum
 from hpcfield.options.settings import FilePath
+from hpcfield.options.trust import Trust
 from hpcfield.store import meshes
 
 AnyHead = Head | SurfaceHead
@@ -50,6 +55,11 @@ def checked_conductivities(given: object) -> dict[int, float]:
     if not (isinstance(given, Mapping) and all(isinstance(s, Real) for s in given.values())):
         raise InputError("conductivities: give S/m by tag or tissue, as in {'csf': 1.79}.")
     return conductivities_by_tag(given)
+
+
+def is_builtin_head(name: str) -> bool:
+    """Tell whether a name is that of a built-in head."""
+    return bool(_BUILTIN.fullmatch(name) or _AVERAGE.fullmatch(name))
 
 
 def average_seed(name: str) -> int | None:
@@ -93,8 +103,8 @@ class LabelsInput(Input, Meshing):
         return stored or mesh_labels(self.load(), self.size_mm * MM)
 
 
-class HeadInput(Input):
-    """A head's geometry and its conductivities."""
+class HeadInput(Input, Trust):
+    """A head's geometry and its conductivities, and what its user vouches for."""
 
     source: str  # an absolute path, or a built-in name
     conductivities: dict[int, float]  # S/m by tag, where not the default
@@ -112,6 +122,7 @@ class HeadInput(Input):
         meshing: Meshing | None = None,
         anisotropy: str | None = None,
         tensor: FileInput | None = None,
+        trust: Sequence[str] = (),
     ) -> Self:
         """Describe a built-in head, or a file or SimNIBS folder that is relative to `base`."""
         source = str(name)
@@ -140,6 +151,7 @@ class HeadInput(Input):
             labels=labels,
             anisotropy=anisotropy,
             tensor=tensor,
+            trust=trust,
         )
 
     def meshed_into(self, folder: Path, name: str | None = None) -> Self:
@@ -188,6 +200,23 @@ class HeadInput(Input):
         if self.is_surfaces or _BUILTIN.fullmatch(self.source):
             return _count_by_loading(self.source, json_checksum(self.shape_fingerprint()))
         return count_nodes(Path(self.source))
+
+    def tissue_doubts(self, layers: Layers) -> list[Doubt]:
+        """Check the order and the volumes of this head's tissues."""
+        table = self.labels.tissues if self.labels else None
+        return tissue_doubts(layers, self.source, self.conductivities, table)
+
+    def refuse_impossible_labels(self) -> None:
+        """Check the tissues of a label volume, which is much quicker than meshing it."""
+        if self.labels and not self.labels.is_builtin:
+            judged(self.tissue_doubts(Layers.of_labels(self.labels.load())), self.trust)
+
+    def image_notes(self) -> list[str]:
+        """Return what the headers of the labels and of the tensors give reason to warn of."""
+        paths = [self.tensor.path] if self.tensor else []
+        if self.labels and not self.labels.is_builtin:
+            paths.append(self.labels.path)
+        return [note for path in paths for note in image_notes(path)]
 
     def load(self) -> AnyHead:
         """Read and check the head. `Anatomy` keeps the result."""

@@ -8,20 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from hpcfield.analysis.plausibility.caps import cap_doubts
+from hpcfield.analysis.plausibility.coils import coil_doubts, pose_doubts
+from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import A_PER_US, MM, Floats, from_mm
+from hpcfield.arrays import A_PER_US, Floats, from_mm
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.poses import Poses as PlacedPoses
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_frame, is_path, memory_file, number_array, table_file
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.pose_table import poses_csv
-from hpcfield.formats.poses import read_poses
+from hpcfield.formats.poses import is_in_mni, read_poses
 from hpcfield.formats.sites import ELECTRODE, SiteFinder
+from hpcfield.options.inputs import FileInput
 
 PosesLike = Any  # Poses, an array (4, 4) or (n, 4, 4) in mm, a DataFrame or a path
 
-_FAR = 25 * MM  # between windings and scalp
 _MOST_SHOWN = 3
 
 
@@ -134,17 +137,29 @@ class CheckedPoses:
     notes: list[str]
 
 
-def checked_poses(file: Path, finder: SiteFinder, coil: Windings, scalp: Scalp) -> CheckedPoses:
-    """Read poses, put them on a scalp, and check that the coil can lie there."""
-    table = read_poses(file, finder)
+def checked_poses(
+    file: Path, finder: SiteFinder, coil: Windings | None, scalp: Scalp, image: Path | None = None
+) -> CheckedPoses:
+    """Read poses, put them on a scalp, and check that a coil can lie there.
+
+    Without a coil, the gaps are those of the poses' origins. `image` is the T1 that was navigated
+    on, if it is not the finder's.
+    """
+    table = read_poses(file, finder, image=image)
     poses = table.on(scalp)
-    gaps = scalp.clearances(coil, poses)
-    notes = list(table.notes)
-    far = np.flatnonzero(gaps > _FAR)
-    if len(far):
-        notes.append(
-            f"{poses.places[far[0]]}: the coil is {gaps[far[0]] / MM:.0f} mm from the scalp (over "
-            f"{_FAR / MM:g} mm at {len(far)} of {len(gaps)} poses). Check that the poses are in "
-            "this head's frame: the same T1, and RAS."
-        )
-    return CheckedPoses(poses, gaps, notes)
+    doubts = []
+    if coil is None:
+        gaps = np.full(len(poses.names), np.nan)
+        gaps[table.tracked] = scalp.distance(poses.matrices[table.tracked, :3, 3])
+    else:
+        gaps = scalp.clearances(coil, poses)
+        doubts += coil_doubts(coil)
+    if cap := finder.used_cap():
+        doubts += cap_doubts(cap.electrodes, scalp, finder.cap)
+    doubts += pose_doubts(poses, gaps, scalp)
+    return CheckedPoses(poses, gaps, table.notes + judged(doubts))
+
+
+def warp_for(poses: FileInput | None, warp: FileInput | None) -> FileInput | None:
+    """Return a head's warp if these poses need it, so that no other result depends on it."""
+    return warp if warp and poses and is_in_mni(poses.path) else None

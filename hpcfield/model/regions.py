@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpcfield.analysis.plausibility.doubts import judged
+from hpcfield.analysis.plausibility.regions import region_doubts
 from hpcfield.anatomy import gyri, spheres
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.regions import (
     Combination,
-    Mask,
     Region,
     Sphere,
     grey_matter,
@@ -25,6 +26,7 @@ from hpcfield.anatomy.regions import (
     select_elements,
 )
 from hpcfield.anatomy.registration import MniMap
+from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.label_names import label_numbers
@@ -185,18 +187,22 @@ class Locator:
     """Finds regions in one head. Everything is made when a region first needs it.
 
     With `basis`, the points and the volume or area that each stands for, the samples are among
-    those points, and the head may be absent unless the frames need it.
+    those points, and the head may be absent unless the frames need it. `notes` gathers what needs
+    a look in the regions found so far.
     """
 
     def __init__(
         self,
         frames: RegionFrames,
         anatomy: Anatomy | None,
+        scalp: Scalp,
         basis: tuple[Floats, Floats] | None = None,
     ) -> None:
         self._frames = frames
         self._given_anatomy = anatomy
+        self._scalp = scalp
         self._basis = basis
+        self.notes: list[str] = []
 
     @property
     def mni(self) -> MniMap:
@@ -227,24 +233,24 @@ class Locator:
         for operation, part in table.parts():
             other, _ = self._region(part, part.space or space, role)
             region = Combination(operation, region, other)
-        if table.on == "surface":
-            with located(table.masks[0] if table.masks else role):
-                return self._on_surface(region, moved)
+        place = table.masks[0] if table.masks else role
+        sample = self._on_surface if table.on == "surface" else self._in_volume
+        with located(place):
+            samples = sample(region, moved)
+        probes = region.probes()
+        probes = probes[np.isfinite(probes).all(axis=1)]
+        if isinstance(region, Combination):
+            probes = probes[region.weights(probes) > 0]
         points, volumes = self.grey_matter
-        head = None if self._basis else self._anatomy.head
-        with located(table.masks[0] if table.masks else role):
-            if isinstance(head, Head):
-                rows, weights = select_elements(region, head, points, volumes)
-            else:
-                rows, weights = select(region, points, volumes)
-        return Samples(points[rows], weights, rows, moved=moved)
+        self.notes += judged(region_doubts(probes, points[volumes > 0], self._scalp, place))
+        return samples
 
     def nearest_wall(self, centre: Floats) -> gyri.Wall | None:
         """Find the sulcal wall that is nearest to a point."""
         forwards = np.array([0.0, 1.0, 0.0])
         if self._frames.registration:
             forwards = self.mni.affine[:3, :3] @ forwards
-        return gyri.nearest_wall(self.cortex, self._anatomy.scalp, centre, forwards)
+        return gyri.nearest_wall(self.cortex, self._scalp, centre, forwards)
 
     @property
     def _anatomy(self) -> Anatomy:
@@ -291,8 +297,17 @@ class Locator:
 
     def _snapped(self, centre: Floats, snap: str | None) -> Floats:
         if snap == "crown":
-            return gyri.nearest_crown(self.cortex, self._anatomy.scalp, centre)
+            return gyri.nearest_crown(self.cortex, self._scalp, centre)
         return gyri.nearest_cortex(self.cortex, centre) if snap else centre
+
+    def _in_volume(self, region: Region, moved: float | None) -> Samples:
+        points, volumes = self.grey_matter
+        head = None if self._basis else self._anatomy.head
+        if isinstance(head, Head):
+            rows, weights = select_elements(region, head, points, volumes)
+        else:
+            rows, weights = select(region, points, volumes)
+        return Samples(points[rows], weights, rows, moved=moved)
 
     def _on_surface(self, region: Region, moved: float | None) -> Samples:
         cortex = self.cortex

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcfield.analysis.plausibility.coils import coil_doubts
+from hpcfield.analysis.plausibility.doubts import judged, untrusted
 from hpcfield.arrays import MM, Ints, blocks
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
@@ -99,7 +101,8 @@ def search_in_memory(
     )
     if basis_path is None:
         result = with_mean_checked(result, goal, coil, solving.solver)
-    return as_optimum(result, space, whole, target.notes)
+    notes = untrusted(judged(coil_doubts(coil)) + found.notes, anatomy.source.trust)
+    return as_optimum(result, space, whole, notes)
 
 
 def _basis_of(head: HeadInput, path: str | os.PathLike[str]) -> Store:

@@ -8,7 +8,6 @@ from hpcfield.anatomy.electrodes import ALIASES, as_written, ten_ten
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.caps import load_cap
 from hpcfield.formats.sensors import read_sensors
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.montages import FARTHEST_ELECTRODE
@@ -28,16 +27,15 @@ def meg_sites(table: Path, scalp: Scalp) -> dict[str, Floats]:
 
 def eeg_sites(anatomy: Anatomy) -> dict[str, Floats]:
     """Return the electrodes of a head's cap, or else those of the 10-10 system, by name."""
-    if anatomy.cap and (sites := _cap_electrodes(anatomy.cap.path, anatomy.scalp)):
-        return sites
+    cap = anatomy.read_cap()
+    if anatomy.cap and cap and cap.electrodes:
+        _refuse_far_electrodes(anatomy.cap.path, cap.electrodes, anatomy.scalp)
+        return cap.electrodes
     measured = ten_ten(anatomy.scalp_system())
     return {as_written(name): site for name, site in measured.items() if name not in ALIASES}
 
 
-def _cap_electrodes(cap: Path, scalp: Scalp) -> dict[str, Floats]:
-    sites = load_cap(cap).electrodes
-    if not sites:
-        return {}
+def _refuse_far_electrodes(cap: Path, sites: dict[str, Floats], scalp: Scalp) -> None:
     distances = np.abs(scalp.distance(np.array(list(sites.values()))))
     if len(sites) < 2 or distances.max() > FARTHEST_ELECTRODE:
         raise InputError(
@@ -45,4 +43,3 @@ def _cap_electrodes(cap: Path, scalp: Scalp) -> dict[str, Floats]:
             f"the scalp, of {len(sites)} electrodes. Give at least two, in this head's frame and "
             "in millimetres."
         )
-    return sites

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import A_PER_US, Floats, in_mm
 from hpcfield.cache import LastValue
 from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.memory import head_file, image_file, points_file, table_file
-from hpcfield.formats.poses import read_poses
 from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilLike, windings_of
@@ -76,6 +76,7 @@ class Subject:
         tensor: Any = None,
         size_mm: float | None = None,
         tissues: Mapping[int, int | str] | None = None,
+        trust: Sequence[str] = (),
     ) -> "Subject":
         """Read and check a head.
 
@@ -107,6 +108,9 @@ class Subject:
             For a label volume, the size of the elements at the cortex in mm.
         tissues : mapping, optional
             For a label volume, the tissue of each label: a tag, a name or "air".
+        trust : sequence of str
+            The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+            "warp" or "region".
 
         Returns
         -------
@@ -125,6 +129,7 @@ class Subject:
             meshing=Meshing.checked(size_mm=size_mm, tissues=tissues),
             anisotropy=anisotropy,
             tensor=None if tensor is None else FileInput.of(image_file(tensor, "tensor")),
+            trust=trust,
         )
         if not source.labels and (size_mm is not None or tissues is not None):
             raise InputError(
@@ -138,7 +143,7 @@ class Subject:
             RegistrationChoice.checked(registration=registration).registration,
         )
         with single_threaded_blas():
-            warn_of(anatomy.notes)
+            warn_of(untrusted(anatomy.notes, source.trust))
         return cls(Solving(anatomy, choice.solver_method))
 
     def place(
@@ -197,9 +202,9 @@ class Subject:
         else:
             file = poses_file(sites)
         with single_threaded_blas():
-            table = read_poses(file, self.anatomy.site_finder())
-            poses = table.on(self.anatomy.scalp)
-        warn_of(table.notes)
+            placed = checked_poses(file, self.anatomy.site_finder(), None, self.anatomy.scalp)
+        warn_of(untrusted(placed.notes, self.anatomy.source.trust))
+        poses = placed.poses
         return Poses(tuple(poses.names), in_mm(poses.matrices), poses.didt / A_PER_US)
 
     def simulate(self, coil: CoilLike, poses: PosesLike, *, points: Any = None) -> "xarray.Dataset":
@@ -237,7 +242,8 @@ class Subject:
                 poses_file(poses), anatomy.site_finder(), windings, anatomy.scalp
             )
             positions, notes = self._points.get(key, lambda: checked_points(wanted, anatomy))
-            warn_of(notes + placed.notes)
+            notes = untrusted(notes + placed.notes, anatomy.source.trust)
+            warn_of(notes)
             layout = variables.field_variable(len(placed.gaps), len(positions), BLOCK)["E"]
             require_memory(
                 layout.bytes,
@@ -256,7 +262,7 @@ class Subject:
             {
                 "head": anatomy.source.source,
                 "coil": windings.name,
-                "warnings": notes + placed.notes,
+                "warnings": notes,
             },
         )
 

@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from hpcfield.anatomy import rendering
-from hpcfield.arrays import MM, Bools, Floats
+from hpcfield.anatomy.scalp import Scalp
+from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.arrays import MM, Bools, Floats, Ints
 
 FIELD_COLOURS = colormaps["turbo"]
 ACCENT = "#d1342f"
@@ -22,6 +24,12 @@ HALF_WIDTH_MM = rendering.HALF_WIDTH / MM
 
 _MAP_COLOURS = colormaps["viridis"]
 _TARGET_COLOUR = "#e600e6"
+_SKIN = "#e9c4ad"
+# By tag; the last is that of all higher tags.
+_TISSUE_COLOURS = (
+    "white", "#f3f0e6", "#8d8d95", "#9ccbee", "#e2c785", "#e9b3a2", "#78c2a4", "#e2c785", "#cfa956",
+    "#c0504d", "#b07aa1", "#a3b86c", "#f5e663", "#555555",
+)  # fmt: skip
 _AMBIENT_LIGHT = 0.35
 HANDLE_MM = (30, 100)  # from the coil's origin
 # In pixels, for closing the gaps between a coil's points:
@@ -44,6 +52,19 @@ def show_lit(axes: Axes, colours: Floats, light: Floats) -> None:
     extent = (-HALF_WIDTH_MM, HALF_WIDTH_MM, -HALF_WIDTH_MM, HALF_WIDTH_MM)
     axes.imshow(np.nan_to_num(shaded, nan=1).clip(0, 1), origin="lower", extent=extent)
     axes.set_axis_off()
+
+
+def skin(axes: Axes, camera: Floats, scalp: Scalp) -> None:
+    """Show a scalp as a camera sees it."""
+    surface = Surface(scalp.vertices, scalp.faces)
+    _, light = rendering.render(camera, surface, np.zeros(len(scalp.vertices)))
+    show_lit(axes, np.array(to_rgb(_SKIN)), light)
+
+
+def tissue_colours(tags: Ints) -> Floats:
+    """Return the red, green and blue of each tag. Air is white."""
+    palette = np.array([to_rgb(colour) for colour in _TISSUE_COLOURS])
+    return palette[np.minimum(tags, len(palette) - 1)]
 
 
 def coil_outline(axes: Axes, covered: Floats) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from hpcfield.analysis.pose_figures import PoseFigures
@@ -24,9 +23,6 @@ from hpcfield.store.store import Store
 from hpcfield.targeting.common_placement import CommonPlacement
 from hpcfield.targeting.optimum import SearchResult
 
-_TISSUE_COLOURS = ListedColormap([
-    "white", "#f3f0e6", "#8d8d95", "#9ccbee", "#e2c785", "#e9b3a2", "#78c2a4", "#e2c785", "#cfa956",
-])  # fmt: skip
 _HANDLE_LENGTH = 0.015  # in scalp coordinates
 _ALL = slice(None)
 
@@ -86,7 +82,7 @@ def tissue_slices(case: Case) -> Figure | None:
     for axes, layers in zip(figure.subplots(1, 3), slices.swapaxes(0, 1), strict=True):
         tags, brain, *later = layers  # The stores of the first release have only two.
         axes.imshow(
-            tags, _TISSUE_COLOURS, vmin=-0.5, vmax=8.5, origin="lower", interpolation="nearest"
+            drawing.tissue_colours(tags.astype(int)), origin="lower", interpolation="nearest"
         )
         if (brain > 0.5).any():
             axes.contour(brain, [0.5], colors=ACCENT, linewidths=0.7)

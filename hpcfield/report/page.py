@@ -31,8 +31,7 @@ def page(results: Results, mapper: Mapper) -> bytes:
 def _whom_warnings_concern(results: Results) -> dict[str, list[str]]:
     concerned: dict[str, list[str]] = {}
     for case in results.cases:
-        texts = (text for finished in case.finished for text in finished.warnings)
-        for text in dict.fromkeys(texts):
+        for text in case.warnings:
             concerned.setdefault(text, []).append(f"{case.participant} ({case.target})")
     for finished in results.finished:
         for text in finished.warnings:

@@ -7,10 +7,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.engine.job import Job, job_type_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
+from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.mesh import MeshJob
 from hpcfield.store import failures
 from hpcfield.store.atomic import write_atomically
@@ -168,6 +170,12 @@ class Case(Stores):
     participant: str
     target: str
     problem: str | None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs a look in any of the stores, unless the study trusts its check."""
+        texts = dict.fromkeys(text for each in self.finished for text in each.warnings)
+        return untrusted(texts, self.job(FieldJob).head.trust if texts else ())
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _WATCHED = {
 
 
 def row_of(case: Case, results: Results) -> Row:
-    """Return a case's row: each stage's columns, and then the best pose's matrix."""
+    """Return a case's row: each stage's columns, the best pose's matrix, and any warnings."""
     row: Row = {
         "participant_id": case.participant,
         "target": case.target,
@@ -36,7 +36,8 @@ def row_of(case: Case, results: Results) -> Row:
         if any(map(stores.has, stage.job_types)):
             row |= stage.chapter.columns(case, results)
     matrix = np.ravel(case.result(SearchResult).best.matrix[:3])
-    return row | dict(zip(MATRIX, matrix.tolist(), strict=True))
+    row |= zip(MATRIX, matrix.tolist(), strict=True)
+    return row | {"warnings": " | ".join(case.warnings) or None}
 
 
 def summary_csv(results: Results) -> bytes:

@@ -17,6 +17,7 @@ from hpcfield.jobs.tes import TesJob
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.montages import MontageInput
+from hpcfield.model.poses import warp_for
 from hpcfield.model.regions import options_for_surfaces
 from hpcfield.model.solvers import SolverChoice
 from hpcfield.options.group import GroupOptions
@@ -44,8 +45,10 @@ def basis(subject: SubjectScope, table: BasisTable | None, out: Path) -> Job:
 
 def sweep(subject: SubjectScope, table: SweepTable, out: Path) -> Job:
     """Make the job of a sweep."""
+    poses = subject.file(table.poses, "sweep.poses")
     values = dict(table) | {
-        "poses": subject.file(table.poses, "sweep.poses"),
+        "poses": poses,
+        "warp": warp_for(poses, subject.warp),
         "cap": subject.file(table.cap, "sweep.cap") or subject.cap,
         "points": subject.file(table.points, "sweep.points"),
     }
@@ -128,6 +131,8 @@ def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
         targets=tuple(target.name for target in scope.tables.targets),
         coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
     )
+    if "warp" not in scope.tables.cohort.trust:
+        members = members.without_collapsed()
     options = table.values_of(GroupOptions)
     return GroupJob.checked(out=out, members=members, errors=errors, **options)
 

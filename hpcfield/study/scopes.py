@@ -40,6 +40,7 @@ class SubjectScope:
                 meshing=tables.mesh,
                 anisotropy=anisotropy,
                 tensor=files.get("tensor") if anisotropy else None,
+                trust=tables.cohort.trust,
             ).meshed_into(self.folder, "mesh.zarr")
             self.cap = files.get("cap") or self.head.folder_file("cap")
             self.warp = files.get("warp") or self.head.folder_file("warp")

@@ -14,6 +14,7 @@ from hpcfield.options.heads import Meshing
 from hpcfield.options.regions import Aim, RegionTable, RegistrationChoice, Space
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.settings import Number, Settings
+from hpcfield.options.trust import Trust
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
 
 PARTICIPANT = "{participant_id}"  # which is filled in, in any path
@@ -21,7 +22,7 @@ PARTICIPANT = "{participant_id}"  # which is filled in, in any path
 Table = TypeVar("Table", bound=Settings)
 
 
-class CohortTable(RegistrationChoice):
+class CohortTable(RegistrationChoice, Trust):
     """[cohort]: who takes part, and where their heads are."""
 
     participants: str | None = None

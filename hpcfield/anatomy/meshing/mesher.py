@@ -23,6 +23,7 @@ from hpcfield.conventions import MESH_SIZE_MM
 
 DEFAULT_SIZE = MESH_SIZE_MM * MM
 VOLUME_TOLERANCE = 0.03
+_ROUGH_SIZE = 5 * MM
 _THIN_LOSS = 0.02  # of a tissue's volume: with a greater loss it counts as thin
 _SMALL = 0.02  # of the head's volume: so does a smaller tissue
 _NEIGHBOURHOOD = 5  # voxels, the side of the cube round a tissue's voxel that it may reach into
@@ -57,6 +58,11 @@ def mesh_labels(labels: Volume, size: float = DEFAULT_SIZE) -> Mesh:
             best = mesh
             least_excess = _excess(errors)
     return best
+
+
+def rough_mesh(labels: Volume) -> Mesh:
+    """Mesh labels in a second or two, well enough for their scalp and the outline of the brain."""
+    return _mesh(labels.cropped(3), _ROUGH_SIZE, set())
 
 
 def volume_errors(labels: Volume, mesh: Mesh) -> dict[int, float]:

@@ -134,11 +134,16 @@ def read_brainsight(path: Path) -> Recording:
     return recording
 
 
+def has_poses(export: Export) -> bool:
+    """Tell whether an export has targets or samples, and not only electrodes and landmarks."""
+    return any(each.rows for each in export.sections if each.header[0] in (_TARGETS, _SAMPLES))
+
+
 def poses_of(export: Export) -> Recording:
     """Return the targets and samples of an export. Samples taken with a pointer are left out."""
     recording = Recording(export.path, _AXES, frame=export.frame)
     sections = [each for each in export.sections if each.header[0] in (_TARGETS, _SAMPLES)]
-    if not any(section.rows for section in sections):
+    if not has_poses(export):
         raise InputError(f"{export.path}: it holds no targets and no samples. Export those too.")
     tools = Counter(row.get(_TOOL, _MISSING) for each in sections for row in each.rows.values())
     del tools[_MISSING]
