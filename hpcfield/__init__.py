@@ -11,6 +11,7 @@ from hpcfield.version import __version__
 
 if TYPE_CHECKING:
     from hpcfield import plot
+    from hpcfield.api.checking import check
     from hpcfield.api.currents import leadfield, tes
     from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
     from hpcfield.api.exporting import export
@@ -41,6 +42,7 @@ __all__ = [
     "__version__",
     "basis",
     "bfield",
+    "check",
     "check_coils",
     "convert_poses",
     "demo",
@@ -66,6 +68,7 @@ __all__ = [
 
 
 _MODULES = {
+    "api.checking": ("check",),
     "api.currents": ("leadfield", "tes"),
     "api.exchange": ("check_coils", "convert_poses", "fit_coil"),
     "api.exporting": ("export",),
