@@ -281,7 +281,7 @@ class Locator:
         if _is_on_surface(shape):
             cortex = self.cortex if space == "subject" else self._registered_cortex
             return _surface_file(shape, space, cortex).patch(cortex, shape.labels)
-        mask: Mask = read_mask(shape.masks[0], label_numbers(shape.masks[0], shape.labels))
+        mask = read_mask(shape.masks[0], label_numbers(shape.masks[0], shape.labels))
         return self.mni.carried(mask) if space == "mni" else mask
 
     def _centre(self, given: Floats, space: Space) -> Floats:
