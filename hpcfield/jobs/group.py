@@ -22,6 +22,7 @@ from hpcfield.jobs.stored_search import StoredSearch
 from hpcfield.model.coil import CoilInput
 from hpcfield.options.group import GroupOptions
 from hpcfield.options.inputs import Input, json_checksum
+from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import PlacementOptions
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import FINDINGS, read_result, result_file
@@ -41,8 +42,14 @@ from hpcfield.targeting.space import circle
 _FEWEST_PER_TASK = 2  # subjects
 _MOST_TASKS = 64
 _WIDENING = 20 * MM  # the most that the subjects' spread adds to the search's radius
-_USUAL_RADIUS_MM = 30  # of the map, for estimates
-_MOST_VALUES = 2e9
+_MOST_VALUES = 1e10
+_POSITION_CHUNK = 64
+_BLOCK_VALUES = 2e7  # that the choice reads at once, unless one chunk of positions holds more
+# Bytes for each value:
+_CHOICE_BYTES = 28
+_MAP_BYTES = 48
+_DISK_BYTES = 13.2
+_SEARCH_MEMORY = 5e8  # bytes, for one subject's search
 _ALL = slice(None)
 
 
@@ -53,6 +60,7 @@ class Members(Input):
     participants: tuple[str, ...]
     targets: tuple[str, ...]
     coils: dict[str, CoilInput] = Field(default_factory=dict)  # they count through the stores
+    search_radius_mm: float = SearchOptions.defaults().search_radius_mm  # only for the plan
 
     def search(self, participant: str, target: str) -> StoredSearch:
         """Open a participant's optimisation."""
@@ -122,8 +130,9 @@ class GroupJob(Job, GroupOptions):
         return max(_FEWEST_PER_TASK, -(-len(self.members.participants) // _MOST_TASKS))
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
-        """Count the participants, the targets and the angles, and estimate the positions."""
-        return self._sizes(len(disc(_USUAL_RADIUS_MM, self.step_mm)))
+        """Count the participants, the targets and the angles, and bound the positions."""
+        widest_mm = self.members.search_radius_mm + _WIDENING / MM
+        return self._sizes(len(disc(widest_mm, self.step_mm)))
 
     def layout(self) -> Layout:
         """Lay a chart round the sites above the subjects' targets."""
@@ -146,11 +155,6 @@ class GroupJob(Job, GroupOptions):
             has_surfaces |= any(field.has("fsaverage") for field in fields)
         offsets_mm = self.step_mm * disc(radius / MM, self.step_mm)
         sizes = self._sizes(len(offsets_mm))
-        if np.prod(list(sizes.values()), dtype=float) > _MOST_VALUES:
-            raise InputError(
-                f"{self.out}: the maps would hold over {_MOST_VALUES:.0e} values. Take larger "
-                "steps under [group]."
-            )
         coordinates = np.array([chart.coordinates(offsets_mm * MM) for chart in charts])
         arrays = self._map_variables(sizes, offsets_mm, coordinates)
         if has_surfaces:
@@ -164,9 +168,14 @@ class GroupJob(Job, GroupOptions):
         return maps + parallel_tasks(_choose, 1, maps, 1 + 0.02 * sizes["participant"])
 
     def footprint(self, sizes: Sizes) -> Footprint:
-        """Estimate the needs of all subjects' maps."""
-        maps = 4 * sizes["participant"] * sizes["position"] * sizes["angle_deg"]
-        return Footprint(WORKER_MEMORY + 5e8 + 7 * maps, 3.3 * maps * sizes["target"])
+        """Estimate the needs of one task's maps, and of one block of the choice."""
+        poses = sizes["position"] * sizes["angle_deg"]
+        mapping = _MAP_BYTES * self.subjects_per_task * sizes["target"] * poses
+        positions = min(sizes["position"], _positions_per_block(sizes))
+        choosing = _CHOICE_BYTES * sizes["participant"] * positions * sizes["angle_deg"]
+        disk = _DISK_BYTES * sizes["participant"] * sizes["target"] * poses
+        memory = WORKER_MEMORY + _SEARCH_MEMORY + max(mapping, choosing)
+        return Footprint(memory, disk, remedy="take larger steps under [group]")
 
     def restate(self, store: Store) -> None:
         """Give the doses for the field that the subjects' own stores now state theirs for."""
@@ -176,12 +185,18 @@ class GroupJob(Job, GroupOptions):
             store.rewrite_files(Task(_choose).name, _result_files(store, result))
 
     def _sizes(self, positions: int) -> dict[str, int]:
-        return {
+        sizes = {
             "participant": len(self.members.participants),
             "target": len(self.members.targets),
             "position": positions,
             "angle_deg": len(self.angles),
         }
+        if np.prod(list(sizes.values()), dtype=float) > _MOST_VALUES:
+            raise InputError(
+                f"{self.out}: the maps would hold over {_MOST_VALUES:.0e} values. Take larger "
+                "steps under [group]."
+            )
+        return sizes
 
     def _map_variables(
         self, sizes: dict[str, int], offsets_mm: Floats, coordinates: Floats
@@ -189,6 +204,8 @@ class GroupJob(Job, GroupOptions):
         members = self.members
         file = {"participant": self.subjects_per_task}
         chunk = {"target": 1}
+        if sizes["position"] > _positions_per_block(sizes):
+            chunk["position"] = _POSITION_CHUNK
         matrices = {name: sizes[name] for name in ("participant", "target", "position")}
         scores = {name: sizes[name] for name in ("target", "position", "angle_deg")}
         angles_deg = np.degrees(self.angles).round(9)
@@ -224,6 +241,11 @@ class GroupJob(Job, GroupOptions):
             "surface_mean": Variable(by_target, "the group's mean of `surface`"),
             "surface_std": Variable(by_target, "the group's std of `surface`"),
         }
+
+
+def _positions_per_block(sizes: Sizes) -> int:
+    chunk_values = max(1, sizes["participant"]) * _POSITION_CHUNK * sizes["angle_deg"]
+    return _POSITION_CHUNK * max(1, int(_BLOCK_VALUES / chunk_values))
 
 
 def _scalp_site(field: Store) -> ScalpSite:
@@ -295,9 +317,10 @@ def _choose(job: GroupJob, store: Store, _: int) -> None:
 def _group_maps(job: GroupJob, store: Store, column: int) -> GroupMaps:
     return GroupMaps(
         names=job.members.participants,
-        values=store.read("value", _ALL, column),
+        blocks=blocks(store.sizes["position"], _positions_per_block(store.sizes)),
+        values_at=lambda block: store.read("value", _ALL, column, block),
         fields_at=lambda position, angle: store.read("field", _ALL, column, position, angle),
-        allowed=np.isfinite(store.read("lift_mm", _ALL, column)),
+        allowed_at=lambda block: np.isfinite(store.read("lift_mm", _ALL, column, block)),
         coordinates=store.read("coordinates", column),
         offsets=store.read("offset_mm") * MM,
         angles=job.angles,

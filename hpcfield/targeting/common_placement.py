@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from hpcfield.analysis.dose import OVER_OUTPUT, Dose, exceeds_output
-from hpcfield.arrays import MM, Bools, Floats
+from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.conventions import GroupRule
 from hpcfield.errors import ComputeError
 from hpcfield.targeting.group import Choice, choose
@@ -36,13 +37,14 @@ class GroupMaps:
     """All subjects' maps of one target on the shared chart."""
 
     names: Sequence[str]
-    values: Floats  # (subject, position, angle), the objective at 1 A/µs
+    blocks: Sequence[slice]  # of positions, in order, each small enough for the memory
+    values_at: Callable[[slice], Floats]  # (subject, position, angle), the objective at 1 A/µs
     fields_at: Callable[[int, int], Floats]  # each subject's at one pose, without penalty or errors
-    allowed: Bools  # (subject, position, angle)
+    allowed_at: Callable[[slice], Bools]  # (subject, position, angle)
     coordinates: Floats  # (position, 2), nasion_inion and left_right
     offsets: Floats  # (position, 2), m
     angles: Floats  # from the midline
-    averaged: bool  # whether `values` are means over errors of placement
+    averaged: bool  # whether the values are means over errors of placement
 
 
 @dataclass(frozen=True)
@@ -145,49 +147,77 @@ def choose_placement(
 
     `searches` holds each subject's own result for the same target.
     """
-    values = maps.values.reshape(len(maps.names), -1)
-    allowed = maps.allowed.reshape(values.shape)
-    if not allowed.all(axis=0).any():
+    own_optima = _own_optima(maps)
+    if not maps.averaged:
+        own_optima = np.maximum(own_optima, [search.best.value for search in searches])
+    choices = (_choose_in(block, maps, own_optima, rule) for block in maps.blocks)
+    choice = reduce(Choice.followed_by, choices)
+    placement = _describe(choice, maps, own_optima, searches[0])
+    return placement.dosed_as(searches), choice.scores.reshape(-1, len(maps.angles))
+
+
+def _own_optima(maps: GroupMaps) -> Floats:
+    """Return each subject's best value on the chart. Some pose must be allowed for them all."""
+    optima = []
+    has_common_pose = False
+    for block in maps.blocks:
+        allowed = maps.allowed_at(block)
+        has_common_pose |= bool(allowed.all(axis=0).any())
+        optima.append(np.where(allowed, maps.values_at(block), -np.inf).max(axis=(1, 2)))
+    if not has_common_pose:
         raise ComputeError(
             "no pose is allowed on every head. Use the clearance 'lift', or a larger distance."
         )
-    own_optima = np.where(allowed, values, -np.inf).max(axis=1)
-    if not maps.averaged:
-        own_optima = np.maximum(own_optima, [search.best.value for search in searches])
-    choice = choose(
-        values / np.abs(own_optima[:, None]) if rule.relative else values,
-        allowed.all(axis=0) & ~_needlessly_forwards(maps).ravel(),
-        rule.objective,
-        rule.quantile,
-        rule.resamples,
-        rule.seed,
+    return np.max(optima, axis=0)
+
+
+def _choose_in(block: slice, maps: GroupMaps, own_optima: Floats, rule: Rule) -> Choice:
+    values = maps.values_at(block)
+    allowed = maps.allowed_at(block)
+    candidates = allowed.all(axis=0) & ~_needlessly_forwards(values, allowed, maps.angles)
+    table = values.reshape(len(values), -1)
+    if rule.relative:
+        table = table / np.abs(own_optima[:, None])
+    return choose(
+        table, candidates.ravel(), rule.objective, rule.quantile, rule.resamples, rule.seed
     )
-    placement = _describe(choice, maps, own_optima, searches[0])
-    return placement.dosed_as(searches), choice.scores.reshape(maps.values.shape[1:])
 
 
-def _needlessly_forwards(maps: GroupMaps) -> Bools:
+def _needlessly_forwards(values: Floats, allowed: Bools, angles: Floats) -> Bools:
     """Mark the poses, (position, angle), that have the handle forwards and gain nothing by that."""
-    mean = np.where(maps.allowed, maps.values, -np.inf).mean(axis=0)
-    turned_round = np.roll(mean, len(maps.angles) // 2, axis=1)
+    mean = np.where(allowed, values, -np.inf).mean(axis=0)
+    turned_round = np.roll(mean, len(angles) // 2, axis=1)
     as_good = turned_round >= mean * (1 - _ALIKE * np.sign(mean))
-    return (np.abs(maps.angles) > np.pi / 2) & as_good
+    return (np.abs(angles) > np.pi / 2) & as_good
+
+
+def _values_of(poses: Ints, maps: GroupMaps) -> Floats:
+    """Return every subject's values, (subject, pose), at some poses."""
+    positions, angles = np.divmod(poses, len(maps.angles))
+    values = np.empty((len(maps.names), len(poses)), np.float32)
+    for block in maps.blocks:
+        inside = (positions >= block.start) & (positions < block.stop)
+        if inside.any():
+            rows = positions[inside] - block.start
+            values[:, inside] = maps.values_at(block)[:, rows, angles[inside]]
+    return values
 
 
 def _describe(
     choice: Choice, maps: GroupMaps, own_optima: Floats, search: SearchResult
 ) -> CommonPlacement:
     count = len(own_optima)
-    values = maps.values.reshape(count, -1)
+    values = _values_of(choice.poses, maps)
     losses = (own_optima[:, None] - values) / np.abs(own_optima[:, None])
-    common_losses = losses[:, choice.best]
-    left_out_losses = losses[np.arange(count), choice.left_out]
+    common_losses = losses[:, 0]
+    left_out_losses = np.diagonal(losses[:, 1 : count + 1])
+    resampled_losses = losses[:, count + 1 :]
     position, angle = divmod(choice.best, len(maps.angles))
     wanted = search.dose.wanted_v_per_m
     fields = maps.fields_at(position, angle)
     members = {
         name: Member(
-            value=float(values[row, choice.best]),
+            value=float(values[row, 0]),
             own_optimum=float(own_optima[row]),
             loss=float(common_losses[row]),
             left_out_loss=float(left_out_losses[row]) if count > 1 else None,
@@ -208,7 +238,7 @@ def _describe(
         nasion_inion=interval(maps.coordinates[positions, 0]),
         left_right=interval(maps.coordinates[positions, 1]),
         midline_deg=interval(angles_deg[angle] + turns),
-        mean_loss=interval((choice.counts * losses[:, choice.resampled].T).sum(axis=1) / count),
+        mean_loss=interval((choice.counts * resampled_losses.T).sum(axis=1) / count),
         new_subject_loss=interval(choice.counts @ left_out_losses / count),
     )
     return CommonPlacement(

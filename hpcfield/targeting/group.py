@@ -33,7 +33,9 @@ class SharedChart:
         return cls(off_sphere(middle[None])[0]), float(spread)
 
     def coordinates(self, offsets: Floats) -> Floats:
-        middle, steps = on_sphere(self.centre), offsets / ROUND_HEAD
+        """Return the proportional coordinates of offsets from the centre."""
+        middle = on_sphere(self.centre)
+        steps = offsets / ROUND_HEAD
         tangents = oriented(middle[None], middle[None], np.zeros(1))[0, :3, :2] * [-1, 1]
         angles = np.linalg.norm(steps, axis=1, keepdims=True)
         return off_sphere(np.cos(angles) * middle + np.sinc(angles / np.pi) * steps @ tangents.T)
@@ -41,11 +43,14 @@ class SharedChart:
 
 @dataclass(frozen=True, eq=False)
 class ChartOnHead:
+    """The shared chart on one subject's scalp."""
+
     chart: SharedChart
     system: ScalpSystem
     radius: float
 
     def sites(self, offsets: Floats) -> Floats:
+        """Return the sites on this scalp of offsets on the chart."""
         return self.system.sites(self.chart.coordinates(offsets))
 
     def expected(self, values: PoseMap, offsets: Floats, errors: Errors) -> Floats:
@@ -68,19 +73,37 @@ class Choice:
     left_out: Ints  # for each subject, the best for all the others
     resampled: Ints  # the best for each resample
     counts: Ints  # (resample, subject), how often each was drawn
+    top_scores: Floats  # of `best`, then of each of `left_out` and of `resampled`
+
+    @property
+    def poses(self) -> Ints:
+        """All chosen poses, in the order of `top_scores`."""
+        return np.concatenate([[self.best], self.left_out, self.resampled])
+
+    def followed_by(self, later: "Choice") -> "Choice":
+        """Return the choice among these poses and further ones, which are numbered on."""
+        is_better = later.top_scores > self.top_scores
+        poses = np.where(is_better, later.poses + len(self.scores), self.poses)
+        left_out, resampled = np.split(poses[1:], [len(self.left_out)])
+        scores = np.concatenate([self.scores, later.scores])
+        top_scores = np.maximum(self.top_scores, later.top_scores)
+        return Choice(int(poses[0]), scores, left_out, resampled, self.counts, top_scores)
 
 
 def choose(
     values: Floats, allowed: Bools, rule: GroupRule, quantile: float, resamples: int, seed: int
 ) -> Choice:
-    """`values` is (subject, pose). Of n values, the q-quantile is the one with ⌊qn⌋ below it."""
-    n, poses = len(values), np.flatnonzero(allowed)
+    """Choose among the allowed poses for the group, for all but each subject, and for resamples.
+
+    `values` is (subject, pose). Of n values, the q-quantile is the one with ⌊qn⌋ below it.
+    """
+    n = len(values)
     counts = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
     others = 1 - np.eye(n) if n > 1 else np.ones((1, 1))
     weights = np.vstack([np.ones(n), others, counts]).astype(np.float32)
     level = {"mean": None, "worst": 0.0, "quantile": quantile}[rule]
     table = np.ascontiguousarray(values.T, np.float32)
-    order, best = np.argsort(table, axis=1).astype(np.int32), np.empty(len(weights), np.int64)
+    order = None if level is None else np.argsort(table, axis=1).astype(np.int32)
 
     def scores(rows: Floats) -> Floats:
         if level is None:
@@ -89,9 +112,14 @@ def choose(
         in_parallel(_quantiles, len(table), 1024, table, order, rows, level, found)
         return found
 
+    best = np.empty(len(weights), np.int64)
+    top_scores = np.empty(len(weights))
     for part in blocks(len(weights), 64):
-        best[part] = poses[scores(weights[part])[:, poses].argmax(axis=1)]
-    return Choice(int(best[0]), scores(weights[:1])[0], best[1 : n + 1], best[n + 1 :], counts)
+        candidates = np.where(allowed, scores(weights[part]), -np.inf)
+        best[part] = candidates.argmax(axis=1)
+        top_scores[part] = candidates.max(axis=1)
+    left_out, resampled = np.split(best[1:], [n])
+    return Choice(int(best[0]), scores(weights[:1])[0], left_out, resampled, counts, top_scores)
 
 
 @kernel
