@@ -1,15 +1,14 @@
-"""Workers, plans and the scheduler: python benchmarks/scaling.py [workers] [real] [large]"""
+"""Workers, plans and the driver: python benchmarks/scaling.py [workers] [real] [large]"""
 
 import os
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from cohort import real_study
-from dask.task_spec import Task, TaskRef
 from harness import (
     HAS_DATA,
     hpcfield,
@@ -18,11 +17,10 @@ from harness import (
 
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.engine.clusters.config import Cluster
-from hpcfield.engine.clusters.connection import connect
-from hpcfield.engine.clusters.sizing import ClusterSize
-from hpcfield.engine.driver import Run
-from hpcfield.engine.graph import working_steps
+from hpcfield.engine.clusters.local import in_processes
+from hpcfield.engine.dispatch import Dispatcher
+from hpcfield.engine.flow import CHECK, Flow, Step
+from hpcfield.engine.job import Job, Sizes
 from hpcfield.engine.worker import Opened, pending_tasks
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import write_points
@@ -63,32 +61,39 @@ def write_study(folder: Path, out: str, mesh: Path, subjects: int, basis: str = 
     return folder / f"{out}.toml"
 
 
-def nothing(*_: object) -> None:
-    """A task that costs only the scheduler's time."""
+def nothing(*_: object) -> list[str]:
+    """Stand in for a task, so that only the driver's time is left."""
+    return []
 
 
-def empty_graph(study: Path, folder: Path) -> None:
-    cohort, steps = Study(study).cohort, {}
-    for subject, jobs in cohort.items():
-        opened, sizes = {}, {}
+def open_nothing(job: Job, sizes: Sizes) -> Opened:
+    return Opened("", sizes, pending_tasks(job.tasks(sizes), None), [])
+
+
+class EmptyFlow(Flow):
+    """A subject's real steps, whose calls do no work."""
+
+    def __init__(self, subject: str, jobs: list[Job]) -> None:
+        super().__init__(subject, jobs, 1)
+        self.sizes: dict[Path, Sizes] = {}
         for job in jobs:
-            sizes[job.out] = job.estimate_sizes(sizes)
-            opened[job.out] = Opened(
-                "", sizes[job.out], pending_tasks(job.tasks(sizes[job.out]), None), []
-            )
-        steps[subject] = [
-            replace(
-                step,
-                node=Task(step.node.key, nothing, step.job, *map(TaskRef, step.node.dependencies)),
-            )
-            for step in working_steps("empty", jobs, opened)
-        ]
-    with connect(Cluster(), ClusterSize(2, 1, 0), folder, folder) as connection:
+            self.sizes[job.out] = job.estimate_sizes(self.sizes)
+
+    def take(self) -> Step:
+        step = super().take()
+        if step.stage == CHECK:
+            step.call = partial(open_nothing, step.job, self.sizes[step.job.out])
+        else:
+            step.call = partial(nothing, step.job)
+        return step
+
+
+def empty_steps(study: Path) -> None:
+    flows = [EmptyFlow(subject, jobs) for subject, jobs in Study(study).cohort.items()]
+    with in_processes(2, 1) as pool:
         start = time.perf_counter()
-        count = sum(
-            1 for _ in Run(cohort, False).compute(replace(connection, workers=20), "", steps)
-        )
-        print(f"scheduler: {count:,} empty tasks in {time.perf_counter() - start:.0f} s")
+        count = sum(1 for _ in Dispatcher(pool, nothing).run(flows))
+        print(f"driver: {count:,} empty tasks in {time.perf_counter() - start:.0f} s")
 
 
 def one_against_two(label: str, study: Callable[[int], Path]) -> None:
@@ -115,7 +120,7 @@ def large(folder: Path) -> None:
     hours = sum(store["seconds"] for store in plan.output["stores"]) / 3600
     print(f"plan for {SUBJECTS} subjects: {plan.seconds:.1f} s, {plan.gigabytes:.2f} GB")
     print(f"  {plan.output['tasks']:,} tasks, {hours:.0f} core hours", flush=True)
-    empty_graph(study, folder)
+    empty_steps(study)
 
 
 if __name__ == "__main__":

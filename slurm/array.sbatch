@@ -1,5 +1,6 @@
 #!/bin/bash
-# A job array of subjects, for sites that forbid long-lived drivers. group.sbatch follows it.
+# A job array, each job of which takes every N-th subject,
+# for sites that forbid long-lived drivers. group.sbatch follows it.
 #   sbatch --array=1-N slurm/array.sbatch STUDY.toml N
 #SBATCH --job-name=hpcfield-array
 #SBATCH --output=array-%A_%a.log
@@ -10,8 +11,6 @@
 #SBATCH --mem-per-cpu=1500M
 #SBATCH --time=04:00:00
 
-hpcfield=("${HPCFIELD_PYTHON:-python}" -m hpcfield)
-# Shortly before the wall time, go back into the queue. The next start resumes from the stores.
-trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
-"${hpcfield[@]}" run "$1" --shard "$SLURM_ARRAY_TASK_ID/$2" --workers 1 --threads "$SLURM_CPUS_PER_TASK" &
-wait $!
+# Shortly before the wall time, the supervisor stops the run and puts this job back into the queue.
+exec "${HPCFIELD_PYTHON:-python}" -P -m hpcfield.engine.clusters.supervisor "$0" "$@" -- \
+    run "$1" --shard "$SLURM_ARRAY_TASK_ID/$2" --workers 1 --threads "$SLURM_CPUS_PER_TASK"

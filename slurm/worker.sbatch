@@ -4,4 +4,4 @@
 #SBATCH --output=worker-%j.log
 #SBATCH --no-requeue
 
-exec "${HPCFIELD_PYTHON:-python}" -m hpcfield.engine.clusters.remote "$1" "$2"
+exec "${HPCFIELD_PYTHON:-python}" -P -m hpcfield.engine.clusters.remote "$1" "$2"

@@ -54,7 +54,9 @@ def test_scripts_pass_awkward_paths_on_as_text(cli, small_files, tmp_path, monke
     for script in json.loads(out)["scripts"]:
         assert script.count("#SBATCH --account=lab") == script.count("#SBATCH --time=") == 1
         said = subprocess.check_output(["bash"], input=script, text=True, cwd=tmp_path)
-        assert said.splitlines()[:4] == ["-m", "hpcfield", "run", str(study)]
+        words = said.splitlines()
+        assert words[:3] == ["-P", "-m", "hpcfield.engine.clusters.supervisor"]
+        assert words[words.index("--") + 1 :][:2] == ["run", str(study)]
     assert not list(tmp_path.rglob("pwned"))
 
 
@@ -100,7 +102,7 @@ def test_shards_and_an_existing_scheduler_fill_the_same_stores(undisturbed, smal
     assert_same_results(tmp_path / "results", undisturbed)
 
 
-def test_a_local_run_listens_on_loopback_only_and_keeps_a_second_one_out(small_files, tmp_path):
+def test_a_local_run_listens_on_no_port_and_keeps_a_second_one_out(small_files, tmp_path):
     study = write_study(tmp_path, small_files, ["s1", "s2", "s3"])
     with start("run", study, "--workers=2") as process:
         try:
@@ -114,8 +116,8 @@ def test_a_local_run_listens_on_loopback_only_and_keeps_a_second_one_out(small_f
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
-    assert len(sockets) >= 3
-    assert {address for address, _ in sockets} == {"127.0.0.1"}
+    assert len(family) == 3
+    assert not sockets
     assert not list(tmp_path.glob("results/.*"))
 
 

@@ -261,6 +261,8 @@ def test_a_corrected_method_redoes_its_stores_and_the_plan_says_why(folder, cli,
         0,
         2,
     )
+    # A worker in a process of its own would not see the patch.
+    monkeypatch.setattr("hpcfield.engine.driver._needs_isolation", lambda *_: False)
     monkeypatch.setattr(PlacementJob, "revision", 2)
     assert run(folder, STUDY + UNCERTAINTY) == {"s1/M1_placement.zarr", "s2/M1_placement.zarr"}
     assert hpcfield.verify(folder / "results").complete

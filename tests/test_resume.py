@@ -185,3 +185,15 @@ def test_a_later_format_is_refused(undisturbed, tmp_path):
     root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 99'))
     with pytest.raises(hpcfield.InputError, match=r"format version 99.*Upgrade"):
         hpcfield.sweep(root.parent, coil="figure8", poses="p.csv", out=tmp_path / "s")
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "report.html", "study.json"])
+@pytest.mark.parametrize("command", [hpcfield.plan, hpcfield.run])
+def test_a_users_file_in_the_output_folder_is_never_replaced(small_files, tmp_path, name, command):
+    target = '[[targets]]\nname = "M1"\ncentre_mm = [-35, -15, 55]\nradius_mm = 15\n'
+    study = write_study(tmp_path, small_files, text=f'out = "."\n{STUDY}{target}')
+    (tmp_path / name).write_text("participant_id,age\n")
+    with pytest.raises(hpcfield.InputError, match=f"{name}: hpcfield did not write this"):
+        command(study)
+    assert (tmp_path / name).read_text() == "participant_id,age\n"
+    assert not (tmp_path / "s1").exists()

@@ -7,6 +7,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -21,9 +22,11 @@ from studies import (
     wait_for,
     write_study,
 )
+from toys import states
 
 import hpcfield
 from hpcfield.anatomy.phantoms import phantom
+from hpcfield.engine.clusters import slurm
 from hpcfield.formats.gmsh import write_gmsh
 
 pytestmark = [pytest.mark.cluster, pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")]
@@ -243,3 +246,30 @@ def test_workers_that_cannot_start_end_the_run(small_files, tmp_path):
     )
     with pytest.raises(hpcfield.ComputeError, match="ended without reaching the driver"):
         hpcfield.run(write_study(tmp_path, small_files), cluster=tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize("route", ["driver", "allocation"])
+def test_a_subject_that_kills_its_workers_fails_alone(tmp_path, route):
+    program = (
+        "import pathlib, sys, toys\n"
+        "folder = pathlib.Path(sys.argv[1])\n"
+        "cohort = toys.toy_cohort(folder, ['kill', 'kill once', 'stale once', 'lose scratch'])\n"
+        "keys = dict(kind='slurm', host='127.0.0.1', workers=2, route=sys.argv[2])\n"
+        "toys.run_toys(cohort, folder, **keys)"
+    )
+    command = [sys.executable, "-c", program, tmp_path, route]
+    if route == "allocation":
+        command = ["salloc", "--ntasks=2", *command]
+    path = os.pathsep.join([str(Path(__file__).parent), *sys.path[1:]])
+    variables = os.environ | {"PYTHONPATH": path}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=400)
+    assert "1 of 4 subjects failed.\ns0: " in done.stderr
+    assert "ran out of memory or were killed" in done.stderr
+    assert states(tmp_path) == ["failed", "complete", "complete", "complete"]
+
+
+def test_a_successor_gets_the_script_and_its_arguments(tmp_path):
+    script = '#!/bin/bash\n#SBATCH --output=said\necho "$1"\n'
+    slurm.submit_script(script, tmp_path, arguments=["a b"])
+    wait_for(lambda: not queue())
+    assert (tmp_path / "said").read_text() == "a b\n"

@@ -39,13 +39,15 @@ def test_zarr_reads_the_same(filled):
     np.testing.assert_array_equal(zarr.open_array(filled.path / "a")[:], VALUES)
 
 
-def test_only_whole_files_are_written_and_the_rest_is_nan(tmp_path):
+def test_only_whole_files_are_written_and_the_rest_cannot_be_read(tmp_path):
     store = new_store(tmp_path / "s.zarr")
     with pytest.raises(ValueError, match="part of a file"):
         store.write("a", VALUES[:2], slice(2))
     store.write("a", VALUES[3:], slice(3, 5))
     assert store.written == {f"a/c.1.{column}.0" for column in range(3)}
-    np.testing.assert_array_equal(store.read("a", slice(2, 4)), [np.nan * VALUES[2], VALUES[3]])
+    np.testing.assert_array_equal(store.read("a", slice(3, 4)), VALUES[3:4])
+    with pytest.raises(ComputeError, match=r"'a' is damaged .*a/c\.0\."):
+        store.read("a", slice(2, 4))
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,23 @@
 """A study's summary and report."""
 
+import re
 from pathlib import Path
 
 from hpcfield.api.common import PathLike, output
+from hpcfield.errors import InputError
 from hpcfield.report.page import page
-from hpcfield.report.results import Mapper, gather
+from hpcfield.report.results import MANIFEST, Mapper, gather
 from hpcfield.report.summary import summary_csv
 from hpcfield.store.atomic import write_atomically
 from hpcfield.study.stages import STAGES
+
+_START_BYTES = 2000
+# How each file begins that hpcfield writes beside a study's stores, in every release.
+_OWN_STARTS = {
+    MANIFEST: re.compile(rb'\{\s*"format_version": \d+,\s*"participants"'),
+    "summary.csv": re.compile(rb"participant_id,target,status\b"),
+    "report.html": re.compile(rb"<!DOCTYPE html>.*content=\"default-src 'none'", re.DOTALL),
+}
 
 
 def write_report(folder: PathLike) -> Path:
@@ -34,6 +44,24 @@ def write_report(folder: PathLike) -> Path:
 def write_into(out: Path, mapper: Mapper) -> Path:
     """Write both files into a study's output folder, with the figures drawn through `mapper`."""
     results = gather(out, STAGES)
+    refuse_foreign_files(out)
     write_atomically(out / "summary.csv", summary_csv(results))
     write_atomically(out / "report.html", page(results, mapper))
     return out / "report.html"
+
+
+def refuse_foreign_files(out: Path) -> None:
+    """Refuse an output folder in which the summary or the report would replace a user's file."""
+    for name, own_start in _OWN_STARTS.items():
+        path = out / name
+        if not path.exists():
+            continue
+        if path.is_file():
+            with path.open("rb") as stream:
+                start = stream.read(_START_BYTES)
+            if not start or own_start.match(start):
+                continue
+        raise InputError(
+            f"{path}: hpcfield did not write this, or it was changed since, and the study would "
+            "replace it. Move it away, or give the study another `out`."
+        )

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from hpcfield.analysis.plausibility.doubts import trusting
 from hpcfield.api.common import ClusterLike, PathLike, as_file_path, cluster_of, output
-from hpcfield.api.reporting import write_into
+from hpcfield.api.reporting import refuse_foreign_files, write_into
 from hpcfield.engine.clusters.sizing import size_cluster, speed_up
 from hpcfield.engine.driver import Mapper, no_group, plan_cohort, run_cohort
-from hpcfield.engine.inspection import StoreStatus, find_stores, inspect_store
+from hpcfield.engine.inspection import StoreStatus, find_stores, inspect_stores
 from hpcfield.engine.plan import StorePlan, check_disk, peak_disk
+from hpcfield.engine.progress import Activity, activity_in, counted_on_bar
 from hpcfield.engine.repair import jobs_to_repair
 from hpcfield.errors import InputError, warn_of
 from hpcfield.study.stages import JOB_TYPES
@@ -36,6 +37,8 @@ class Plan:
         The disk space at the peak, with scratch files.
     seconds : float
         The time of the whole run.
+    files : int
+        Roughly how many files and folders the run makes, which a quota may limit.
     """
 
     stores: list[StorePlan]
@@ -45,6 +48,7 @@ class Plan:
     memory_bytes: int
     disk_bytes: int
     seconds: float
+    files: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,23 @@ class Status:
         Each store's `path`, `state`, `findings` and `problems`.
     report : Path or None
         The report, if `run` wrote one.
+    activity : Activity or None
+        The `workers_running`, `workers_pending` and `seconds_left` of a run that is under way.
     """
 
     complete: bool
     stores: list[StoreStatus]
     report: Path | None = None
+    activity: Activity | None = None
+
+
+def load_study(study: PathLike, shard: tuple[int, int] = (1, 1)) -> Study:
+    """Read a study, issue its warnings, and refuse it if it would replace a user's file."""
+    loaded = Study(as_file_path(study, "study"), shard)
+    warn_of(loaded.notes)
+    if loaded.file.targets:
+        refuse_foreign_files(loaded.out)
+    return loaded
 
 
 def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
@@ -90,8 +106,7 @@ def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
         If a file or an argument is wrong.
     """
     where = cluster_of(cluster)
-    loaded = Study(as_file_path(study, "study"))
-    warn_of(loaded.notes)
+    loaded = load_study(study)
     stores = plan_cohort(loaded.cohort, loaded.group, loaded.refused)
     size = size_cluster(where, stores)
     check_disk(stores, size.workers)
@@ -104,6 +119,7 @@ def plan(study: PathLike, *, cluster: ClusterLike = None) -> Plan:
         memory_bytes=size.memory_bytes,
         disk_bytes=peak_disk(stores, size.workers),
         seconds=sum(store.seconds for store in stores) / speed_up(busy_workers * size.threads),
+        files=sum(store.files for store in stores),
     )
 
 
@@ -143,20 +159,17 @@ def run(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    loaded = Study(as_file_path(study, "study"))
-    warn_of(loaded.notes)
     first, stride = shard or (1, 1)
     if not 1 <= first <= stride:
         raise InputError(f"there is no shard {first} of {stride}. They count from 1.")
-    names = loaded.participants[first - 1 :: stride]
-    cohort = {name: loaded.cohort[name] for name in names if name in loaded.cohort}
-    refused = {name: loaded.refused[name] for name in names if name in loaded.refused}
+    loaded = load_study(study, (first, stride))
+    cohort = loaded.cohort
     is_whole = stride == 1
     group = loaded.group if is_whole else no_group
     has_report = is_whole and bool(loaded.file.targets)
 
     def finish(mapper: Mapper) -> None:
-        loaded.forget_old_failures(names)
+        loaded.forget_old_failures([*cohort, *loaded.refused])
         if has_report:
             loaded.manifest.write(loaded.out)
             write_into(loaded.out, mapper)
@@ -170,7 +183,8 @@ def run(
             progress=progress,
             group=group,
             finish=finish,
-            refused=refused,
+            refused=loaded.refused,
+            is_whole_study=is_whole,
         )
     jobs = [job for jobs in (*cohort.values(), group(list(cohort))) for job in jobs]
     found = _status([job.out for job in jobs], thorough=False)
@@ -195,7 +209,9 @@ def status(folder: PathLike) -> Status:
     InputError
         If a file or an argument is wrong.
     """
-    return _status(find_stores(output(folder)), thorough=False)
+    root = output(folder)
+    found = _status(find_stores(root), thorough=False)
+    return replace(found, activity=activity_in(root))
 
 
 def verify(
@@ -229,16 +245,21 @@ def verify(
     """
     root = output(folder)
     paths = find_stores(root)
-    found = _status(paths, thorough=True)
-    damaged = [store.path for store in found.stores if store.state == "damaged"]
-    if not (repair and damaged):
+    found = _status(paths, thorough=True, progress=progress)
+    damaged = [store for store in found.stores if store.state == "damaged"]
+    if not repair:
         return found
     where = cluster_of(cluster)
-    jobs = jobs_to_repair(damaged, JOB_TYPES)
-    run_cohort(jobs, root.parent if root in damaged else root, where, progress=progress)
-    return _status(paths, thorough=True)
+    # A store that cannot even be opened stays damaged, and its status gives the remedy.
+    jobs, obstacles = jobs_to_repair([store.path for store in damaged if store.kind], JOB_TYPES)
+    if jobs:
+        run_cohort({"": jobs}, root.parent if root in paths else root, where, progress=progress)
+    if obstacles:
+        raise obstacles[0]
+    return _status(paths, thorough=True, progress=progress) if jobs else found
 
 
-def _status(paths: list[Path], *, thorough: bool) -> Status:
-    stores = [inspect_store(path, JOB_TYPES, thorough=thorough) for path in paths]
+def _status(paths: list[Path], *, thorough: bool, progress: bool = False) -> Status:
+    inspected = inspect_stores(paths, JOB_TYPES, thorough=thorough)
+    stores = list(counted_on_bar(inspected, "verifying", len(paths), shown=progress))
     return Status(all(store.state == "complete" for store in stores), stores)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcfield.api.common import PathLike, as_file_path, cluster_of
+from hpcfield.api.studies import load_study
+from hpcfield.engine import unfinished
 from hpcfield.engine.clusters import slurm
 from hpcfield.engine.clusters.scripts import submission_scripts, worker_script
 from hpcfield.engine.clusters.sizing import size_cluster
 from hpcfield.engine.driver import LOGS, plan_cohort
-from hpcfield.engine.plan import check_disk
-from hpcfield.errors import InputError, warn_of
-from hpcfield.study.study import Study
+from hpcfield.engine.grouping import CohortWarnings
+from hpcfield.engine.plan import StorePlan, check_disk
+from hpcfield.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,13 @@ def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Subm
     cluster_file = as_file_path(cluster, "cluster").absolute()
     study_file = as_file_path(study, "study")
     where = cluster_of(cluster)
-    loaded = Study(study_file)
+    loaded = load_study(study_file)
     if where.kind != "slurm":
         raise InputError(f'{cluster}: submit needs kind = "slurm". For this file, use `run`.')
-    warn_of(loaded.notes)
     plans = plan_cohort(loaded.cohort, loaded.group, loaded.refused)
     size = size_cluster(where, plans)
     check_disk(plans, size.workers)
+    _warn_of_replacements(plans)
     logs = loaded.out / LOGS
     subjects = len(loaded.participants)
     scripts = submission_scripts(where, size, study_file.absolute(), cluster_file, subjects)
@@ -74,8 +76,19 @@ def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Subm
     if where.route == "driver":
         slurm.check_script(worker_script(where, size, logs, "trial"))
     logs.mkdir(parents=True, exist_ok=True)
-    jobs: list[str] = []
+    unfinished.announce(loaded.out, plans)
+    jobs = []
+    previous = None
     for script in scripts:
-        after = [f"--dependency=afterany:{jobs[-1]}"] if jobs else []
-        jobs.append(slurm.submit_script(script, logs, *after))
+        previous = slurm.submit_script(script, logs, after=previous)
+        jobs.append(previous.id)
     return Submission(scripts, jobs, logs)
+
+
+def _warn_of_replacements(plans: list[StorePlan]) -> None:
+    warnings = CohortWarnings()
+    for plan in plans:
+        if plan.redone_because:
+            text = f"{plan.path}: it will be replaced, as {plan.redone_because}."
+            warnings.add(plan.subject, [text])
+    warnings.sum_up()

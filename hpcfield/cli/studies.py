@@ -88,9 +88,15 @@ def init(
 
 
 @app.command(rich_help_panel=_PANEL)
-def status(folder: o.Folder, as_json: o.Json = False) -> None:
-    """Show how far each store has come, and why any failed."""
-    print_status(hpcfield.status(folder), as_json)
+def status(
+    folder: o.Folder,
+    every_store: Annotated[
+        bool, Option("--all", help="Give each store a row, however many there are.")
+    ] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Show how far the stores have come, and why any failed."""
+    print_status(hpcfield.status(folder), as_json, every_store=every_store)
 
 
 @app.command(rich_help_panel=_PANEL)

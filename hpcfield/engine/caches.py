@@ -9,8 +9,9 @@ _caches: list[LastValue[Any]] = []
 
 def worker_cache() -> LastValue[Any]:
     """Make a cache that `clear_worker_caches` frees."""
-    _caches.append(LastValue())
-    return _caches[-1]
+    cache: LastValue[Any] = LastValue()
+    _caches.append(cache)
+    return cache
 
 
 def clear_worker_caches() -> None:

@@ -1,34 +1,32 @@
-"""Running a cohort: check every subject first, then compute. One failure stops no one else."""
+"""Running a cohort. Each subject is checked before it is computed, and fails alone."""
 
-import errno
-import traceback
-import uuid
-import warnings
-from asyncio import CancelledError
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from itertools import islice
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any
 
-from distributed import KilledWorker
-
+from hpcfield.engine import unfinished
 from hpcfield.engine.clusters.config import Cluster
-from hpcfield.engine.clusters.connection import Connection, connect
+from hpcfield.engine.clusters.connection import connect
+from hpcfield.engine.clusters.local import in_this_process
 from hpcfield.engine.clusters.sizing import size_cluster
-from hpcfield.engine.graph import Step, opening_steps, working_steps
-from hpcfield.engine.homes import Homes
+from hpcfield.engine.clusters.supervisor import note_progress
+from hpcfield.engine.dispatch import Dispatcher, Ended
+from hpcfield.engine.failure import Cause, Failure
+from hpcfield.engine.flow import CHECK, Flow
+from hpcfield.engine.grouping import CohortWarnings, some_of
 from hpcfield.engine.job import Job
 from hpcfield.engine.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
+from hpcfield.engine.pool import Pool
 from hpcfield.engine.progress import Meter, meter
-from hpcfield.errors import ComputeError, InputError, ResultWarning
+from hpcfield.errors import ComputeError, InputError
 from hpcfield.store.failures import failure_log, note_failure
 from hpcfield.store.leases import lease
-from hpcfield.store.store import Store
+from hpcfield.store.store import FINISH
 
 LOGS = "logs"
-
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 Group = Callable[[Sequence[str]], list[Job]]  # the jobs that read these subjects' stores
@@ -37,9 +35,11 @@ Group = Callable[[Sequence[str]], list[Job]]  # the jobs that read these subject
 Refused = Mapping[str, tuple[Path, InputError]]
 
 _GROUP = ".group"  # no subject can have this name
+_MOST_CAUSES = 5  # that the final error gives in full
 
 
 def no_group(_: Sequence[str]) -> list[Job]:
+    """List no jobs, for a run without a group stage."""
     return []
 
 
@@ -52,211 +52,147 @@ def run_cohort(
     group: Group = no_group,
     finish: Callable[[Mapper], object] = lambda _: None,
     refused: Refused | None = None,
+    is_whole_study: bool = False,
 ) -> None:
     """Bring every job's store, all below `folder`, to completion; then raise what went wrong.
 
     The group is that of the subjects that succeed. `finish` is called even if some fail, and
     gets a `map` that uses any local worker processes. Those of a cluster are given back first.
+    A whole study lists the stores that it has yet to make, so that `status` knows of them.
     """
-    run = Run(cohort, progress, group)
+    run = Run(cohort, group)
     run.refuse(refused or {})
     plans = run.plan()
     if plans:
         size = size_cluster(cluster, plans)
         check_disk(plans, size.workers)
+        is_local = cluster.kind == "local"
         with lease(folder, [plan.path for plan in plans]) as own:
-            with connect(cluster, size, own, folder / LOGS) as connection:
-                run.work(connection)
-                if helped := cluster.kind == "local" and size.workers > 1:
-                    finish(connection.map)
-            if not helped:
+            if is_whole_study:
+                unfinished.announce(folder, plans)
+            workers: AbstractContextManager[Pool]
+            if is_local and size.workers == 1 and not _needs_isolation(run.cohort, plans):
+                workers = in_this_process(size.threads)
+            else:
+                modules = {type(job).__module__ for jobs in run.cohort.values() for job in jobs}
+                workers = connect(cluster, size, own, folder / LOGS, sorted(modules))
+            with workers as pool:
+                with meter(plans, own, shown=progress) as bar:
+                    run.work(pool, plans, bar)
+                if is_whole_study:
+                    unfinished.withdraw(folder)
+                if is_local and size.workers > 1:
+                    finish(pool.map)
+            if not is_local or size.workers == 1:
                 finish(map)
     run.raise_failures()
+
+
+def _needs_isolation(cohort: Cohort, plans: Sequence[StorePlan]) -> bool:
+    """Tell whether other subjects would suffer if one of them killed this process."""
+    has_others = len(cohort) > 1 or "SLURM_ARRAY_TASK_ID" in os.environ
+    return has_others and any(plan.tasks_left and plan.subject for plan in plans)
 
 
 def plan_cohort(
     cohort: Cohort, group: Group = no_group, refused: Refused | None = None
 ) -> list[StorePlan]:
-    """The plans of all subjects, with a warning for each one that cannot be planned."""
-    run = Run(cohort, False, group, logged=False)
+    """Return the plans of all subjects, with a warning for each one that cannot be planned."""
+    run = Run(cohort, group, logged=False)
     run.refuse(refused or {})
-    if not (plans := run.plan()):
+    plans = run.plan()
+    if not plans:
         raise next(iter(run.failures.values()))
-    _warn([f"{subject} will fail. {error}" for subject, error in run.failures.items()])
+    warnings = CohortWarnings()
+    for subject, error in run.failures.items():
+        warnings.add(subject, [f"{subject} will fail. {error}"])
+    warnings.sum_up()
     return plans
 
 
 class Run:
     """One attempt at a cohort, which collects each subject's first failure."""
 
-    def __init__(
-        self, cohort: Cohort, progress: bool, group: Group = no_group, *, logged: bool = True
-    ) -> None:
-        self.cohort, self.progress, self.group, self.logged = dict(cohort), progress, group, logged
+    def __init__(self, cohort: Cohort, group: Group = no_group, *, logged: bool = True) -> None:
+        self.cohort = dict(cohort)
         self.failures: dict[str, Exception] = {}
-        self.token = uuid.uuid4().hex
+        self._group = group
+        self._logged = logged
+        self._warnings = CohortWarnings()
 
     def refuse(self, refused: Refused) -> None:
         """Count subjects as failed before anything is planned."""
         for subject, (store, error) in refused.items():
             self.cohort[subject] = []
-            self.fail(subject, store, error)
+            self._fail(subject, store, Failure.of(error))
 
-    def sound(self) -> dict[str, Any]:
-        return {name: jobs for name, jobs in self.cohort.items() if name not in self.failures}
+    def surviving_subjects(self) -> list[str]:
+        """List the subjects that have not failed."""
+        return [name for name in self.cohort if name not in self.failures]
 
     def plan(self) -> list[StorePlan]:
+        """Add the jobs that others need first, and estimate every store."""
         plans = []
-        for subject, jobs in self.sound().items():
+        for subject in self.surviving_subjects():
+            jobs = self.cohort[subject]
             try:
                 self.cohort[subject] = with_prerequisites(jobs)
                 plans += plan_subject(subject, self.cohort[subject])
             except InputError as error:
-                self.fail(subject, jobs[0].out, error)
-        return plans + plan_subject("", self.group(list(self.sound())), plans)
+                self._fail(subject, jobs[0].out, Failure.of(error))
+        return plans + plan_subject("", self._group(self.surviving_subjects()), plans)
 
-    def work(self, connection: Connection) -> None:
-        phases = sorted({job.phase for jobs in self.cohort.values() for job in jobs})
-        for phase in phases:
-            own = {n: [j for j in jobs if j.phase == phase] for n, jobs in self.sound().items()}
-            self.work_on(connection, own)
-        self.work_on(connection, {_GROUP: self.group(list(self.sound()))})
-
-    def work_on(self, connection: Connection, cohort: Cohort) -> None:
-        """Check all of these jobs, and then do those of the subjects that passed."""
-
-        def left() -> Iterator[tuple[str, Sequence[Job]]]:
-            return ((name, jobs) for name, jobs in cohort.items() if name not in self.failures)
-
-        if not any(cohort.values()):
-            return
-        checks = {name: list(opening_steps(self.token + name, jobs)) for name, jobs in left()}
-        opened = {}
-        for step, receipt in self.compute(connection, "checking", checks):
-            opened[step.job.out] = receipt
-            failure_log(step.job.out).unlink(missing_ok=True)
-            _warn(receipt.notes)
-        steps = {
-            name: list(working_steps(self.token + name, jobs, opened)) for name, jobs in left()
-        }
-        for _ in self.compute(connection, "computing", steps):
-            pass
-        for _, jobs in left():
-            for job in jobs:
-                _warn(job.findings(Store(job.out)).warnings)
-
-    def compute(
-        self, connection: Connection, label: str, steps: Mapping[str, list[Step]]
-    ) -> Iterator[tuple[Step, Any]]:
-        """Run each subject's steps, and yield those that succeed with their receipts.
-
-        Only as many subjects are under way as there are workers, so that scratch space stays
-        bounded.
-        """
-        waiting = (subject for subject in steps if steps[subject])
-        left = {subject: len(each) for subject, each in steps.items()}
-        running: dict[Any, tuple[str, Step, Any]] = {}
-        finished: SimpleQueue[Any] = SimpleQueue()
-        homes = Homes(connection, sum(map(bool, left.values())))
-
-        def start(count: int) -> None:
-            for subject in islice(waiting, count):
-                graph = {step.node.key: step.node for step in steps[subject]}
-                by_key = {step.node.key: step for step in steps[subject]}
-                where = homes.take(subject)
-                for future in connection.client.get(graph, list(graph), sync=False, **where):
-                    running[future.key] = subject, by_key[future.key], future
-                    future.add_done_callback(finished.put)
-
-        seconds = sum(step.seconds for each in steps.values() for step in each)
-        with meter(label, sum(left.values()), seconds, shown=self.progress) as bar:
-            start(connection.workers)
-            while running:
-                connection.upkeep()
-                homes.review()
-                try:
-                    subject, step, future = running.pop(finished.get(timeout=1).key)
-                except Empty:
-                    continue
-                try:
-                    receipt = _outcome(future, connection, fetch=step.has_receipt)
-                except (Exception, CancelledError) as error:
-                    if subject not in self.failures:
-                        self.fail(subject, step.job.out, error, bar)
-                else:
-                    yield step, receipt
-                bar.advance(f"{subject} {step.stage}".strip(), step.seconds)
-                left[subject] -= 1
-                if not left[subject]:
-                    homes.leave(subject)
-                    start(1)
-        homes.close()
-
-    def fail(
-        self, subject: str, store: Path, error: BaseException, bar: Meter | None = None
-    ) -> None:
-        self.failures[subject] = failure = _explained(store, error)
-        # A lone command leaves no litter.
-        if self.logged and (subject or not isinstance(failure, InputError)):
-            note_failure(store, str(failure), "".join(traceback.format_exception(error)))
-        if bar and subject != _GROUP and self.sound():
-            bar.say(f"{subject} failed, the others go on. {failure}")
+    def work(self, pool: Pool, plans: Sequence[StorePlan], bar: Meter) -> None:
+        """Do all subjects, and then the group of those that have succeeded."""
+        widths: dict[str, int] = defaultdict(lambda: 1)
+        for plan in plans:
+            widths[plan.subject] = max(widths[plan.subject], plan.widest_stage)
+        dispatcher = Dispatcher(pool, bar.publish)
+        flows = (Flow(name, self.cohort[name], widths[name]) for name in self.surviving_subjects())
+        for ended in dispatcher.run(flows):
+            self._record(ended, bar)
+        group = Flow(_GROUP, self._group(self.surviving_subjects()), widths[""])
+        for ended in dispatcher.run([group]):
+            self._record(ended, bar)
+        self._warnings.sum_up()
 
     def raise_failures(self) -> None:
-        failures = list(self.failures.items())
-        if failures and (len(self.cohort) == 1 or failures[0][0] == _GROUP):
-            raise failures[0][1]
-        if failures:
-            failed = len(self.cohort) - len(self.sound())
-            kind = (
-                InputError if all(isinstance(e, InputError) for _, e in failures) else ComputeError
-            )
-            lines = [f"{subject}: {error}" for subject, error in failures[:5]]
-            if len(failures) > len(lines):
-                others = ", ".join(subject for subject, _ in failures[len(lines) :])
-                lines.append(f"`hpcfield status` gives the causes for {others}.")
-            raise kind(
-                "\n".join(
-                    [
-                        f"{failed} of {len(self.cohort)} subjects failed.",
-                        *lines,
-                    ]
-                )
-            )
+        """Raise one error for all that failed, if any did."""
+        if not self.failures:
+            return
+        subjects = [name for name in (*self.cohort, _GROUP) if name in self.failures]
+        if len(self.cohort) == 1 or subjects == [_GROUP]:
+            raise self.failures[subjects[0]]
+        failed = len(self.cohort) - len(self.surviving_subjects())
+        lines = [f"{failed} of {len(self.cohort)} subjects failed."]
+        lines += [f"{name}: {self.failures[name]}" for name in subjects[:_MOST_CAUSES]]
+        if others := subjects[_MOST_CAUSES:]:
+            lines.append(f"`hpcfield status` gives the causes for {some_of(others)}.")
+        if all(isinstance(error, InputError) for error in self.failures.values()):
+            raise InputError("\n".join(lines))
+        raise ComputeError("\n".join(lines))
 
+    def _record(self, ended: Ended, bar: Meter) -> None:
+        step = ended.step
+        if isinstance(ended.result, Failure):
+            error = self._fail(ended.subject, step.job.out, ended.result)
+            if ended.result.cause is Cause.DISK_FULL:
+                raise error  # every further subject would fail too, and leave its scratch files
+            if ended.subject != _GROUP and self.surviving_subjects():
+                bar.say(f"{ended.subject} failed, the others go on. {error}")
+        elif step.stage == CHECK:
+            failure_log(step.job.out).unlink(missing_ok=True)
+            self._warnings.add(ended.subject, ended.result.notes)
+        elif step.stage == FINISH:
+            self._warnings.add(ended.subject, ended.result)
+        else:
+            bar.advance(f"{ended.subject} {step.stage}".strip(), step.seconds)
+            note_progress()
 
-def _outcome(future: Any, connection: Connection, *, fetch: bool) -> Any:
-    """A finished task's result if wanted, or its error raised."""
-    while not future.cancelled():
-        if future.status == "error":
-            return future.result()
-        with suppress(TimeoutError):
-            return future.result(timeout=5) if fetch else None
-        connection.upkeep()  # the result went with its worker, which may need replacing
-    raise ComputeError("The scheduler was lost. Run again to resume.")
-
-
-def _explained(store: Path, error: BaseException) -> Exception:
-    if isinstance(error, InputError | ComputeError):
+    def _fail(self, subject: str, store: Path, failure: Failure) -> Exception:
+        error = failure.as_error(store)
+        self.failures[subject] = error
+        is_refused_command = not subject and isinstance(error, InputError)  # which leaves no litter
+        if self._logged and not is_refused_command:
+            note_failure(store, str(error), failure.details)
         return error
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return ComputeError(
-            f"{store}: the disk or your quota is full. Free some space and run again; finished "
-            "tasks are kept."
-        )
-    if isinstance(error, KilledWorker | MemoryError):
-        return ComputeError(
-            f"{store}: workers ran out of memory or were killed on one task, again and again. Run "
-            "again with fewer workers or more memory; finished tasks are kept."
-        )
-    failure = ComputeError(
-        f"{store}: {type(error).__name__}: {error}. Running again resumes; the details are in "
-        f"{failure_log(store)}."
-    )
-    failure.__cause__ = error
-    return failure
-
-
-def _warn(notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(note, ResultWarning, stacklevel=2)

@@ -2,11 +2,13 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from hpcfield.engine import unfinished
 from hpcfield.engine.job import Findings, Job, job_type_of
 from hpcfield.engine.keys import key_of
 from hpcfield.errors import ComputeError, InputError
@@ -15,33 +17,65 @@ from hpcfield.store.layout import METADATA
 from hpcfield.store.lifecycle import PREVIOUS
 from hpcfield.store.store import FINISH, Store
 
-_DEPTH = 3
+State = Literal["complete", "incomplete", "failed", "damaged"]
+
+_DEPTH = 3  # of folders below the one that is searched
+_READERS = 8  # threads
 
 
 @dataclass(frozen=True)
 class StoreStatus:
+    """How far one store has come.
+
+    Attributes
+    ----------
+    path : Path
+        The store.
+    state : {"complete", "incomplete", "failed", "damaged"}
+        A store that a run has not yet begun is incomplete.
+    kind : str or None
+        The kind of store, such as "basis", if it can be opened.
+    tasks : int
+        The number of its tasks.
+    tasks_done : int
+        The number of those that are done and undamaged.
+    findings : dict
+        The main results of a complete store.
+    problems : list of str
+        What is damaged, and why it failed.
+    log : Path or None
+        The log of its failure.
+    headline : str
+        The findings in a few words.
+    """
+
     path: Path
-    state: Literal["complete", "incomplete", "failed", "damaged"]
+    state: State
     kind: str | None = None
     tasks: int = 0
     tasks_done: int = 0
-    findings: dict[str, Any] = field(default_factory=dict)  # a complete store's headline results
+    findings: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     log: Path | None = None
-    headline: str = ""  # the findings in a few words
+    headline: str = ""
 
 
 def find_stores(folder: Path) -> list[Path]:
-    """The stores at or below a folder, with those that failed before they were made."""
-    found = {folder} if failures.failure_log(folder).is_file() else set()
+    """List the stores at or below a folder, with those that failed or are yet to be made."""
+    found = set()
+    if failures.failure_log(folder).is_file():
+        found.add(folder)
     for root, folders, files in os.walk(folder):
         here = Path(root)
         if METADATA in files or (here.suffix == ".zarr" and "records" in folders):
             found.add(here)
+        if unfinished.FILE in files:
+            found |= unfinished.waiting_stores(here)
         logs = [name for name in files if name.endswith(failures.SUFFIX)]
         found.update(here / name.removesuffix(failures.SUFFIX) for name in logs)
-        deeper = here not in found and len(here.relative_to(folder).parts) < _DEPTH
-        folders[:] = [n for n in folders if deeper and n[0] != "." and not n.endswith(PREVIOUS)]
+        if here in found or len(here.relative_to(folder).parts) >= _DEPTH:
+            folders.clear()
+        folders[:] = [name for name in folders if name[0] != "." and not name.endswith(PREVIOUS)]
     if not found:
         cause = "no store lies here" if folder.exists() else "there is no such folder"
         raise InputError(f"{folder}: {cause}. Give a study's output folder, or one store.")
@@ -49,10 +83,28 @@ def find_stores(folder: Path) -> list[Path]:
 
 
 def damaged_tasks(store: Store, *, thorough: bool) -> dict[str, list[str]]:
+    """Return what is wrong with the files of each task that has any damage."""
     damage = {
         task: store.records.damage(task, thorough=thorough) for task in store.attributes["tasks"]
     }
     return {task: found for task, found in damage.items() if found}
+
+
+def inspect_stores(
+    paths: Sequence[Path], job_types: Sequence[type[Job]], *, thorough: bool
+) -> Iterator[StoreStatus]:
+    """Yield the state of each store in order. A thorough look reads several stores at once."""
+    waiting = set()
+    for folder in {folder for path in paths for folder in path.parents[:_DEPTH]}:
+        waiting |= unfinished.waiting_stores(folder)
+
+    def inspect(path: Path) -> StoreStatus:
+        if path in waiting and not failures.failure_cause(path):
+            return StoreStatus(path, "incomplete")
+        return inspect_store(path, job_types, thorough=thorough)
+
+    with ThreadPoolExecutor(_READERS if thorough else 1) as readers:
+        yield from readers.map(inspect, paths)
 
 
 def _manifest_problems(store: Store) -> list[str]:
@@ -70,30 +122,48 @@ def _manifest_problems(store: Store) -> list[str]:
 
 
 def inspect_store(path: Path, job_types: Sequence[type[Job]], *, thorough: bool) -> StoreStatus:
+    """Find one store's state. Only a thorough look compares its files with their checksums."""
     cause = failures.failure_cause(path)
     log = failures.failure_log(path) if cause else None
     try:
         store = Store(path)
     except InputError as error:
-        state: Any = "failed" if cause else "damaged"
-        return StoreStatus(path, state, problems=[cause or str(error)], log=log)
+        if cause:
+            return StoreStatus(path, "failed", problems=[cause], log=log)
+        return StoreStatus(path, "damaged", problems=[str(error)])
     damage = damaged_tasks(store, thorough=thorough)
     problems = [problem for found in damage.values() for problem in found]
     problems += _manifest_problems(store)
-    tasks, finished = store.attributes["tasks"], store.records.is_done(FINISH)
-    done = sum(
-        name not in damage and (store.records.is_done(name) or (finished and task["scratch"]))
+    tasks = store.attributes["tasks"]
+    is_tidied = store.records.is_done(FINISH)
+    done = [
+        name
         for name, task in tasks.items()
-    )
-    state = "complete" if done == len(tasks) else "incomplete"
+        if name not in damage and ((is_tidied and task["scratch"]) or store.records.read(name))
+    ]
+    state: State = "complete" if len(done) == len(tasks) else "incomplete"
     findings = Findings()
     if state == "complete" and not problems:
         try:
-            findings = job_type_of(store, job_types).findings(store)
+            job_type = job_type_of(store, job_types)
+            findings = job_type.findings(store)
+            problems += [f"{name} is not finite" for name in job_type.non_finite_results(store)]
         except (ComputeError, InputError) as error:
             problems.append(str(error))
-    state = "damaged" if problems else "failed" if cause else state
-    problems += [cause] if cause else []
+    if problems:
+        state = "damaged"
+    elif cause:
+        state = "failed"
+    if cause:
+        problems.append(cause)
     return StoreStatus(
-        path, state, store.kind, len(tasks), done, findings.values, problems, log, findings.headline
+        path,
+        state,
+        store.kind,
+        tasks=len(tasks),
+        tasks_done=len(done),
+        findings=findings.values,
+        problems=problems,
+        log=log,
+        headline=findings.headline,
     )

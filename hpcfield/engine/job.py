@@ -1,5 +1,6 @@
 """A job: the description of one store, and of the tasks that fill it."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 from hpcfield.engine.keys import FIRST_REVISION, Identity, differences, key_of
 from hpcfield.engine.relocation import relocated
+from hpcfield.engine.stamps import STAMPS, stamps_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.options.inputs import Input
 from hpcfield.options.settings import Settings
@@ -173,6 +175,17 @@ class Job(Settings):
         warnings = [f"{store.path}: {text}" for text in values.pop("warnings")]
         return Findings(values, result.headline, warnings)
 
+    @classmethod
+    def non_finite_results(cls, store: Store) -> list[str]:
+        """Name the figures of a store's result that are NaN or infinite."""
+        result = cls.result(store)
+        figures = vars(result) if result else {}
+        return [
+            name
+            for name, value in figures.items()
+            if isinstance(value, float) and not math.isfinite(value)
+        ]
+
     def inputs(self) -> dict[str, Input]:
         """Return the inputs that count in the key, by role."""
         left_out = self.unkeyed_fields()
@@ -192,7 +205,19 @@ class Job(Settings):
 
     def identity(self) -> Identity:
         """Return what the result depends on, and the key that sums it up."""
-        inputs = {role: given.fingerprint() for role, given in self.inputs().items()}
+        return self._identity({role: given.fingerprint() for role, given in self.inputs().items()})
+
+    def probable_key(self, store: Store) -> str:
+        """Return the key without reading the large inputs that look as a store last saw them."""
+        stored = store.attributes.get(STAMPS, {})
+        unchanged = dict(stamps_of(self.inputs()).items() & stored.items())
+        fingerprints = {
+            role: store.attributes["inputs"][role] if role in unchanged else given.fingerprint()
+            for role, given in self.inputs().items()
+        }
+        return self._identity(fingerprints)["key"]
+
+    def _identity(self, inputs: dict[str, str]) -> Identity:
         identity = {
             "kind": self.kind,
             "revision": self.revision,

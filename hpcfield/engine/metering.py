@@ -18,7 +18,9 @@ class Stopwatch:
     """
 
     def __enter__(self) -> Self:
-        self._start, self._peak, self._stop = time.perf_counter(), 0, threading.Event()
+        self._start = time.perf_counter()
+        self._peak = 0
+        self._stop = threading.Event()
         threading.Thread(target=self._watch, daemon=True, name="hpcfield-memory").start()
         return self
 
@@ -33,6 +35,7 @@ class Stopwatch:
             self._sample()
 
     def facts(self) -> dict[str, Any]:
+        """Return the time, the peak memory and the host so far."""
         self._sample()
         return {
             "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),

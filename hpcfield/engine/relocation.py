@@ -22,7 +22,7 @@ def relocated(given: Relocated, store: Store, fingerprint: str) -> Relocated:
     fingerprint decides, so a file that merely has the same name is never taken.
     """
     recorded = given.model_dump(mode="json")
-    paths = list(dict.fromkeys(_absolute_paths(recorded)))
+    paths = list(dict.fromkeys(absolute_paths(recorded)))
     places = [_possible_places(Path(path), store.path) for path in paths]
     for trial in islice(product(*places), _MOST_TRIALS):
         moves = dict(zip(paths, trial, strict=True))
@@ -50,10 +50,11 @@ def _possible_places(recorded: Path, store: Path) -> list[str]:
     return list(dict.fromkeys([*places, str(recorded)]))
 
 
-def _absolute_paths(value: Any) -> Iterator[str]:
+def absolute_paths(value: Any) -> Iterator[str]:
+    """Yield the absolute paths in a JSON value."""
     if isinstance(value, dict | list):
         for part in value.values() if isinstance(value, dict) else value:
-            yield from _absolute_paths(part)
+            yield from absolute_paths(part)
     elif isinstance(value, str) and Path(value).is_absolute():
         yield value
 

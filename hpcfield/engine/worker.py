@@ -1,11 +1,16 @@
-"""What runs on a worker: opening a job's store, and one task of it."""
+"""What runs on a worker: opening a job's store, one task of it, and finishing it."""
 
+import errno
 import platform
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 from hpcfield.engine.job import Job, Sizes, Task
+from hpcfield.engine.keys import Identity
 from hpcfield.engine.metering import Stopwatch
+from hpcfield.engine.stamps import STAMPS, stamps_of
 from hpcfield.errors import ComputeError
 from hpcfield.store import lifecycle
 from hpcfield.store.store import CREATE, FINISH, Store
@@ -21,72 +26,59 @@ class Opened:
     key: str
     sizes: Sizes
     pending: frozenset[str]
-    notes: list[str]
+    notes: list[str]  # the warnings about its inputs, and about its result if it has one
 
 
 def pending_tasks(tasks: list[Task], store: Store | None) -> frozenset[str]:
-    """The results that are missing, and whichever unfinished tasks they rest on."""
+    """Name the tasks whose results are missing, and the unfinished tasks that they rest on."""
+
+    def is_done(name: str) -> bool:
+        return store is not None and store.records.is_done(name)
+
     needed = {task.name for task in tasks if not task.scratch}
     pending = set()
     for task in reversed(tasks):
-        if task.name in needed and not (store and store.records.is_done(task.name)):
+        if task.name in needed and not is_done(task.name):
             pending.add(task.name)
             needed.update(earlier.name for earlier in task.after)
     for task in tasks:
         if task.follows and any(earlier.name in pending for earlier in task.after):
             pending.add(task.name)
-    if pending or not (store and store.records.is_done(FINISH)):
+    if pending or not is_done(FINISH):
         pending.add(FINISH)
     return frozenset(pending)
 
 
-def open_store(job: Job, *_after: object) -> Opened:
+def open_store(job: Job) -> Opened:
     """Check the job's inputs, and make its store unless that exists."""
+    stamps = stamps_of(job.inputs())  # before the contents are read, so that no change is missed
     identity = job.identity()
     description = job.model_dump(mode="json", exclude={"out"})
     store = lifecycle.resume(job.out, job.kind, identity["key"])
-    changes = []
+    notes = []
+    if store is None and (old := lifecycle.existing(job.out, job.kind)):
+        notes.append(_what_changed(job, old))
     if store is None or not store.records.is_done(CREATE):
-        if store is None and (old := lifecycle.existing(job.out, job.kind)):
-            changes = [_what_changed(job, old)]
-        with Stopwatch() as watch:
-            layout = job.layout()
-        if job.identity() != identity:
-            raise ComputeError(f"{job.out}: an input changed while it was read. Run again.")
-        tasks = {
-            task.name: {"seconds": task.seconds, "scratch": task.scratch}
-            for task in job.tasks(layout.sizes)
-        }
-        attributes = {
-            **identity,
-            **layout.attributes,
-            "sizes": dict(layout.sizes),
-            "notes": layout.notes,
-            "job": description,
-            "tasks": {name: {"seconds": 0, "scratch": False} for name in (CREATE, FINISH)} | tasks,
-            "versions": {"hpcfield": __version__, "python": platform.python_version()}
-            | {name: version(name) for name in _LIBRARIES},
-        }
-        store = lifecycle.create(job.out, attributes, layout.variables, watch.facts())
-    pending = pending_tasks(job.tasks(store.sizes), store)
+        store = _create(job, identity, description)
+    notes += store.attributes["notes"]
+    tasks = job.tasks(store.sizes)
+    pending = pending_tasks(tasks, store)
+    if not pending and job.non_finite_results(store):
+        _forget_tasks(store)
+        pending = pending_tasks(tasks, store)
     for name in pending:
         store.records.drop(name)
     if store.attributes["job"] != description:  # other paths, or options outside the key
         store.set_attribute("job", description)
+    if store.attributes.get(STAMPS, {}) != stamps:
+        store.set_attribute(STAMPS, stamps)
     if not pending:
         job.restate(store)
-    return Opened(store.key, store.sizes, pending, changes + store.attributes["notes"])
+        notes += job.findings(store).warnings
+    return Opened(store.key, store.sizes, pending, notes)
 
 
-def _what_changed(job: Job, old: Store) -> str:
-    names = job.changes_from(old)
-    return (
-        f"{job.out}: computing it anew, as this changed: {', '.join(names)}. The old store stays "
-        f"in {job.out.name}{lifecycle.PREVIOUS} until the new one is complete."
-    )
-
-
-def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
+def run_task(job: Job, key: str, task: Task | None) -> None:
     """Do a task and record it, unless that has happened. None is the store's last task."""
     store = Store(job.out)
     name = task.name if task else FINISH
@@ -103,6 +95,7 @@ def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
             if task:
                 task.action(job, store, task.index)
             else:
+                _check_results(job, store)
                 job.restate(store)
                 facts["scratch_tasks"] = store.tidy()
                 lifecycle.forget_predecessors(job.out)
@@ -111,3 +104,66 @@ def run_task(job: Job, key: str, task: Task | None, *_after: object) -> None:
         if store.records.is_done(name) or store.records.is_done(FINISH):
             return  # a twin of this task got there first, and its scratch files are gone
         raise
+
+
+def finish_store(job: Job, key: str) -> list[str]:
+    """Do a store's last task, and return the warnings about its result."""
+    run_task(job, key, None)
+    return job.findings(Store(job.out)).warnings
+
+
+def _create(job: Job, identity: Identity, description: dict[str, Any]) -> Store:
+    with Stopwatch() as watch:
+        layout = job.layout()
+    if job.identity() != identity:
+        raise ComputeError(f"{job.out}: an input changed while it was read. Run again.")
+    tasks = {name: {"seconds": 0.0, "scratch": False} for name in (CREATE, FINISH)}
+    for task in job.tasks(layout.sizes):
+        tasks[task.name] = {"seconds": task.seconds, "scratch": task.scratch}
+    versions = {"hpcfield": __version__, "python": platform.python_version()}
+    attributes = {
+        **identity,
+        **layout.attributes,
+        "sizes": dict(layout.sizes),
+        "notes": layout.notes,
+        "job": description,
+        "tasks": tasks,
+        "versions": versions | {name: version(name) for name in _LIBRARIES},
+    }
+    return lifecycle.create(job.out, attributes, layout.variables, watch.facts())
+
+
+def _check_results(job: Job, store: Store) -> None:
+    """Refuse to finish a store that has lost a file meanwhile, or whose result is not finite."""
+    for name, task in store.attributes["tasks"].items():
+        if name != FINISH and not task["scratch"] and not store.records.is_done(name):
+            lost = FileNotFoundError(errno.ENOENT, "a file is lost", _lost_file(store, name))
+            raise store.damaged(name, lost) from lost
+    if names := job.non_finite_results(store):
+        _forget_tasks(store)
+        raise ComputeError(
+            f"{job.out}: the result is not finite ({', '.join(names)}). Check the inputs; "
+            "running again computes the store anew."
+        )
+
+
+def _lost_file(store: Store, task: str) -> Path | None:
+    """Return a file of a task that is absent, or None if one was merely cut short."""
+    record = store.records.read(task)
+    if record is None:
+        return store.records.path_of(task)
+    files = (store.path / name for name in record["files"])
+    return next((file for file in files if not file.exists()), None)
+
+
+def _forget_tasks(store: Store) -> None:
+    for name in store.attributes["tasks"].keys() - {CREATE}:
+        store.records.drop(name)
+
+
+def _what_changed(job: Job, old: Store) -> str:
+    names = job.changes_from(old)
+    return (
+        f"{job.out}: computing it anew, as this changed: {', '.join(names)}. The old store stays "
+        f"in {job.out.name}{lifecycle.PREVIOUS} until the new one is complete."
+    )

@@ -10,16 +10,19 @@ SUFFIX = ".failed.log"
 
 
 def failure_log(store: Path) -> Path:
+    """Return the path of a store's log."""
     return store.with_name(store.name + SUFFIX)
 
 
 def note_failure(store: Path, cause: str, details: str) -> None:
+    """Write a store's log, with the cause in its first line."""
     with suppress(OSError):  # the disk may be full; the cause still reaches the user
         text = f"{' '.join(cause.split())}\n\n{details}"
         write_atomically(failure_log(store), text.encode(errors="replace"))
 
 
 def failure_cause(store: Path) -> str | None:
+    """Return why a store failed, or None if it has no log."""
     try:
         return failure_log(store).read_text(encoding="utf-8").partition("\n")[0]
     except OSError:

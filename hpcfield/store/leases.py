@@ -22,7 +22,8 @@ from hpcfield.errors import InputError
 from hpcfield.store.atomic import write_atomically
 
 PREFIX = ".hpcfield-run-"
-_CLAIM, _BEAT = "claim.json", "beat"
+_CLAIM = "claim.json"
+_BEAT = "beat"
 _PERIOD = 3  # s between beats
 _SILENCE = 75  # s without one, after which a run is dead: NFS may cache for a minute
 
@@ -30,7 +31,8 @@ _SILENCE = 75  # s without one, after which a run is dead: NFS may cache for a m
 @contextmanager
 def lease(folder: Path, stores: Sequence[Path]) -> Iterator[Path]:
     """Claim stores below a folder, and give the run's own folder. It is removed afterwards."""
-    own, stop = folder / f"{PREFIX}{uuid.uuid4().hex[:12]}", threading.Event()
+    own = folder / f"{PREFIX}{uuid.uuid4().hex[:12]}"
+    stop = threading.Event()
     claim = {
         "order": [time.time(), own.name],
         "host": platform.node(),
@@ -56,6 +58,17 @@ def lease(folder: Path, stores: Sequence[Path]) -> Iterator[Path]:
         stop.set()
         heart.join()
         shutil.rmtree(own, ignore_errors=True)
+
+
+def live_runs(folder: Path) -> list[Path]:
+    """List the own folders of the runs that seem to live, at a glance that trusts the clocks."""
+    found = []
+    for own in folder.glob(f"{PREFIX}*"):
+        with suppress(OSError):
+            newest = max(file.stat().st_mtime for file in (own, *own.glob(_BEAT)))
+            if time.time() - newest < _SILENCE:
+                found.append(own)
+    return found
 
 
 def _settle(own: Path, claim: dict[str, Any]) -> None:

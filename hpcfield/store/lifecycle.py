@@ -2,20 +2,26 @@
 
 A store whose inputs have changed moves to `<name>.previous/<key>` and stays until its successor
 is complete. If the inputs change back before then, it returns with all its finished work.
+Files that someone else has put into it, or into `<name>.previous`, are never removed.
 """
 
+import os
+import re
 import shutil
+import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hpcfield.errors import InputError
-from hpcfield.store.atomic import PARTIAL, partial_name, write_atomically
+from hpcfield.store.atomic import intended_name, partial_name, write_atomically
 from hpcfield.store.layout import METADATA, Variable, group_files
 from hpcfield.store.records import Records
-from hpcfield.store.store import CREATE, FORMAT_VERSION, Store
+from hpcfield.store.store import CREATE, FORMAT_VERSION, SCRATCH, Store
 
 PREVIOUS = ".previous"
+_CHUNK_NAME = re.compile(r"c(\.\d+)*")
 
 
 def _shelf(path: Path) -> Path:
@@ -30,7 +36,7 @@ def existing(path: Path, kind: str) -> Store | None:
         )
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return None
-    if not (path / METADATA).is_file():
+    if not (path / METADATA).is_file() and not Records(path).path_of(CREATE).exists():
         raise InputError(f"{path}: this exists and is not a store. Choose another output path.")
     store = Store(path)
     if store.kind != kind:
@@ -44,7 +50,7 @@ def existing(path: Path, kind: str) -> Store | None:
 def resume(path: Path, kind: str, key: str) -> Store | None:
     """The store with this key, brought back from the shelf if need be."""
     store = existing(path, kind)
-    if (store is None or store.key != key) and (_shelf(path) / key).is_dir():
+    if (store is None or store.key != key) and _is_shelved(_shelf(path) / key):
         _shelve(path, kind)
         (_shelf(path) / key).rename(path)
         store = Store(path)
@@ -58,7 +64,8 @@ def create(
     facts: Mapping[str, Any],
 ) -> Store:
     """Make a store in one rename, or restore the first files of one that has the same key."""
-    kind, key = attributes["kind"], attributes["key"]
+    kind = attributes["kind"]
+    key = attributes["key"]
     files = group_files({"format_version": FORMAT_VERSION, **attributes}, variables, {})
     folder = path if resume(path, kind, key) else partial_name(path)
     try:
@@ -79,18 +86,56 @@ def create(
 
 
 def _shelve(path: Path, kind: str) -> None:
-    if store := existing(path, kind):
-        _shelf(path).mkdir(exist_ok=True)
-        shutil.rmtree(_shelf(path) / store.key, ignore_errors=True)
-        path.rename(_shelf(path) / store.key)
+    store = existing(path, kind)
+    if store is None:
+        return
+    shelf = _shelf(path)
+    if shelf.exists() and not shelf.is_dir():
+        raise InputError(f"{shelf}: the old store must go into a folder of this name. Rename it.")
+    shelf.mkdir(exist_ok=True)
+    if _is_shelved(shelf / store.key):
+        _discard(shelf / store.key)
+    path.rename(shelf / store.key)
 
 
 def forget_predecessors(path: Path) -> None:
     """Remove the stores that the complete one at `path` replaces, and unfinished copies of it."""
     for sibling in path.parent.iterdir():
-        if sibling.name.startswith(f".{path.name}.") and sibling.name.endswith(PARTIAL):
+        if intended_name(sibling) == path.name:
             shutil.rmtree(sibling, ignore_errors=True)
-    for old in _shelf(path).glob(f"*/{METADATA}"):
-        shutil.rmtree(old.parent, ignore_errors=True)
-    if _shelf(path).is_dir() and not any(_shelf(path).iterdir()):
-        _shelf(path).rmdir()
+    shelf = _shelf(path)
+    if shelf.is_dir():
+        for old in filter(_is_shelved, list(shelf.iterdir())):
+            _discard(old)
+        with suppress(OSError):  # it holds something else
+            shelf.rmdir()
+
+
+def _is_shelved(folder: Path) -> bool:
+    """Tell whether a folder is a store under its own key, as only `_shelve` names one."""
+    if folder.is_symlink() or not (folder / METADATA).is_file():
+        return False
+    try:
+        return Store(folder).key == folder.name
+    except InputError:
+        return False
+
+
+def _discard(shelved: Path) -> None:
+    """Remove a shelved store's own files. Any others stay, in a folder `other-files-...`."""
+    old = shelved.with_name(f"other-files-{uuid.uuid4().hex[:8]}")
+    try:
+        shelved.rename(old)  # at once, so that half a store never returns
+    except FileNotFoundError:
+        return  # a twin of this task came first
+    own = Records(old).files() | {old / METADATA}
+    shutil.rmtree(old / SCRATCH, ignore_errors=True)
+    for root, _, names in os.walk(old, topdown=False):
+        folder = Path(root)
+        is_own_array = folder != old and folder / METADATA in own
+        for name in names:
+            is_chunk = is_own_array and _CHUNK_NAME.fullmatch(name)
+            if folder / name in own or is_chunk or intended_name(folder / name):
+                (folder / name).unlink(missing_ok=True)
+        with suppress(OSError):  # it holds something else
+            folder.rmdir()

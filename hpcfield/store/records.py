@@ -19,7 +19,8 @@ class Records:
     def __init__(self, root: Path) -> None:
         self._root = root
 
-    def _path(self, task: str) -> Path:
+    def path_of(self, task: str) -> Path:
+        """Return the path of a task's record."""
         return self._root / FOLDER / f"{task}.json"
 
     def add(
@@ -45,27 +46,42 @@ class Records:
                 listed[name] = {"bytes": stream.tell(), "sha256": digest}
 
         in_parallel(flush, len(names), 1)
-        write_atomically(self._path(task), json.dumps({**facts, "files": listed}).encode())
+        write_atomically(self.path_of(task), json.dumps({**facts, "files": listed}).encode())
 
     def read(self, task: str) -> dict[str, Any] | None:
         """The record, or None if it is absent or unreadable: either way the task must run."""
         try:
-            record = json.loads(self._path(task).read_bytes())
+            record = json.loads(self.path_of(task).read_bytes())
         except (FileNotFoundError, ValueError):
             return None
         return record if isinstance(record, dict) and "files" in record else None
 
     def drop(self, task: str) -> None:
-        self._path(task).unlink(missing_ok=True)
+        """Remove a task's record, so that the task runs again."""
+        self.path_of(task).unlink(missing_ok=True)
 
     def is_done(self, task: str) -> bool:
         """Whether the task has a record, and its files have their recorded sizes."""
-        return self.read(task) is not None and not self.damage(task, thorough=False)
+        record = self.read(task)
+        return record is not None and not self._damage_in(record, thorough=False)
+
+    def files(self) -> set[Path]:
+        """Return the records themselves, and all the files that they list."""
+        found = set()
+        for path in (self._root / FOLDER).glob("*.json"):
+            if record := self.read(path.stem):
+                found.add(path)
+                found.update(self._root / name for name in record["files"])
+        return found
 
     def damage(self, task: str, *, thorough: bool) -> list[str]:
         """What is wrong with a recorded task's files. Only a thorough look reads them."""
+        record = self.read(task)
+        return self._damage_in(record, thorough=thorough) if record else []
+
+    def _damage_in(self, record: Mapping[str, Any], *, thorough: bool) -> list[str]:
         found = []
-        for name, expected in (self.read(task) or {"files": {}})["files"].items():
+        for name, expected in record["files"].items():
             path = self._root / name
             if not path.is_file():
                 found.append(f"{name} is missing")

@@ -42,22 +42,30 @@ class _Files:
         )
 
     def part(self, number: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-        """In the array, and in the region."""
-        outer, inner = [], []
+        """Return where one file's part lies in the array, and where in the region."""
+        outer = []
+        inner = []
         for s, extent, index in zip(self.spans, self.extents, self.indices[number], strict=True):
-            start, stop = max(s.start, index * extent), min(s.stop, (index + 1) * extent)
+            start = max(s.start, index * extent)
+            stop = min(s.stop, (index + 1) * extent)
             outer.append(slice(start, stop))
             inner.append(slice(start - s.start, stop - s.start))
         return tuple(outer), tuple(inner)
 
 
 def read_values(array: "zarr.Array[Any]", folder: Path, region: Region) -> NDArray[Any]:
-    """Large files of plain values are mapped, which takes a third of the time of Zarr's copies."""
+    """Read a region. A file that is absent is an error, where Zarr would give NaN.
+
+    Large files of plain values are mapped, which takes a third of the time of Zarr's copies.
+    """
     files = _Files(array, region)
     paths = [folder / array.metadata.encode_chunk_key(index) for index in files.indices]
     plain = not array.shards and array.compressors == (Crc32cCodec(),)
-    if not (plain and np.prod(files.extents) >= _LARGE and all(map(Path.is_file, paths))):
-        return np.asarray(array[region or ...])
+    if not (plain and np.prod(files.extents) >= _LARGE):
+        _require(paths)
+        values = np.asarray(array[region or ...])
+        _require(paths)  # one may have gone meanwhile
+        return values
     values = np.empty(files.full_shape, array.dtype)
 
     def read(number: int, _: int) -> None:
@@ -71,6 +79,11 @@ def read_values(array: "zarr.Array[Any]", folder: Path, region: Region) -> NDArr
 
     in_parallel(read, len(paths), 1)
     return values.reshape(files.shape)
+
+
+def _require(paths: list[Path]) -> None:
+    for path in paths:
+        path.stat()
 
 
 def map_plain(path: Path, dtype: DTypeLike, *, check: bool) -> tuple[NDArray[Any], mmap.mmap]:

@@ -12,7 +12,7 @@ import zarr
 from numpy.typing import NDArray
 
 from hpcfield.errors import ComputeError, InputError, nearest_name
-from hpcfield.store.atomic import PARTIAL, write_atomically
+from hpcfield.store.atomic import PARTIAL, intended_name, write_atomically
 from hpcfield.store.layout import METADATA, Variable, group_files, plain_files
 from hpcfield.store.records import Records
 from hpcfield.store.regions import encode_values, map_plain, read_values
@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 CREATE = "create"  # every store's first task
 FINISH = "finish"  # and its last
 SCRATCH = "scratch"  # a group of intermediate arrays, removed by the last task
-_sound: set[tuple[Path, int, int]] = set()
+_checked_files: set[tuple[Path, int, int]] = set()  # by path, inode and time
 
 
 class Store:
@@ -38,6 +38,7 @@ class Store:
 
     @property
     def complete(self) -> bool:
+        """Whether all tasks are done whose files are kept."""
         tasks = self.attributes["tasks"]
         return all(self.records.is_done(name) for name in tasks if not tasks[name]["scratch"])
 
@@ -45,12 +46,15 @@ class Store:
         return zarr.open_array(self.path / name, mode="r", zarr_format=3)
 
     def has(self, name: str) -> bool:
+        """Tell whether the store has an array."""
         return (self.path / name / METADATA).is_file()
 
     def shape(self, name: str) -> tuple[int, ...]:
+        """Return an array's shape."""
         return self._array(name).shape
 
     def read(self, name: str, *region: slice | int) -> NDArray[Any]:
+        """Read an array, or a region of its leading axes, all of which must be written."""
         try:
             return read_values(self._array(name), self.path / name, region)
         except (ValueError, RuntimeError, FileNotFoundError) as error:
@@ -78,6 +82,7 @@ class Store:
         write_atomically(self.path / METADATA, root)
 
     def add_scratch(self, variables: Mapping[str, Variable]) -> None:
+        """Add intermediate arrays, which the last task removes."""
         files = group_files({}, variables, {})
         self._write_files({f"{SCRATCH}/{name}": data for name, data in files.items()})
 
@@ -95,10 +100,10 @@ class Store:
         try:
             found = path.stat()
             state = path, found.st_ino, found.st_mtime_ns
-            mapped = map_plain(path, dtype, check=state not in _sound)
+            mapped = map_plain(path, dtype, check=state not in _checked_files)
         except (OSError, ValueError) as error:
             raise self.damaged(name, error) from error
-        _sound.add(state)
+        _checked_files.add(state)
         return mapped
 
     def write_file(self, name: str, data: bytes) -> None:
@@ -149,7 +154,7 @@ class Store:
                 self.records.drop(name)
         shutil.rmtree(self.path / SCRATCH, ignore_errors=True)
         for path in self.path.rglob(f"*{PARTIAL}"):
-            if not path.name.startswith(f".{FINISH}."):  # which may be a twin's record
+            if intended_name(path) not in (None, f"{FINISH}.json"):  # that may be a twin's record
                 path.unlink(missing_ok=True)
         return removed
 
@@ -158,7 +163,12 @@ def _read_attributes(path: Path) -> dict[str, Any]:
     try:
         attributes = json.loads((path / METADATA).read_bytes())["attributes"]
         version = attributes["format_version"]
-    except (OSError, KeyError, TypeError):
+    except (OSError, KeyError, TypeError) as error:
+        if isinstance(error, FileNotFoundError) and Records(path).path_of(CREATE).exists():
+            raise InputError(
+                f"{path}: {METADATA} is lost. Restore it from a backup, or move the store away "
+                "and compute it again."
+            ) from None
         if path.exists():
             raise InputError(f"{path}: this is not an hpcfield store. Check the path.") from None
         raise InputError(f"{path}: there is no such store. {nearest_name(path)}") from None

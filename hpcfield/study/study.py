@@ -20,6 +20,8 @@ _MOST_CAUSES = 5
 class Study:
     """A checked study file. Its paths are relative to its own folder.
 
+    With the shard (i, n), only every n-th participant from the i-th on gets jobs.
+
     Attributes
     ----------
     participants
@@ -33,7 +35,7 @@ class Study:
         beside which that is logged, and the cause.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, shard: tuple[int, int] = (1, 1)) -> None:
         self.path = path
         self.file = StudyFile.read(path)
         self.out = (path.absolute().parent / Path(self.file.out).expanduser()).resolve()
@@ -44,14 +46,15 @@ class Study:
         self.cohort: dict[str, list[Job]] = {}
         self.refused: dict[str, tuple[Path, InputError]] = {}
         self._subjects: dict[str, SubjectScope] = {}
-        for person in people:
+        first, stride = shard
+        for person in people[first - 1 :: stride]:
             try:
                 subject = SubjectScope(path, self.file, self.out, person)
                 self.cohort[person.name] = self._jobs_of(subject)
                 self._subjects[person.name] = subject
             except InputError as error:
                 self.refused[person.name] = (self._stores_of(person.name)[0], error)
-        if not self.cohort:
+        if not self.cohort and stride == 1:
             raise self._refusal_of_all()
 
     def group(self, participants: Sequence[str]) -> list[Job]:

@@ -1,11 +1,14 @@
 """The cluster file."""
 
 import re
+import shlex
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from hpcfield.options.settings import Count, Number, Settings
+
+MAX_THREADS = 256
 
 _DURATION = re.compile(r"(?:([0-9]{1,4})-)?([0-9]{1,4}):([0-5][0-9]):([0-5][0-9])")
 _COMMON = {"kind", "workers", "threads"}
@@ -13,6 +16,7 @@ _SCHEDULER = {"address", "tls_ca_file", "tls_cert", "tls_key"}
 
 
 def seconds_in(duration: str) -> int:
+    """Return the seconds of a time that is written as SLURM writes it."""
     if not (match := _DURATION.fullmatch(duration)):
         raise ValueError(f'\'{duration}\' is not a time. Write "HH:MM:SS" or "D-HH:MM:SS".')
     days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
@@ -34,19 +38,24 @@ def _word(text: str) -> str:
 def _directive(text: str) -> str:
     if not re.fullmatch(r"-[^\n\r]+", text):
         raise ValueError(f'{text!r} is not one option of sbatch. Write it as in "--qos=long".')
+    try:
+        shlex.split(text, comments=True)
+    except ValueError:
+        raise ValueError(f"{text!r} has a quote that is not closed. Close it.") from None
     return text
 
 
 Duration = Annotated[str, AfterValidator(_duration)]
+Directives = tuple[Annotated[str, AfterValidator(_directive)], ...]
 Word = Annotated[str, AfterValidator(_word)]
 
 
 class Cluster(Settings):
-    """What is not given follows from the machine and the plan."""
+    """Where a run's workers are. What is not given follows from the machine and the plan."""
 
     kind: Literal["local", "slurm", "scheduler"] = "local"
     workers: Annotated[Count, Field(ge=1, le=10_000)] | None = None
-    threads: Annotated[Count, Field(ge=1, le=256)] | None = None  # per worker
+    threads: Annotated[Count, Field(ge=1, le=MAX_THREADS)] | None = None  # per worker
 
     route: Literal["driver", "allocation", "array"] = "driver"
     partition: Word | None = None
@@ -55,7 +64,9 @@ class Cluster(Settings):
     memory_gb: Annotated[Number, Field(gt=0)] | None = None  # per worker
     driver_partition: Word | None = None
     driver_walltime: Duration | None = None
-    directives: tuple[Annotated[str, AfterValidator(_directive)], ...] = ()
+    driver_memory_gb: Annotated[Number, Field(gt=0)] = 2
+    directives: Directives = ()
+    driver_directives: Directives | None = None
     prologue: tuple[str, ...] = ()  # shell lines that every job runs first
     interface: Word | None = None
     host: Word | None = None
@@ -85,4 +96,5 @@ class Cluster(Settings):
 
     @property
     def uses_own_tls(self) -> bool:
+        """Whether an existing scheduler is reached with the user's certificates."""
         return (self.address or "").startswith("tls://")

@@ -16,16 +16,20 @@ from hpcfield.store.atomic import write_atomically
 
 _FILE = "scheduler.json"
 _PATIENCE = 60  # s for which a worker tries to reach its scheduler
+_STAGGER = 0.05  # of the lifetime, so that workers do not all retire at once
 
 
 @dataclass(frozen=True)
 class Invitation:
+    """What a worker must know to join a run."""
+
     address: str
     threads: int
     interface: str | None
     lifetime: float | None  # s after which the worker retires, ahead of its wall time
 
     def write(self, private: Path) -> None:
+        """Leave the invitation in the run's private folder."""
         write_atomically(private / _FILE, json.dumps(asdict(self)).encode())
 
 
@@ -47,7 +51,7 @@ async def _work(private: Path, name: str | None) -> None:
             interface=invitation.interface,
             death_timeout=_PATIENCE,
             lifetime=invitation.lifetime,
-            lifetime_stagger=(invitation.lifetime or 0) / 20,
+            lifetime_stagger=_STAGGER * (invitation.lifetime or 0),
             **NO_DASHBOARD,
         ) as nanny:
             await nanny.finished()

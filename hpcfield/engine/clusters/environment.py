@@ -1,0 +1,29 @@
+"""What a machine offers to workers, and the variables that each worker's process starts with."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Without these, glibc fetches fresh pages from the kernel for every temporary array.
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+_CGROUP_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes")
+
+
+def worker_environment(threads: int) -> dict[str, str]:
+    """Return the variables that give the kernels this many threads, and BLAS one."""
+    blas = dict.fromkeys(_BLAS_THREADS, "1")
+    return {"NUMBA_NUM_THREADS": str(threads), **blas, **_KEEP_FREED_MEMORY}
+
+
+def memory_limit() -> int:
+    """Return the bytes of memory of this machine, or of this container if that has less.
+
+    Dask has such a function, but importing it would delay every local run by most of a second.
+    """
+    limits = [psutil.virtual_memory().total]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)

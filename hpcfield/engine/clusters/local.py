@@ -1,0 +1,184 @@
+"""Workers on this machine. They are reached through pipes, so no other user can send them code."""
+
+import os
+import pickle
+import platform
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+import cloudpickle
+
+from hpcfield.engine.caches import clear_worker_caches
+from hpcfield.engine.clusters.environment import worker_environment
+from hpcfield.engine.failure import Cause, Failure
+from hpcfield.engine.pool import Call, Pool, Worker, attempt
+from hpcfield.kernels.threads import limit_threads
+
+_WORKER_MODULE = "hpcfield.engine.clusters.local_worker"
+_PATIENCE = 10  # s for which an interrupted run waits for a task in its own process
+
+
+class _Thread(Pool):
+    """One worker in this process. It is a thread, as a notebook's own runs an event loop."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._worker = Worker("this process", platform.node())
+        self._calls: SimpleQueue[Call | None] = SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, daemon=True, name="hpcfield-worker")
+        self._thread.start()
+
+    def connected(self) -> list[Worker]:
+        """List the one worker."""
+        return [self._worker]
+
+    def start(self, worker: Worker, call: Call) -> None:
+        """Hand a call to the thread."""
+        self._calls.put(call)
+
+    def retire(self, worker: Worker, *, avoid_host: bool) -> None:
+        """Drop what the worker holds, as there is no other."""
+        clear_worker_caches()
+
+    def close(self) -> None:
+        """End the thread, and free its memory."""
+        self._calls.put(None)
+        self._thread.join(_PATIENCE)
+        clear_worker_caches()
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            self.outcomes.put((self._worker, attempt(call)))
+
+
+@contextmanager
+def in_this_process(threads: int) -> Iterator[Pool]:
+    """Give one worker that needs no time to start, but that takes the driver along if it dies."""
+    pool = _Thread()
+    with limit_threads(threads):
+        try:
+            yield pool
+        finally:
+            pool.close()
+
+
+class _Process:
+    def __init__(self, threads: int, modules: Sequence[str]) -> None:
+        import_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        self._child = subprocess.Popen(
+            [sys.executable, "-P", "-m", _WORKER_MODULE, *modules],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | worker_environment(threads) | {"PYTHONPATH": import_path},
+        )
+
+    def call(self, call: Call) -> Any:
+        """Wait for a call's result, or for the death of the process."""
+        assert self._child.stdin is not None
+        assert self._child.stdout is not None
+        pickled = cloudpickle.dumps(call)
+        try:
+            pickle.dump(pickled, self._child.stdin)
+            self._child.stdin.flush()
+            return pickle.load(self._child.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.kill()
+        status = self._child.returncode
+        how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        return Failure(Cause.WORKER_LOST, f"the last one's end: {how}")
+
+    def kill(self) -> None:
+        """End the process, and with it any call."""
+        self._child.kill()
+        self._child.wait()
+
+    def close(self) -> None:
+        """End the process, and close its pipes."""
+        self.kill()
+        with suppress(OSError):
+            self._child.__exit__(None, None, None)
+
+
+class _Processes(Pool):
+    """Workers in processes of their own. One that dies is replaced."""
+
+    def __init__(self, workers: int, threads: int, modules: Sequence[str]) -> None:
+        super().__init__()
+        self._new_process = partial(_Process, threads, modules)
+        self._numbers = count()
+        self._processes: dict[Worker, _Process] = {}
+        self._dead: set[Worker] = set()
+        self._callers = ThreadPoolExecutor(workers, "hpcfield-caller")
+        for _ in range(workers):
+            self._add()
+
+    def connected(self) -> list[Worker]:
+        """Replace the workers that have died, and list the living."""
+        while self._dead:
+            self.retire(self._dead.pop(), avoid_host=False)
+        return list(self._processes)
+
+    def start(self, worker: Worker, call: Call) -> None:
+        """Hand a call to a process."""
+        self._callers.submit(self._call, worker, self._processes[worker], call)
+
+    def retire(self, worker: Worker, *, avoid_host: bool) -> None:
+        """Replace a process."""
+        self._processes.pop(worker).close()
+        self._add()
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+        """Spread the items over the processes, which start on them at once."""
+        free: SimpleQueue[_Process] = SimpleQueue()
+        for worker in self.connected():
+            free.put(self._processes[worker])
+
+        def apply(item: Any) -> Any:
+            process = free.get()
+            try:
+                return process.call(partial(function, item))
+            finally:
+                free.put(process)
+
+        results = zip(items, self._callers.map(apply, items), strict=True)
+        # What fails is done again here, where its error can be raised as it is.
+        return (function(item) if isinstance(got, Failure) else got for item, got in results)
+
+    def close(self) -> None:
+        """End all processes."""
+        for process in self._processes.values():
+            process.kill()
+        self._callers.shutdown(cancel_futures=True)
+        for process in self._processes.values():
+            process.close()
+
+    def _add(self) -> None:
+        worker = Worker(f"process {next(self._numbers)}", platform.node())
+        self._processes[worker] = self._new_process()
+
+    def _call(self, worker: Worker, process: _Process, call: Call) -> None:
+        result = attempt(partial(process.call, call))
+        if isinstance(result, Failure) and result.cause is Cause.WORKER_LOST:
+            self._dead.add(worker)
+        self.outcomes.put((worker, result))
+
+
+@contextmanager
+def in_processes(workers: int, threads: int, modules: Sequence[str] = ()) -> Iterator[Pool]:
+    """Give workers that can die alone. They import `modules` before their first call."""
+    pool = _Processes(workers, threads, modules)
+    try:
+        with limit_threads(threads):
+            yield pool
+    finally:
+        pool.close()
