@@ -41,7 +41,7 @@ bench: .venv/tools
 		bem 'bem speed full' lu msp 'currents head' cohort)
 
 validate: .venv/tools
-	$(call scripts,reference sphere solvers 'bem accuracy' meshing 'currents phantoms sphere')
+	$(call scripts,reference sphere solvers 'bem accuracy' meshing cortex 'currents phantoms sphere')
 	$(BIN)/pytest -q -s -m 'not cluster' -k 'against_dense_lu or at_second_order'
 
 .venv/installed: pyproject.toml

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from hpcfield.anatomy.cortex import cortical_normals, field_quantities
 from hpcfield.anatomy.head import Head, Mesh
 from hpcfield.anatomy.interfaces import tissue_interfaces
+from hpcfield.anatomy.points import into_grey_matter
 from hpcfield.anatomy.resampling import grid_round, nearest_rows, taken, voxel_rows
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import mid_surface, tissue_surface
@@ -46,6 +48,7 @@ _KINDS = ("simulate", "sweep", "tes")
 _AT_POINTS = {".csv": exports.csv_file, ".npz": exports.numpy_file, ".vtu": exports.vtu_file}
 _ENDINGS = (*_AT_POINTS, ".nii", ".nii.gz", ".gii", ".msh")
 _DEFAULTS = ExportOptions.defaults()
+_MOSTLY = 0.6  # of a surface's vertices lie in grey matter if it is the middle of the cortex
 _REACH = 3 * MM  # from a vertex or element to the point whose field it takes
 
 
@@ -220,8 +223,12 @@ def _on_surfaces(
 ) -> dict[Path, bytes]:
     """GIFTI files: `values` go into a file that also holds the surface, and `shown` into others."""
 
+    head = None
+    with suppress(InputError):  # A given surface can do without the head.
+        head = _brain_mesh(store)
+
     def sample(surface: Surface, quantities: exports.Quantities = shown) -> exports.Quantities:
-        rows = nearest_rows(points, surface.vertices, _REACH)
+        rows = _vertex_rows(head, points, surface.vertices)
         return {name: taken(each, rows) for name, each in quantities.items()}
 
     if like:
@@ -229,7 +236,7 @@ def _on_surfaces(
         side = read_hemisphere(Path(like)) or hemisphere_in_name(path)
         parts = {side: whole}
     else:
-        whole = _middle_of_cortex(_brain_mesh(store))
+        whole = _middle_of_cortex(head or _brain_mesh(store))
         side = None
         parts = _hemispheres(store, whole)
     if not gifti_export.is_paired(path):
@@ -237,6 +244,15 @@ def _on_surfaces(
         return {path: everything} | gifti_export.files_beside(path, parts, sample)
     side = side or hemisphere_in_name(path)
     return gifti_export.paired_files(path, parts.get(side, whole), side, sample)
+
+
+def _vertex_rows(head: Head | None, points: Floats, vertices: Floats) -> Ints:
+    """The nearest point to each vertex. A surface within the cortex takes only grey matter."""
+    if head is None or np.mean(head.tags_at(vertices) == GREY_MATTER) < _MOSTLY:
+        return nearest_rows(points, vertices, _REACH)
+    grey = np.flatnonzero(head.tags_at(points) == GREY_MATTER)
+    nearest = nearest_rows(points[grey], into_grey_matter(head, vertices), _REACH)
+    return np.append(grey, len(points))[nearest]
 
 
 def _middle_of_cortex(head: Head) -> Surface:

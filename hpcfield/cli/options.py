@@ -43,7 +43,7 @@ def flag(
 Head = Annotated[
     str,
     Argument(
-        help="A .msh, an m2m folder, NIfTI labels, a .toml of surfaces, sphere, or phantom-N."
+        help="A .msh, an m2m folder, labels, a .toml of surfaces, fsaverage, sphere or phantom-N."
     ),
 ]
 Study = Annotated[Path, Argument(help="The study file (TOML).")]
@@ -52,7 +52,8 @@ Coil = Annotated[str, Option(help="A coil file, or figure8, circular or double-c
 Poses = Annotated[Path, Option(help="A CSV of poses, or a navigator's file.")]
 Cap = Annotated[Path | None, Option(help="EEG positions, if the m2m folder has none.")]
 Points = Annotated[
-    Path | None, Option(help="CSV with x_mm,y_mm,z_mm, or inside:1+2, outside:1+2, between:1,1+2.")
+    Path | None,
+    Option(help="CSV with x_mm,y_mm,z_mm, or cortex, inside:1+2, outside:1+2, between:1,1+2."),
 ]
 Out = Annotated[Path, Option(help="The Zarr store to write, or to resume.")]
 Solver = Annotated[str, flag(SolverOptions, "solver")]

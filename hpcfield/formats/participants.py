@@ -11,7 +11,9 @@ from hpcfield.formats.table import Table, read_table
 _COLUMNS = ("participant_id", "head")
 _FILES = ("cap", "warp", "tensor")
 _ABSENT = ("", "n/a")
-_FILE_NAME = re.compile(r"(?i)\.(msh|nii|gz|mgz|toml|[ct]sv|txt|xlsx|sfp|elc)$|m2m_|^phantom-")
+_FILE_NAME = re.compile(
+    r"(?i)\.(msh|nii|gz|mgz|toml|[ct]sv|txt|xlsx|sfp|elc)$|m2m_|^phantom-|^fsaverage"
+)
 _WILDCARD = re.compile(r"[*?[]")
 _UNSAFE = re.compile(r"^\.|[/\\\x00-\x1f]|\.(zarr|previous|csv|html|log|json)$|^logs$")
 _LONGEST = 200  # bytes

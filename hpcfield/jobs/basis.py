@@ -19,6 +19,7 @@ from hpcfield.engine.job import Footprint, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import located
 from hpcfield.jobs.resident import resident_subject, stored_scalp
 from hpcfield.jobs.solving import FLOPS, VECTOR_BYTES, PointsJob, solver_footprint
+from hpcfield.model.points import area_variables
 from hpcfield.model.solving import BLOCK
 from hpcfield.options.bases import BasisOptions
 from hpcfield.store import basis, variables
@@ -118,6 +119,7 @@ class BasisJob(PointsJob, BasisOptions):
         inside = anatomy.head.contains(points)
         arrays = {
             **variables.point_variables(points),
+            **area_variables(self.points, anatomy),
             **variables.scalp_variables(anatomy.scalp),
             **self.method_variables(anatomy.scalp),
             "normal": constant_variable(normals, "point xyz", "across the cortex, inwards"),

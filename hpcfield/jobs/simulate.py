@@ -9,6 +9,7 @@ from hpcfield.formats.poses import count_poses
 from hpcfield.jobs.resident import resident_coil, resident_subject
 from hpcfield.jobs.solving import VECTOR_BYTES, PointsJob, solver_footprint
 from hpcfield.model.coil import CoilInput
+from hpcfield.model.points import area_variables
 from hpcfield.model.poses import checked_poses
 from hpcfield.model.solving import BLOCK, fields_at_poses
 from hpcfield.options.inputs import FileInput
@@ -40,6 +41,7 @@ class SimulateJob(PointsJob):
         return Layout(
             {"nodes": self.head.count_nodes(), "points": len(points), "poses": count},
             variables.point_variables(points)
+            | area_variables(self.points, anatomy)
             | variables.pose_variables(placed.poses, placed.gaps)
             | variables.field_variable(count, len(points), BLOCK),
             notes=notes + placed.notes + anatomy.warp_notes(self.warp),

@@ -79,7 +79,7 @@ class Study:
             failures.remove_logs(self.out / name, but_for=[])
         for name in participants:
             jobs = self.cohort.get(name, [])
-            needed = [earlier.out for job in jobs[:1] for earlier in job.prerequisites()]
+            needed = [earlier.out for job in jobs for earlier in job.prerequisites()]
             failures.remove_logs(self.out / name, but_for=self._stores_of(name) + needed)
         for stage in STAGES:
             if stage.scope == "group" and stage not in self.stages:
