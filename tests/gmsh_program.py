@@ -1,5 +1,6 @@
 """Gmsh itself, as the writer and the reader of meshes in tests."""
 
+import signal
 from contextlib import contextmanager
 
 import pytest
@@ -12,6 +13,8 @@ def running_gmsh():
     except (ImportError, OSError) as error:  # Its wheel needs the system's OpenGL libraries.
         pytest.skip(f"Gmsh cannot be loaded: {error}")
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    # Gmsh has just made a broken pipe fatal, which would end later tests of sockets without a word.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         yield gmsh

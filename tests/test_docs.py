@@ -70,12 +70,12 @@ def test_the_example_tables_are_read(small_head, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.toml")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
 @pytest.mark.slow
-def test_every_workflow_runs(small_files, tmp_path, path):
+def test_every_workflow_runs(small_files, tmp_path, path, recwarn):
     study = write_study(tmp_path, small_files, text=path.read_text())
     planned, status = hpcfield.plan(study), hpcfield.run(study)
     assert status.complete
+    assert not [str(each.message) for each in recwarn if "--trust" in str(each.message)]
     assert [store.path for store in planned.stores] == [store.path for store in status.stores]
     assert bool(status.report and status.report.is_file()) == ("[[targets]]" in path.read_text())
 

@@ -265,9 +265,9 @@ def test_the_report_shows_in_a_browser_without_a_network(copies, tmp_path):
     flags = [
         "--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking",
         "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server",
-        f"--user-data-dir={tmp_path}", "--window-size=1250,2600", f"--screenshot={tmp_path}/s.png",
+        f"--user-data-dir={tmp_path}", "--window-size=1250,3600", f"--screenshot={tmp_path}/s.png",
     ]  # fmt: skip
     page = (copies / "results/report.html").as_uri()
     subprocess.run(["chromium", *flags, page], check=True, capture_output=True, timeout=120)
     picture = imread(tmp_path / "s.png")[..., :3]
-    assert np.mean(np.ptp(picture, axis=2) > 0.3) > 0.06  # the figures' colours are there
+    assert np.sum(np.ptp(picture, axis=2) > 0.3) > 195_000  # the figures' colours are there

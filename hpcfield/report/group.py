@@ -37,7 +37,7 @@ def _sections(results: Results, _mapper: Mapper) -> list[Section]:
             figure=drawn(figures.common_placement, store, column, found, numbers),
             maps=drawn(figures.surface_maps, store, column) if store.has("surface") else None,
         )
-        sections.append(Section(f"Common placement for {target}", html))
+        sections.append(Section(f"Best common placement for {target}", html))
     return sections
 
 
