@@ -76,7 +76,9 @@ def test_every_workflow_runs(small_files, tmp_path, path, recwarn):
     planned, status = hpcfield.plan(study), hpcfield.run(study)
     assert status.complete
     assert not [str(each.message) for each in recwarn if "--trust" in str(each.message)]
-    assert [store.path for store in planned.stores] == [store.path for store in status.stores]
+    results = [store.path for store in planned.stores if store.kind != "registration"]
+    assert results == [store.path for store in status.stores]
+    assert all(store.path.is_dir() for store in planned.stores)
     assert bool(status.report and status.report.is_file()) == ("[[targets]]" in path.read_text())
 
 

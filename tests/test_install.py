@@ -55,7 +55,9 @@ def test_a_wheel_works_read_only_with_workers_compiling_at_once(undisturbed, sma
         command = [sys.executable, "-m", "hpcfield", *arguments]
         subprocess.run(command, cwd=study.parent, env=environment, check=True)
     assert (study.parent / "workflows/group.toml").is_file()
-    assert (site / "hpcfield/report/report.html").is_file()
+    data = [*ROOT.glob("hpcfield/**/*.html"), *ROOT.glob("hpcfield/**/*.npy")]
+    assert len(data) > 2
+    assert all((site / file.relative_to(ROOT)).is_file() for file in data)
     assert list(tmp_path.glob("cache/numba/*/*.nbc"))
     assert_same_results(study.parent / "results", undisturbed)
 
