@@ -130,6 +130,7 @@ def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
         participants=tuple(subject.name for subject in scope.subjects),
         targets=tuple(target.name for target in scope.tables.targets),
         coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
+        search_radius_mm=scope.tables.search.search_radius_mm,
     )
     if "warp" not in scope.tables.cohort.trust:
         members = members.without_collapsed()
