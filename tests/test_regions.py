@@ -298,7 +298,8 @@ def test_a_study_registers_a_label_volume_once_and_pictures_its_targets(atlas, t
     assert [path.parent.name for path in results.glob("*/registration.zarr")] == ["own"]
     with (results / "summary.csv").open() as stream:
         table = {(row["participant_id"], row["target"]): row for row in csv.DictReader(stream)}
-    for target, allowed in (("parcel", 2), ("crown", 5)):
+    # A crown is a ridge, along which the nearest point is ill defined. The next is 12 mm away.
+    for target, allowed in (("parcel", 2), ("crown", 6)):
         own, known = (
             np.array([float(table[name, target][f"target_{axis}_mm"]) for axis in "xyz"])
             for name in ("own", "known")
