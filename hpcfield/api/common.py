@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpcfield.analysis.plausibility.doubts import trusting, untrusted
 from hpcfield.engine.clusters.config import Cluster
+from hpcfield.engine.driver import run_cohort
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
@@ -74,8 +75,6 @@ def run_job(
     job: Job, cluster: ClusterLike, progress: bool, trust: Collection[str] = ()
 ) -> "xarray.Dataset":
     """Run one job, and open its store with the headline results among its attributes."""
-    from hpcfield.engine.driver import run_cohort  # Dask is slow to import
-
     with trusting(trust):
         run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
     store = Store(job.out)

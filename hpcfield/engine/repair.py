@@ -25,8 +25,10 @@ def jobs_to_repair(
             job = job_type_of(store, job_types).recorded(store).with_inputs_found(store)
             with located(f"{path} cannot be repaired"):
                 if job.identity()["key"] != store.key:
+                    changes = ", ".join(job.changes_from(store))
                     raise InputError(
-                        "its inputs have changed. Put them back, or run the study again."
+                        f"this has changed since it was made: {changes}. Put any inputs back, or "
+                        "run the study again."
                     )
         except InputError as error:
             obstacles.append(error)
