@@ -1,7 +1,7 @@
 """Twelve label volumes to a group report: python benchmarks/cohort.py [FOLDER]
 
-The study is workflows/group.toml with a commercial coil. A folder keeps its results, and gets
-cohort.jpg, the README's figure.
+The study is workflows/group.toml with a commercial coil, aimed across the sulcus at M1. A folder
+keeps its results, and gets cohort.jpg, the README's figure.
 """
 
 import json
@@ -47,6 +47,7 @@ def picture(results: Path) -> bytes:
 
 def real_study(folder: Path, checkout: Path = Path(__file__).parents[1], who: str = "*") -> Path:
     text = (checkout / "workflows/group.toml").read_text()
+    text = text.replace("# direction =", "direction =")
     heads = json.dumps(str(DATA.resolve() / f"data/cohort/{who}_tissues.nii.gz"))
     text = text.replace('participants = "participants.tsv"', f"heads = {heads}")
     folder.mkdir(parents=True, exist_ok=True)
