@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -79,9 +80,10 @@ def parse_cifti(data: bytes) -> list[VertexMap]:
             raise InputError(
                 "it holds parcels, not vertices. Give a .dlabel.nii or .dscalar.nii file."
             )
-        maps, columns = header.get_data_shape()[4:]
+        shape = header.get_data_shape()
+        maps, _ = shape[4:]
         _require_one_map(maps, "cifti")
-        if columns > len(data):
+        if math.prod(map(abs, shape)) > len(data):
             raise ValueError("it is cut short")
         values = np.asarray(header.data_from_fileobj(stream), np.float64).ravel()
         names = _cifti_names(matrix.get_index_map(0))
