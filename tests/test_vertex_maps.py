@@ -1,6 +1,7 @@
 """Per-vertex files, and their way through the spheres to a head's cortex."""
 
 import gzip
+import re
 
 import nibabel
 import numpy as np
@@ -115,6 +116,33 @@ def test_fsaverage_of_any_resolution_reaches_a_shuffled_head(tmp_path, count):
         ([2, "rh.1"], ~front | (cortex.sides == RIGHT)),
     ):
         np.testing.assert_array_equal(atlas.patch(cortex, labels).values[clear], wanted[clear])
+
+
+def test_a_label_between_the_vertices_of_fsaverage5_is_refused(tmp_path):
+    labels = np.full(40962, 2)
+    labels[20000:20005] = 1
+    atlas = read_surface_file([save_annot(tmp_path / "lh.a.annot", labels, NAMES)], "fsaverage")
+    with pytest.raises(InputError, match=r"'front' is finer than .* as `sphere`"):
+        atlas.chosen(["back", "front"])
+
+
+@pytest.mark.parametrize(
+    ("has_fine_spheres", "vertices", "remedy"),
+    [
+        (True, [*range(5), *range(20000, 20070)], "only 5 .* as `sphere`"),
+        (False, [*range(5), *range(20000, 20070)], "only 5 .* take a larger region"),
+        (True, [*range(30), *range(20000, 20400)], None),
+        (False, range(5), None),
+    ],
+)
+def test_a_small_region_of_a_finer_mesh_is_flagged(tmp_path, has_fine_spheres, vertices, remedy):
+    cortex = fsaverage_cortex(3)
+    if has_fine_spheres:
+        fine = [random_sphere(15000, seed) for seed in (0, 1)]
+        cortex = Cortex.of_hemispheres(fine, fine)
+    file = read_surface_file([save_label(tmp_path / "lh.a.label", vertices)], "fsaverage")
+    notes = file.coarseness(file.patch(cortex))
+    assert [bool(re.search(remedy, note)) for note in notes] == ([True] if remedy else [])
 
 
 def test_a_named_sphere_carries_values_at_second_order(tmp_path):

@@ -27,6 +27,9 @@ _FS_LR_COUNT = 32_492
 _PREFIX = re.compile(r"(lh|rh)[.:](.+)", re.IGNORECASE)
 _ROUND = 0.05  # by this share the radius of a sphere may vary
 _LISTED = 12
+_FEWEST_VERTICES = 20  # of fsaverage5; a disc that holds fewer loses over a tenth of its overlap
+_GIVE_SPHERE = "Give FreeSurfer's ?h.sphere of the file's own template as `sphere`"
+_TOO_FINE = f"is finer than the 3 mm of fsaverage5. {_GIVE_SPHERE}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,12 @@ class SurfaceFile:
     place: str  # the files, for messages
     maps: tuple[VertexMap, ...]
     spheres: tuple[Surface, ...]
+    thinned: tuple[VertexMap, ...] = ()  # the whole of the maps that were cut down to fsaverage5
 
     def chosen(self, labels: Sequence[int | str]) -> "SurfaceFile":
         """Return weights: 1 on the labels, or without labels the file's own values."""
         with located(self.place):
+            self._refuse_lost(labels)
             weights = _of_labels(self.maps, labels) if labels else _as_weights(self.maps)
         maps = [replace(each, values=own) for each, own in zip(self.maps, weights, strict=True)]
         return replace(self, maps=tuple(maps))
@@ -65,6 +70,36 @@ class SurfaceFile:
         """Return the part of a cortex that has the labels, or that the values weight."""
         return Patch(cortex, self.chosen(labels).on(cortex))
 
+    def coarseness(self, patch: Patch, labels: Sequence[int | str] = ()) -> list[str]:
+        """Warn if a patch of a finer mesh rests on only a few vertices of fsaverage5."""
+        has_fine_sphere = any(len(each.vertices) > FSAVERAGE_VERTICES for each in self.spheres)
+        if not (self.thinned or has_fine_sphere):
+            return []
+        places = patch.cortex.on_sphere
+        assert places is not None
+        if len(np.unique(places, axis=0)) <= 2 * FSAVERAGE_VERTICES:
+            count = len(np.unique(places[patch.values > 0], axis=0))
+            remedy = "This head has no finer spheres, so take a larger region, or give a centre"
+        elif self.thinned:
+            count = sum(int(np.count_nonzero(each.values)) for each in self.chosen(labels).maps)
+            remedy = _GIVE_SPHERE
+        else:
+            return []
+        if count >= _FEWEST_VERTICES:
+            return []
+        return [
+            f"{self.place}: the region holds only {count} of the vertices of fsaverage5, which are "
+            f"3 mm apart, so its outline is coarse and its centre may be 1 or 2 mm off. {remedy}."
+        ]
+
+    def _refuse_lost(self, labels: Sequence[int | str]) -> None:
+        for label in labels:
+            text = str(label).strip()
+            for whole in self.thinned:
+                having = _having(whole, text)
+                if having.any() and not having[:FSAVERAGE_VERTICES].any():
+                    raise InputError(f"the label '{label}' {_TOO_FINE}")
+
 
 def read_surface_file(
     paths: Sequence[Path],
@@ -86,7 +121,13 @@ def read_surface_file(
         return SurfaceFile(place, tuple(maps), ())
     with located(place):
         pairs = [_with_sphere(each, space, given) for each in maps]
-    return SurfaceFile(place, tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs))
+    fitted, own_spheres = zip(*pairs, strict=True)
+    thinned = [
+        whole
+        for whole, kept in zip(maps, fitted, strict=True)
+        if len(whole.values) > len(kept.values)
+    ]
+    return SurfaceFile(place, fitted, own_spheres, tuple(thinned))
 
 
 def read_sphere(path: Path) -> Surface:
@@ -141,10 +182,7 @@ def _with_sphere(
         return found, spheres.sphere_through(sphere.vertices[:count])
     shared = replace(found, values=found.values[:FSAVERAGE_VERTICES])
     if np.nan_to_num(found.values).any() and not np.nan_to_num(shared.values).any():
-        raise InputError(
-            "the region is finer than the 3 mm of fsaverage5. Give FreeSurfer's "
-            "fsaverage/surf/?h.sphere as `sphere`."
-        )
+        raise InputError(f"the region {_TOO_FINE}")
     return _fitted(shared, FSAVERAGE_VERTICES, "fsaverage5"), sphere
 
 
