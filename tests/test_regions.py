@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,6 +23,7 @@ from hpcfield.anatomy.spheres import sphere_through
 from hpcfield.arrays import MM, in_mm, unit
 from hpcfield.errors import InputError
 from hpcfield.formats.gmsh import write_gmsh
+from hpcfield.formats.points import write_points
 from hpcfield.formats.standard_brain import fsaverage, fsaverage_cortex, fsaverage_labels
 from hpcfield.model.goals import GoalInput
 from hpcfield.targeting.target_site import near_best_angles
@@ -133,6 +135,41 @@ def test_a_mean_that_cancels_is_flagged(folder):
     for radius, flagged in ((10, False), (70, True)):
         best = subject.optimize("figure8", target_mm=(0, 0, 75), roi_radius_mm=radius, **QUICK)
         assert any("its mean cancels" in text for text in best.warnings) == flagged
+
+
+def test_a_mean_that_cancels_is_flagged_on_a_basis_too(small_files, small_basis, tmp_path):
+    subject = hpcfield.Subject.load(small_files / "head.msh")
+    for radius, flagged in ((15, False), (70, True)):
+        keys = {"target_mm": (-35, -15, 55), "roi_radius_mm": radius, **QUICK}
+        stored = hpcfield.optimize(small_basis, coil="figure8", out=tmp_path / str(radius), **keys)
+        shares = []
+        for notes in (
+            subject.optimize("figure8", **keys).warnings,
+            subject.optimize("figure8", **keys, basis=small_basis).warnings,
+            stored.attrs["warnings"],
+        ):
+            shares += map(int, re.findall(r"its mean cancels to (\d+)%", " ".join(notes)))
+        assert len(shares) == (3 if flagged else 0)
+        assert shares == pytest.approx(shares[:1] * 3, abs=4)
+
+
+def test_a_basis_of_only_the_target_still_knows_that_it_is_deep(tmp_path):
+    """Grey matter lies from 50 to 78 mm, so a target round 60 mm is 18 mm below its surface."""
+    mesh = layered_sphere(divisions=6)
+    radii = np.linalg.norm(mesh.nodes[mesh.tets].mean(axis=1), axis=1)
+    mesh.tags[(mesh.tags == 1) & (radii > 50 * MM)] = 2
+    head = tmp_path / "head.msh"
+    write_gmsh(head, mesh)
+    offsets = np.random.default_rng(0).uniform(-2, 2, (40, 3))
+    write_points(tmp_path / "points.csv", (offsets + np.array([0, 0, 60])) * MM)
+    hpcfield.basis(head, points=tmp_path / "points.csv", rank=8, out=tmp_path / "basis")
+    keys = {"coil": "figure8", "target_mm": (0, 0, 60), **QUICK}
+    found = hpcfield.optimize(tmp_path / "basis", out=tmp_path / "with", **keys).attrs
+    assert found["findings"]["target"]["sulcal_depth_mm"] == pytest.approx(18, abs=4)
+    assert any("deep in a sulcus" in text for text in found["warnings"])
+    head.unlink()
+    without = hpcfield.optimize(tmp_path / "basis", out=tmp_path / "without", **keys).attrs
+    assert without["findings"]["best"] == found["findings"]["best"]
 
 
 def test_a_central_surface_gives_grey_matter_weighted_by_area(folder, tmp_path):

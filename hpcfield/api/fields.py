@@ -7,20 +7,25 @@ from numpy.typing import ArrayLike
 
 from hpcfield.api.arguments import job_arguments
 from hpcfield.api.common import ClusterLike, Conductivities, PathLike, finished_store, run_job
+from hpcfield.api.regions import ChosenRegistration
 from hpcfield.jobs.basis_methods import basis_job
-from hpcfield.jobs.provenance import recorded_head
+from hpcfield.jobs.provenance import head_behind, recorded_head
 from hpcfield.jobs.simulate import SimulateJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.model.poses import warp_for
-from hpcfield.options.bases import BasisOptions, PointSelection
+from hpcfield.model.region_arguments import region_table
+from hpcfield.model.selection import Selection
+from hpcfield.options.bases import BasisOptions, PointRegion
 from hpcfield.options.heads import SolverOptions
+from hpcfield.options.regions import RegistrationChoice
 
 if TYPE_CHECKING:
     import xarray
 
 _SOLVER = SolverOptions.defaults()
 _BASIS = BasisOptions.defaults()
-_SELECTION = PointSelection.defaults()
+_REGION = PointRegion.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 
 
 def simulate(
@@ -219,7 +224,18 @@ def sweep(
     cap: Any = None,
     points: Any = None,
     target_mm: ArrayLike | None = None,
-    roi_radius_mm: float = _SELECTION.radius_mm,
+    roi_radius_mm: float = _REGION.radius_mm,
+    space: str = "subject",
+    warp: Any = None,
+    registration: str = _REGISTRATION.registration,
+    mask: Any = None,
+    labels: Sequence[int | str] = _REGION.labels,
+    sphere: Sequence[PathLike] = (),
+    snap: str | None = None,
+    on: str = _REGION.on,
+    union: Sequence[Mapping[str, Any]] = (),
+    intersection: Sequence[Mapping[str, Any]] = (),
+    difference: Sequence[Mapping[str, Any]] = (),
     trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
@@ -247,6 +263,32 @@ def sweep(
         Keep only the basis's points near this position, in mm.
     roi_radius_mm : float
         The radius round `target_mm` in mm.
+    space : str
+        The space of the region: "subject", "mni", "fsaverage" or "fs_lr".
+    warp : path or nibabel image, optional
+        SimNIBS's MNI2Conform_nonl, which carries MNI space to the head; by default that of the
+        head's SimNIBS folder.
+    registration : str
+        How the MNI template is fitted to a head without a warp. "deformable" follows the gyri, and
+        is kept in a store beside `out`; "affine" is approximate.
+    mask : path, pair of paths or nibabel image, optional
+        In place of the sphere, a mask, weights or an atlas: a volume, or an .annot, .label,
+        per-vertex, GIFTI or CIFTI file, or one such file for each hemisphere.
+    labels : sequence of int or str
+        The labels of that atlas that make the region, by number or name.
+    sphere : sequence of path
+        The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+    snap : str, optional
+        Move the centre to the nearest "cortex", or to the nearest "crown" of a gyrus.
+    on : str
+        Keep the region's points in the "volume", or those nearest to its mid-cortical "surface".
+    union : list of mapping
+        Shapes that are added to the region. Each has the keys of a region in a study file, such
+        as `centre_mm` and `radius_mm`, or `mask` and `labels`.
+    intersection : list of mapping
+        Shapes to which the region is then limited.
+    difference : list of mapping
+        Shapes that are then removed.
     trust : sequence of str
         The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
@@ -260,7 +302,8 @@ def sweep(
     -------
     xarray.Dataset
         The store, read lazily. `E` (pose, point, xyz) is in V/m, and `valid` is false for the poses
-        outside the region that the basis was trained for.
+        outside the region that the basis was trained for. With any region but a plain sphere in the
+        head's frame, `weight` says how much each point counts in it.
 
     Raises
     ------
@@ -273,6 +316,29 @@ def sweep(
     with job_arguments(out, trust) as given:
         head = recorded_head(source.open("basis"))
         pose_file = given.poses(poses)
+        keys = {
+            "centre_mm": target_mm,
+            "radius_mm": roi_radius_mm,
+            "space": space,
+            "mask": mask,
+            "labels": labels,
+            "sphere": sphere,
+            "snap": snap,
+            "on": on,
+            "union": union,
+            "intersection": intersection,
+            "difference": difference,
+        }
+        chosen = ChosenRegistration(
+            lambda: head_behind(source.open("basis")),
+            given.image(warp, "warp"),
+            registration,
+            given.trust,
+            given.out.parent,
+        )
+        table = region_table(PointRegion, keys, given.image_path)
+        selection = Selection.of(table, given.listed_points(points), chosen)
+        chosen.refuse_unused(selection.region, space)
         job = SweepJob.checked(
             out=given.out,
             basis=source,
@@ -280,8 +346,6 @@ def sweep(
             coil=given.coil(coil),
             poses=pose_file,
             warp=warp_for(pose_file, head.folder_file("warp")),
-            points=given.listed_points(points),
-            centre_mm=target_mm,
-            radius_mm=roi_radius_mm,
+            **selection.values_of(Selection),
         )
         return run_job(job, cluster, progress, given.trust)

@@ -1,25 +1,34 @@
 """Fields as fast as a navigator gives poses."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.api.common import PathLike, finished_store
+from hpcfield.api.regions import ChosenRegistration
 from hpcfield.arrays import A_PER_US, MM, Floats, from_mm
 from hpcfield.bases.realtime import Frames
 from hpcfield.coils.poses import made_rigid
-from hpcfield.errors import InputError
-from hpcfield.formats.memory import number_array, points_file
+from hpcfield.errors import InputError, warn_of
+from hpcfield.formats.memory import image_file, number_array, points_file
+from hpcfield.jobs.provenance import head_behind
 from hpcfield.kernels.threads import single_threaded_blas
+from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import windings_of
-from hpcfield.model.points import selected_rows
-from hpcfield.options.bases import PointSelection
+from hpcfield.model.region_arguments import region_table
+from hpcfield.model.selection import Selection
+from hpcfield.options.bases import PointRegion
 from hpcfield.options.inputs import FileInput
+from hpcfield.options.regions import RegistrationChoice
+from hpcfield.options.trust import Trust
 from hpcfield.store import basis as basis_store
 from hpcfield.store import variables
 
-_SELECTION = PointSelection.defaults()
+_REGION = PointRegion.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 
 
 class Evaluator:
@@ -40,6 +49,35 @@ class Evaluator:
         Keep only the basis's points near this position, in mm.
     roi_radius_mm : float
         The radius round `target_mm` in mm.
+    space : str
+        The space of the region: "subject", "mni", "fsaverage" or "fs_lr".
+    warp : path or nibabel image, optional
+        SimNIBS's MNI2Conform_nonl, which carries MNI space to the head; by default that of the
+        head's SimNIBS folder.
+    registration : str
+        How the MNI template is fitted to a head without a warp. "deformable" follows the gyri;
+        "affine" is approximate.
+    mask : path, pair of paths or nibabel image, optional
+        In place of the sphere, a mask, weights or an atlas: a volume, or an .annot, .label,
+        per-vertex, GIFTI or CIFTI file, or one such file for each hemisphere.
+    labels : sequence of int or str
+        The labels of that atlas that make the region, by number or name.
+    sphere : sequence of path
+        The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+    snap : str, optional
+        Move the centre to the nearest "cortex", or to the nearest "crown" of a gyrus.
+    on : str
+        Keep the region's points in the "volume", or those nearest to its mid-cortical "surface".
+    union : list of mapping
+        Shapes that are added to the region. Each has the keys of a region in a study file, such
+        as `centre_mm` and `radius_mm`, or `mask` and `labels`.
+    intersection : list of mapping
+        Shapes to which the region is then limited.
+    difference : list of mapping
+        Shapes that are then removed.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
 
     Raises
     ------
@@ -54,13 +92,47 @@ class Evaluator:
         coil: Any,
         points: Any = None,
         target_mm: ArrayLike | None = None,
-        roi_radius_mm: float = _SELECTION.radius_mm,
+        roi_radius_mm: float = _REGION.radius_mm,
+        space: str = "subject",
+        warp: Any = None,
+        registration: str = _REGISTRATION.registration,
+        mask: Any = None,
+        labels: Sequence[int | str] = _REGION.labels,
+        sphere: Sequence[PathLike] = (),
+        snap: str | None = None,
+        on: str = _REGION.on,
+        union: Sequence[Mapping[str, Any]] = (),
+        intersection: Sequence[Mapping[str, Any]] = (),
+        difference: Sequence[Mapping[str, Any]] = (),
+        trust: Sequence[str] = (),
     ) -> None:
         store = finished_store(basis, "basis").open("basis")
         self._coil = windings_of(coil)
-        sphere = PointSelection.checked(centre_mm=target_mm, radius_mm=roi_radius_mm)
+        self._scalp = variables.read_scalp(store)
+        trusted = Trust.checked(trust=trust).trust
+        keys = {
+            "centre_mm": target_mm,
+            "radius_mm": roi_radius_mm,
+            "space": space,
+            "mask": mask,
+            "labels": labels,
+            "sphere": sphere,
+            "snap": snap,
+            "on": on,
+            "union": union,
+            "intersection": intersection,
+            "difference": difference,
+        }
+        own_warp = None if warp is None else FileInput.of(image_file(warp, "warp"))
+        chosen = ChosenRegistration(
+            lambda: head_behind(store), own_warp, registration, trusted, None
+        )
         listed = None if points is None else FileInput.of(points_file(points))
-        rows = selected_rows(store, sphere, listed)
+        selection = Selection.of(region_table(PointRegion, keys, image_file), listed, chosen)
+        chosen.refuse_unused(selection.region, space)
+        kept = selection.kept_in(store, self._scalp, Anatomy)
+        warn_of(untrusted(kept.notes, trusted))
+        rows = kept.rows
         self.points_mm: Floats = store.read("point_mm")[rows]
         self._frames = Frames(
             self._coil,
@@ -68,7 +140,6 @@ class Evaluator:
             self.points_mm * MM,
             lambda some: basis_store.read_modes(store, rows[some]),
         )
-        self._scalp = variables.read_scalp(store)
         self._region = basis_store.read_region(store)
         far_away = np.eye(4)
         far_away[2, 3] = 1 / MM

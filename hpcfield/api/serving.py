@@ -6,7 +6,7 @@ import socketserver
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
@@ -19,11 +19,13 @@ from hpcfield.api.realtime import Evaluator
 from hpcfield.arrays import MM, in_mm
 from hpcfield.errors import InputError, ResultWarning
 from hpcfield.formats import igtl
-from hpcfield.options.bases import PointSelection
+from hpcfield.options.bases import PointRegion
 from hpcfield.options.lab import ServerOptions
+from hpcfield.options.regions import RegistrationChoice
 
 _DEFAULTS = ServerOptions.defaults()
-_SELECTION = PointSelection.defaults()
+_REGION = PointRegion.defaults()
+_REGISTRATION = RegistrationChoice.defaults()
 _LARGEST = 2**20  # bytes of a message
 _PATIENCE = 5  # s for which a client may stall in the middle of a message
 _ROW = 1024  # points per row of the image of vectors; its sides are 16-bit numbers
@@ -148,7 +150,19 @@ def serve(
     voxel_mm: float = _DEFAULTS.voxel_mm,
     vectors: bool = False,
     target_mm: Sequence[float] | None = None,
-    roi_radius_mm: float = _SELECTION.radius_mm,
+    roi_radius_mm: float = _REGION.radius_mm,
+    space: str = "subject",
+    warp: Any = None,
+    registration: str = _REGISTRATION.registration,
+    mask: Any = None,
+    labels: Sequence[int | str] = _REGION.labels,
+    sphere: Sequence[PathLike] = (),
+    snap: str | None = None,
+    on: str = _REGION.on,
+    union: Sequence[Mapping[str, Any]] = (),
+    intersection: Sequence[Mapping[str, Any]] = (),
+    difference: Sequence[Mapping[str, Any]] = (),
+    trust: Sequence[str] = (),
 ) -> int:
     """Serve the field of each coil pose over OpenIGTLink, until interrupted.
 
@@ -179,9 +193,38 @@ def serve(
         Send the image "E" instead. It holds the field in V/m at the points in their order, in rows
         of 1,024 that end in NaN.
     target_mm : sequence of 3 floats, optional
-        Keep only the points near this position in the head's frame, in mm.
+        Keep only the points near this position, in mm.
     roi_radius_mm : float
         How far from `target_mm` points are kept, in mm.
+    space : str
+        The space of the region: "subject", "mni", "fsaverage" or "fs_lr".
+    warp : path or nibabel image, optional
+        SimNIBS's MNI2Conform_nonl, which carries MNI space to the head; by default that of the
+        head's SimNIBS folder.
+    registration : str
+        How the MNI template is fitted to a head without a warp. "deformable" follows the gyri;
+        "affine" is approximate.
+    mask : path, pair of paths or nibabel image, optional
+        In place of the sphere, a mask, weights or an atlas: a volume, or an .annot, .label,
+        per-vertex, GIFTI or CIFTI file, or one such file for each hemisphere.
+    labels : sequence of int or str
+        The labels of that atlas that make the region, by number or name.
+    sphere : sequence of path
+        The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+    snap : str, optional
+        Move the centre to the nearest "cortex", or to the nearest "crown" of a gyrus.
+    on : str
+        Keep the region's points in the "volume", or those nearest to its mid-cortical "surface".
+    union : list of mapping
+        Shapes that are added to the region. Each has the keys of a region in a study file, such
+        as `centre_mm` and `radius_mm`, or `mask` and `labels`.
+    intersection : list of mapping
+        Shapes to which the region is then limited.
+    difference : list of mapping
+        Shapes that are then removed.
+    trust : sequence of str
+        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        "warp" or "region".
 
     Returns
     -------
@@ -197,7 +240,24 @@ def serve(
     --------
     Evaluator : The same fields within Python.
     """
-    evaluator = Evaluator(basis, coil=coil, target_mm=target_mm, roi_radius_mm=roi_radius_mm)
+    evaluator = Evaluator(
+        basis,
+        coil=coil,
+        target_mm=target_mm,
+        roi_radius_mm=roi_radius_mm,
+        space=space,
+        warp=warp,
+        registration=registration,
+        mask=mask,
+        labels=labels,
+        sphere=sphere,
+        snap=snap,
+        on=on,
+        union=union,
+        intersection=intersection,
+        difference=difference,
+        trust=trust,
+    )
     voxel = None if vectors else voxel_mm * MM
     with FieldServer((host, port), evaluator, didt_a_per_us, voxel, device) as server:
         address, port = server.socket.getsockname()

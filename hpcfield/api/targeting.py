@@ -1,7 +1,6 @@
 """The best pose for a target, and its uncertainty, in stores."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -15,6 +14,7 @@ from hpcfield.api.common import (
     output,
     run_job,
 )
+from hpcfield.api.regions import ChosenRegistration
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
@@ -22,10 +22,8 @@ from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.provenance import head_behind, solver_behind
-from hpcfield.model.frames import Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.options.heads import SolverOptions
-from hpcfield.options.inputs import json_checksum
 from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import PlacementOptions, UncertaintyKind
@@ -188,7 +186,6 @@ def optimize(
     ComputeError
         If the work fails. What is finished is kept.
     """
-    method = RegistrationChoice.checked(registration=registration).registration
     with job_arguments(out, trust) as given:
         basis = None
         source = None
@@ -201,15 +198,13 @@ def optimize(
             basis = finished_store(head, "basis")
         else:
             source = given.head(head, conductivities, anisotropy, tensor)
-
-        @cache
-        def chosen() -> Registration:
-            registered = source or head_behind(finished_store(head, "basis").open("basis"))
-            registered = registered.model_copy(update={"trust": given.trust})
-            own_warp = given.image(warp, "warp") or registered.folder_file("warp")
-            name = f"registration-{json_checksum(registered.shape_fingerprint())[:16]}.zarr"
-            return Registration.of(registered, own_warp, method, given.out.parent / name)
-
+        chosen = ChosenRegistration(
+            lambda: source or head_behind(finished_store(head, "basis").open("basis")),
+            given.image(warp, "warp"),
+            registration,
+            given.trust,
+            given.out.parent,
+        )
         goal = GoalInput.from_arguments(
             {
                 "centre_mm": target_mm,
@@ -230,12 +225,7 @@ def optimize(
             objective=objective,
             direction=direction,
         )
-        if (warp is not None or method != _REGISTRATION.registration) and not (
-            goal.registration or goal.cortex
-        ):
-            raise InputError(
-                f"the space is '{space}'. Give mni, which takes a warp or a registration."
-            )
+        chosen.refuse_unused(goal, space)
         job = OptimizeJob.checked(
             out=given.out,
             head=source,

@@ -7,6 +7,7 @@ from typer import Argument, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
+from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset, print_json
 from hpcfield.options.bases import BasisOptions
 from hpcfield.options.heads import Meshing
@@ -133,8 +134,19 @@ def sweep(
     out: o.Out,
     cap: o.Cap = None,
     points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
-    target: o.Centre = None,
-    roi_radius_mm: o.Radius = o.SELECTION.radius_mm,
+    target: r.Centre = None,
+    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
+    space: r.Space = "subject",
+    snap: r.Snap = None,
+    warp: r.Warp = None,
+    registration: r.Registration = r.REGISTRATION,
+    mask: r.Mask = None,
+    label: r.Label = None,
+    sphere: r.Sphere = None,
+    on: r.On = r.DEFAULTS.on,
+    union: r.Union = None,
+    intersection: r.Intersection = None,
+    difference: r.Difference = None,
     trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
@@ -151,7 +163,20 @@ def sweep(
         points=points,
         target_mm=o.numbers(target, "--target"),
         roi_radius_mm=roi_radius_mm,
+        space=space,
+        warp=warp,
+        registration=registration,
+        mask=mask or None,
+        labels=label or (),
+        sphere=sphere or (),
+        snap=snap,
+        on=on,
+        union=r.shapes(union, "--union"),
+        intersection=r.shapes(intersection, "--intersection"),
+        difference=r.shapes(difference, "--difference"),
         trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
+    if not as_json:
+        r.print_snapping(data.attrs.get("snap_moved_mm"))

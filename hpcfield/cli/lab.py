@@ -8,6 +8,7 @@ from typer import Argument, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
+from hpcfield.cli import regions as r
 from hpcfield.cli.printing import counted, print_json, print_table
 from hpcfield.options.lab import ExportOptions, FitOptions, ServerOptions
 
@@ -136,8 +137,20 @@ def serve(
     didt_a_per_us: Annotated[float, o.flag(ServerOptions, "didt_a_per_us")] = _SERVER.didt_a_per_us,
     voxel_mm: Annotated[float, o.flag(ServerOptions, "voxel_mm")] = _SERVER.voxel_mm,
     vectors: Annotated[bool, Option("--vectors", help="Send E at the points instead.")] = False,
-    target: o.Centre = None,
-    roi_radius_mm: o.Radius = o.SELECTION.radius_mm,
+    target: r.Centre = None,
+    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
+    space: r.Space = "subject",
+    snap: r.Snap = None,
+    warp: r.Warp = None,
+    registration: r.Registration = r.REGISTRATION,
+    mask: r.Mask = None,
+    label: r.Label = None,
+    sphere: r.Sphere = None,
+    on: r.On = r.DEFAULTS.on,
+    union: r.Union = None,
+    intersection: r.Intersection = None,
+    difference: r.Difference = None,
+    trust: o.TrustedChecks = None,
     as_json: o.Json = False,
 ) -> None:
     """Take poses and return fields over OpenIGTLink, as for 3D Slicer."""
@@ -152,6 +165,18 @@ def serve(
         vectors=vectors,
         target_mm=o.numbers(target, "--target"),
         roi_radius_mm=roi_radius_mm,
+        space=space,
+        warp=warp,
+        registration=registration,
+        mask=mask or None,
+        labels=label or (),
+        sphere=sphere or (),
+        snap=snap,
+        on=on,
+        union=r.shapes(union, "--union"),
+        intersection=r.shapes(intersection, "--intersection"),
+        difference=r.shapes(difference, "--difference"),
+        trust=o.checks(trust),
     )
     if as_json:
         print_json({"poses": answered})

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hpcfield.errors import InputError
-from hpcfield.options.bases import BasisOptions, PointSelection
+from hpcfield.options.bases import BasisOptions
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.settings import Settings
 from hpcfield.options.trust import Trust
@@ -14,7 +14,6 @@ from hpcfield.options.trust import Trust
 _WHERE = "Where to run"
 
 SOLVER = SolverOptions.defaults()
-SELECTION = PointSelection.defaults()
 
 
 def flag(
@@ -66,8 +65,6 @@ Conductivity = Annotated[
 ]
 Anisotropy = Annotated[str | None, Option(help="Map diffusion tensors by vn, dir or mc.")]
 Tensor = Annotated[Path | None, Option(help="Their file, if the m2m folder has none.")]
-Centre = Annotated[str | None, flag(PointSelection, "centre_mm", metavar="X,Y,Z")]
-Radius = Annotated[float, flag(PointSelection, "radius_mm")]
 TrustedChecks = Annotated[list[str] | None, flag(Trust, "trust", metavar="CHECK", repeatable=True)]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Seed = Annotated[int, flag(BasisOptions, "seed")]

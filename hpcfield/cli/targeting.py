@@ -7,8 +7,9 @@ from typer import Argument, Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
+from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset
-from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, RegionTable, RegistrationChoice
+from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions, UncertaintyKind
 
@@ -17,8 +18,6 @@ _GOAL = "What to maximise"
 _WHERE = "Where to search"
 _ERRORS = "Placement"
 
-_REGION = RegionTable.defaults()
-_REGISTRATION = RegistrationChoice.defaults()
 _AVOID = AvoidTable.defaults()
 _SEARCH = SearchOptions.defaults()
 _KIND = UncertaintyKind.defaults()
@@ -35,45 +34,24 @@ def optimize(
     head: Annotated[str, Argument(help="A head, as for `simulate`, or a basis store.")],
     coil: o.Coil,
     out: o.Out,
-    target: Annotated[
-        str | None, o.flag(RegionTable, "centre_mm", panel=_GOAL, metavar="X,Y,Z")
-    ] = None,
-    roi_radius_mm: Annotated[
-        float, o.flag(RegionTable, "radius_mm", panel=_GOAL)
-    ] = _REGION.radius_mm,
-    space: Annotated[str, o.flag(RegionTable, "space", panel=_GOAL)] = "subject",
-    snap: Annotated[str | None, o.flag(RegionTable, "snap", panel=_GOAL)] = None,
-    warp: Annotated[
-        Path | None,
-        Option(help="MNI2Conform_nonl, if the m2m folder has none.", rich_help_panel=_GOAL),
-    ] = None,
-    registration: Annotated[
-        str, o.flag(RegistrationChoice, "registration", panel=_GOAL)
-    ] = _REGISTRATION.registration,
-    mask: Annotated[list[Path] | None, o.flag(RegionTable, "mask", panel=_GOAL)] = None,
-    label: Annotated[
-        list[str] | None, o.flag(RegionTable, "labels", panel=_GOAL, repeatable=True)
-    ] = None,
-    sphere: Annotated[
-        list[Path] | None, o.flag(RegionTable, "sphere", panel=_GOAL, repeatable=True)
-    ] = None,
-    on: Annotated[str, o.flag(RegionTable, "on", panel=_GOAL)] = _REGION.on,
-    union: Annotated[
-        list[str] | None,
-        o.flag(RegionTable, "union", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
-    ] = None,
-    intersection: Annotated[
-        list[str] | None,
-        o.flag(RegionTable, "intersection", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
-    ] = None,
-    difference: Annotated[
-        list[str] | None,
-        o.flag(RegionTable, "difference", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True),
-    ] = None,
+    target: r.Centre = None,
+    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
+    space: r.Space = "subject",
+    snap: r.Snap = None,
+    warp: r.Warp = None,
+    registration: r.Registration = r.REGISTRATION,
+    mask: r.Mask = None,
+    label: r.Label = None,
+    sphere: r.Sphere = None,
+    on: r.On = r.DEFAULTS.on,
+    union: r.Union = None,
+    intersection: r.Intersection = None,
+    difference: r.Difference = None,
     objective: Annotated[str | None, o.flag(Aim, "objective", panel=_GOAL)] = None,
     direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
     avoid: Annotated[
-        list[str] | None, o.flag(Aim, "avoid", panel=_GOAL, metavar="X,Y,Z,R", repeatable=True)
+        list[str] | None,
+        o.flag(Aim, "avoid", panel=_GOAL, metavar="X,Y,Z,R|FILE:LABEL", repeatable=True),
     ] = None,
     avoid_weight: Annotated[float, o.flag(AvoidTable, "weight", panel=_GOAL)] = _AVOID.weight,
     wanted_v_per_m: Annotated[
@@ -124,14 +102,14 @@ def optimize(
         sphere=sphere or (),
         snap=snap,
         on=on,
-        union=[_region(text, "--union") for text in union or ()],
-        intersection=[_region(text, "--intersection") for text in intersection or ()],
-        difference=[_region(text, "--difference") for text in difference or ()],
+        union=r.shapes(union, "--union"),
+        intersection=r.shapes(intersection, "--intersection"),
+        difference=r.shapes(difference, "--difference"),
         objective=objective,
         direction=direction
         if direction == ACROSS_SULCUS
         else o.numbers(direction, "--direction", "0,1,0"),
-        avoid=[_region(text, "--avoid") | {"weight": avoid_weight} for text in avoid or ()],
+        avoid=[keys | {"weight": avoid_weight} for keys in r.shapes(avoid, "--avoid")],
         search_radius_mm=search_radius_mm,
         step_mm=step_mm,
         step_deg=step_deg,
@@ -156,9 +134,7 @@ def optimize(
 
 
 def _print_target(findings: dict[str, Any]) -> None:
-    moved = findings.get("target", {}).get("moved_mm")
-    if moved is not None:
-        print(f"Snapping moved the target's centre by {moved:.1f} mm.")
+    r.print_snapping(findings.get("target", {}).get("moved_mm"))
     if "handle" not in findings:
         return
     first, last = findings["handle"]["within_5_percent_deg"]
@@ -169,13 +145,6 @@ def _print_target(findings: dict[str, Any]) -> None:
     across = findings["handle"].get("across_sulcus_deg")
     if across is not None:
         print(f"At {across:.0f}° the current crosses the nearest sulcus.")
-
-
-def _region(text: str, flag: str) -> dict[str, Any]:
-    if "," not in text or text.lower().endswith((".nii", ".nii.gz")) or Path(text).is_file():
-        return {"mask": text}
-    *centre, radius = o.numbers(text, flag, "-50,0,30,10") or []
-    return {"centre_mm": centre, "radius_mm": radius}
 
 
 @app.command(rich_help_panel=_PANEL)

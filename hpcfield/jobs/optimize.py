@@ -12,6 +12,7 @@ from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.arrays import A_PER_US, blocks
 from hpcfield.cache import LastValue
+from hpcfield.coils.coil import Coil as Windings
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import (
@@ -24,13 +25,15 @@ from hpcfield.engine.job import (
     check_unchanged,
     parallel_tasks,
 )
-from hpcfield.errors import failing_in
+from hpcfield.errors import InputError, failing_in
 from hpcfield.formats.pose_table import poses_csv
+from hpcfield.jobs.provenance import head_behind
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
 from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
-from hpcfield.model.goals import GoalInput
+from hpcfield.model.goals import GoalInput, shows_crowns
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.searching import (
     NEEDS_BASIS,
@@ -38,6 +41,7 @@ from hpcfield.model.searching import (
     reciprocity_from_basis,
     reciprocity_from_solves,
     with_mean_checked,
+    with_mean_checked_in_basis,
 )
 from hpcfield.options.search import SearchOptions
 from hpcfield.store import basis, targeting, variables
@@ -103,9 +107,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
         if self.basis:
             source = self.basis.open("basis")
             scalp = stored_scalp(source)
-            frame = self.goal.registration or self.goal.cortex
-            own_anatomy = resident_subject(frame.head).anatomy if frame else None
-            found = self.goal.in_basis(source, scalp, own_anatomy)
+            found = self.goal.in_basis(source, scalp, self._anatomy_behind(source))
             description = "the zero-based row in the basis"
             arrays["basis_point"] = constant_variable(found.rows, "point", description)
         elif self.head:
@@ -171,6 +173,17 @@ class OptimizeJob(SolvingJob, SearchOptions):
 
         return _landscape.get(store.key, read)
 
+    def _anatomy_behind(self, source: Store) -> Anatomy | None:
+        """Return a basis's head if the regions need it, or if it is there and tells their depth."""
+        if head := self.goal.needed_head:
+            return resident_subject(head).anatomy
+        if shows_crowns(source):
+            return None
+        try:
+            return resident_subject(head_behind(source)).anatomy
+        except InputError:
+            return None
+
 
 def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
     _landscape.clear()
@@ -215,13 +228,22 @@ def _best(job: OptimizeJob, store: Store, _: int) -> None:
             wanted_v_per_m=job.wanted_v_per_m,
             valid_region=valid_region,
         )
-    if job.checks_mean and (head := job.head):
-        result = with_mean_checked(
-            result,
-            targeting.read_goal(store),
-            landscape.setting.coil,
-            lambda: job.solving_subject(store, head).solving.solver(),
-        )
+    if job.checks_mean:
+        result = _with_mean_checked(job, store, result, landscape.setting.coil)
     store.write("best_matrix_mm", np.array(result.best.matrix))
     store.write_file("best.csv", poses_csv(["best"], result.best.pose[None], np.array([A_PER_US])))
     write_result(store, result)
+
+
+def _with_mean_checked(
+    job: OptimizeJob, store: Store, result: SearchResult, coil: Windings
+) -> SearchResult:
+    goal = targeting.read_goal(store)
+    if job.basis:
+        rows = store.read("basis_point")
+        return with_mean_checked_in_basis(result, goal, coil, job.basis.open("basis"), rows)
+    head = job.head
+    assert head
+    return with_mean_checked(
+        result, goal, coil, lambda: job.solving_subject(store, head).solving.solver()
+    )

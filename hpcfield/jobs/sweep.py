@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcfield.arrays import Floats, blocks
+from hpcfield.arrays import MM, Floats, blocks
 from hpcfield.bases.modes import swept_fields
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
@@ -13,13 +13,14 @@ from hpcfield.formats.points import count_points
 from hpcfield.formats.poses import count_poses
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.jobs.provenance import head_behind, recorded_head
+from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import in_place_of_solver, resident_coil, resident_subject, stored_scalp
 from hpcfield.jobs.solving import VECTOR_BYTES
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
-from hpcfield.model.points import selected_rows
 from hpcfield.model.poses import checked_poses
-from hpcfield.options.bases import DEFAULT_RANK, PointSelection
+from hpcfield.model.selection import Selection
+from hpcfield.options.bases import DEFAULT_RANK
 from hpcfield.options.inputs import FileInput
 from hpcfield.solvers.contract import Currents
 from hpcfield.store import basis, variables
@@ -33,25 +34,29 @@ _POSE_SECONDS = 4e-4
 _POINT_SECONDS = 6e-8  # for each pose
 
 
-class SweepJob(Job, PointSelection):
+class SweepJob(Job, Selection):
     """Evaluates a basis for each pose of a file."""
 
     kind = "sweep"
-    always_keyed = frozenset({"cap", "points"})
+    always_keyed = frozenset({"cap"})
     basis: StoreInput
     coil: CoilInput
     poses: FileInput
     cap: FileInput | None = None
     warp: FileInput | None = None  # only for poses in MNI space
-    points: FileInput | None = None
+
+    def prerequisites(self) -> list[Job]:
+        """List a deformable registration."""
+        return registration_jobs(self.region.registration) if self.region else []
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Estimate the points and the poses."""
         points = (upstream.get(self.basis.path) or self.basis.open("basis").sizes)["points"]
+        shape = self.region.table if self.region else self
         if self.points:
             points = count_points(self.points.path)
-        elif self.centre_mm:
-            share = min(1, (self.radius_mm / _BRAIN_RADIUS_MM) ** 3)
+        elif shape.centre_mm and not (self.region and self.region.table.union):
+            share = min(1, (shape.radius_mm / _BRAIN_RADIUS_MM) ** 3)
             points = int(np.ceil(share * points))
         return {"points": points, "poses": count_poses(self.poses.path)}
 
@@ -59,14 +64,15 @@ class SweepJob(Job, PointSelection):
         """Check the coil and the poses, and select the points."""
         coil = resident_coil(self.coil)
         source = self.basis.open("basis")
-        rows = selected_rows(source, self, self.points)
         scalp = stored_scalp(source)
+        kept = self.kept_in(source, scalp, lambda head: resident_subject(head).anatomy)
+        rows = kept.rows
         placed = checked_poses(self.poses.path, self._site_finder(source), coil, scalp)
         tracked = ~np.isnan(placed.gaps)
         valid = tracked.copy()
         region = basis.read_region(source)
         valid[tracked] = region.holds(scalp, placed.poses.matrices[tracked], placed.gaps[tracked])
-        notes = list(placed.notes)
+        notes = kept.notes + placed.notes
         outside = np.flatnonzero(tracked & ~valid)
         if len(outside):
             notes.append(
@@ -85,7 +91,11 @@ class SweepJob(Job, PointSelection):
                 valid, "pose", "whether the basis was trained for such a pose"
             ),
         }
-        return Layout({"points": len(rows), "poses": len(valid)}, arrays, notes=notes)
+        if kept.weights is not None:
+            description = "how much the point counts in the region; the sum is one"
+            arrays["weight"] = constant_variable(kept.weights, "point", description)
+        attributes = {} if kept.moved is None else {"snap_moved_mm": kept.moved / MM}
+        return Layout({"points": len(rows), "poses": len(valid)}, arrays, attributes, notes)
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List a task for each file of poses."""

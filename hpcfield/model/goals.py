@@ -1,18 +1,19 @@
 """A target with its objective as an input, and the goal that it makes in one head."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import Floats, Ints, unit
+from hpcfield.arrays import MM, Floats, Ints, unit
 from hpcfield.errors import InputError, located
 from hpcfield.formats.memory import image_file
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import Registration
+from hpcfield.model.region_arguments import AsFile, listed_regions, region_table
 from hpcfield.model.regions import (
     Locator,
     RegionFrames,
@@ -21,14 +22,15 @@ from hpcfield.model.regions import (
     mask_notes,
     named_numbers,
 )
-from hpcfield.options.inputs import existing_file, json_checksum
-from hpcfield.options.regions import ACROSS_SULCUS, OPERATIONS, Aim, AvoidTable, RegionTable
+from hpcfield.options.inputs import json_checksum
+from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, RegionTable
 from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.objective import Goal
 from hpcfield.targeting.target_site import TargetSite, describe_site
 
-AsFile = Callable[[Any, str], Path]
+_ENOUGH_POINTS = 10_000  # of a basis, to show where the crowns are
+_WHOLE_BRAIN = 80 * MM  # along each axis, which its points then span
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +70,13 @@ class GoalInput(RegionFrames, Aim):
         **aim: Any,
     ) -> Self:
         """Describe a goal from a function's arguments. `as_file` turns masks into files."""
-        avoided = [_table(AvoidTable, keys, as_file) for keys in _listed("avoid", avoid)]
+        avoided = [
+            region_table(AvoidTable, keys, as_file) for keys in listed_regions("avoid", avoid)
+        ]
         return cls.of(
-            _table(RegionTable, target, as_file), Aim.checked(avoid=avoided, **aim), registration
+            region_table(RegionTable, target, as_file),
+            Aim.checked(avoid=avoided, **aim),
+            registration,
         )
 
     def fingerprint(self) -> str:
@@ -99,28 +105,32 @@ class GoalInput(RegionFrames, Aim):
             return anatomy.normals_at(samples.points) if on_surface is None else on_surface
 
         scalp = anatomy.scalp
-        locator = self._locator(anatomy, scalp)
+        locator = self.locator(anatomy, scalp)
         with located(anatomy.source.source):
-            return self._located(locator, scalp, normals)
+            return self._located(locator, scalp, normals, locator.grey_matter)
 
     def in_basis(self, basis: Store, scalp: Scalp, anatomy: Anatomy | None) -> LocatedGoal:
-        """Return the goal on a basis's points. The head is needed only if the frames name it."""
-        points = variables.read_points(basis)
-        locator = self._locator(anatomy, scalp, (points, targeting.read_point_weights(basis)))
-        with located(basis.path):
-            return self._located(locator, scalp, lambda found: basis.read("normal")[found.rows])
+        """Return the goal on a basis's points. The head is needed only if the frames name it.
 
-    def _locator(
-        self, anatomy: Anatomy | None, scalp: Scalp, basis: tuple[Floats, Floats] | None = None
-    ) -> Locator:
-        locator = Locator(self, anatomy, scalp, basis)
-        locator.notes += self.notes
-        if anatomy and self.registration:
-            locator.notes += anatomy.warp_notes(self.registration.warp)
-        return locator
+        Where the basis does not show the crowns, the target's depth is measured in the head.
+        """
+        points = variables.read_points(basis)
+        locator = self.locator(anatomy, scalp, (points, targeting.read_point_weights(basis)))
+        grey_matter = locator.grey_matter
+        if anatomy and not shows_crowns(basis):
+            with suppress(InputError):  # A basis also serves a head that has no grey matter.
+                grey_matter = Locator(self, anatomy, scalp).grey_matter
+        with located(basis.path):
+            return self._located(
+                locator, scalp, lambda found: basis.read("normal")[found.rows], grey_matter
+            )
 
     def _located(
-        self, locator: Locator, scalp: Scalp, normals_of: Callable[[Samples], Floats]
+        self,
+        locator: Locator,
+        scalp: Scalp,
+        normals_of: Callable[[Samples], Floats],
+        grey_matter: tuple[Floats, Floats],
     ) -> LocatedGoal:
         target = locator.samples(self.target, "the target")
         avoided = [locator.samples(region, "a region to avoid") for region in self.avoid]
@@ -156,7 +166,7 @@ class GoalInput(RegionFrames, Aim):
             own = np.searchsorted(rows, samples.rows)
             goal.points[own] = samples.points
             goal.penalties[own] += region.weight * samples.weights
-        points, volumes = locator.grey_matter
+        points, volumes = grey_matter
         site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
         return LocatedGoal(goal, site, rows, locator.notes)
 
@@ -167,29 +177,7 @@ class GoalInput(RegionFrames, Aim):
         return unit(to_head @ np.array(self.direction))
 
 
-def _listed(name: str, given: object) -> Sequence[Mapping[str, Any]]:
-    if isinstance(given, Mapping) and name != "avoid":
-        return [given]
-    if not (isinstance(given, list | tuple) and all(isinstance(r, Mapping) for r in given)):
-        raise InputError(
-            f"{name}: give a list of regions, as in [{{'centre_mm': (0, 0, 60), 'radius_mm': 10}}]."
-        )
-    return given
-
-
-def _table(table: type[RegionTable], given: Mapping[str, Any], as_file: AsFile) -> RegionTable:
-    checked = table.checked(**_with_mask_files(given, as_file))
-    return checked.with_files(lambda path: existing_file(path, Path()))
-
-
-def _with_mask_files(given: Mapping[str, Any], as_file: AsFile) -> dict[str, Any]:
-    """Return a region's keys with files in place of images, and lists in place of arrays."""
-    keys = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()}
-    if isinstance(mask := given.get("mask"), list | tuple):
-        keys["mask"] = [as_file(each, "mask") for each in mask]
-    elif mask is not None:
-        keys["mask"] = as_file(mask, "mask")
-    for operation in given.keys() & set(OPERATIONS):
-        parts = _listed(operation, given[operation] or ())
-        keys[operation] = [_with_mask_files(part, as_file) for part in parts]
-    return keys
+def shows_crowns(basis: Store) -> bool:
+    """Tell whether a basis's points are many and wide enough to stand for all grey matter."""
+    points = variables.read_points(basis)
+    return len(points) >= _ENOUGH_POINTS and bool(np.ptp(points, axis=0).min() > _WHOLE_BRAIN)

@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
@@ -13,21 +12,18 @@ from hpcfield.anatomy.points import DEFAULT_POINTS
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surface
 from hpcfield.anatomy.tissues import tissue_tag
-from hpcfield.arrays import MM, Floats, Ints
+from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import count_points, read_points
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import CentralSurface
 from hpcfield.model.heads import AnyHead, HeadInput
-from hpcfield.options.bases import PointSelection
 from hpcfield.options.inputs import FileInput, Input
-from hpcfield.store import targeting, variables
+from hpcfield.store import targeting
 from hpcfield.store.layout import Variable
-from hpcfield.store.store import Store
 
 _NAMED = re.compile(r"elements|cortex|(inside|outside|between):.*")
 _CORTEX = "cortex"
-_SAME_POINT = 0.01 * MM
 
 
 class SurfacePoints(Input):
@@ -133,28 +129,3 @@ def _named_surface(head: AnyHead, name: str) -> Surface:
     if isinstance(head, Head):
         return tissue_surface(head, [tissue_tag(tissue) for tissue in name.split("+")])
     return head.surface(name)
-
-
-def selected_rows(basis: Store, sphere: PointSelection, listed: FileInput | None) -> Ints:
-    """Return the rows of a basis's points that a file lists, and that lie in a sphere."""
-    points = variables.read_points(basis)
-    rows = np.arange(len(points))
-    if listed:
-        distances, rows = KDTree(points).query(read_points(listed.path))
-        strangers = np.flatnonzero(distances > _SAME_POINT)
-        if len(strangers):
-            raise InputError(
-                f"{listed.path}, point {strangers[0] + 1}: it is "
-                f"{distances[strangers[0]] / MM:.2f} mm from the nearest point of {basis.path}. A "
-                "sweep can only select among those; compute the basis with these points."
-            )
-    if sphere.centre_mm:
-        distances_mm = np.linalg.norm(points[rows] / MM - sphere.centre_mm, axis=1)
-        if distances_mm.min() > sphere.radius_mm:
-            raise InputError(
-                f"{basis.path}: no point lies within {sphere.radius_mm:g} mm of "
-                f"{sphere.centre_mm}; the nearest is {distances_mm.min():.1f} mm away. Move the "
-                "centre or widen the radius."
-            )
-        rows = rows[distances_mm <= sphere.radius_mm]
-    return rows

@@ -36,6 +36,7 @@ from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
 from hpcfield.formats.vertex_maps.reading import is_vertex_file
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import CentralSurface, CortexSource, Registration
+from hpcfield.model.heads import HeadInput
 from hpcfield.model.solvers import METHODS
 from hpcfield.options.inputs import Input
 from hpcfield.options.regions import RegionTable, Shape, Space
@@ -67,6 +68,22 @@ class RegionFrames(Input):
     def notes(self) -> list[str]:
         """What a user should know about these regions."""
         return [_APPROXIMATE] if self.registration and self.registration.is_affine else []
+
+    @property
+    def needed_head(self) -> HeadInput | None:
+        """The head, if these regions cannot be found among a basis's points without it."""
+        frame = self.registration or self.cortex
+        return frame.head if frame else None
+
+    def locator(
+        self, anatomy: Anatomy | None, scalp: Scalp, basis: tuple[Floats, Floats] | None = None
+    ) -> "Locator":
+        """Return a `Locator` that starts with the notes of these frames and of their warp."""
+        locator = Locator(self, anatomy, scalp, basis)
+        locator.notes += self.notes
+        if anatomy and self.registration:
+            locator.notes += anatomy.warp_notes(self.registration.warp)
+        return locator
 
 
 def frames_for(
@@ -280,7 +297,10 @@ class Locator:
     def _mask(self, shape: Shape, space: Space) -> Region:
         if _is_on_surface(shape):
             cortex = self.cortex if space == "subject" else self._registered_cortex
-            return _surface_file(shape, space, cortex).patch(cortex, shape.labels)
+            file = _surface_file(shape, space, cortex)
+            patch = file.patch(cortex, shape.labels)
+            self.notes += file.coarseness(patch, shape.labels)
+            return patch
         mask = read_mask(shape.masks[0], label_numbers(shape.masks[0], shape.labels))
         return self.mni.carried(mask) if space == "mni" else mask
 

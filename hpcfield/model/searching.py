@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged, untrusted
-from hpcfield.arrays import MM, Ints, blocks
+from hpcfield.arrays import A_PER_US, MM, Floats, Ints, blocks
+from hpcfield.bases.modes import swept_fields
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import InputError
@@ -58,6 +59,22 @@ def with_mean_checked(
     if goal.kind != "magnitude" or spread < _WIDE:
         return result
     (field,) = solver().at(goal.points).forward([PlacedCoil(coil, result.best.pose)])
+    return _with_warning(result, goal, field)
+
+
+def with_mean_checked_in_basis(
+    result: SearchResult, goal: Goal, coil: Windings, basis: Store, rows: Ints
+) -> SearchResult:
+    """Add that warning from a basis, of whose points the goal has these rows."""
+    if goal.kind != "magnitude":
+        return result
+    currents = basis_store.read_currents(basis)
+    modes = basis_store.read_modes(basis, rows)
+    (field,) = swept_fields(currents, modes, coil, result.best.pose[None], np.array([A_PER_US]))
+    return _with_warning(result, goal, field)
+
+
+def _with_warning(result: SearchResult, goal: Goal, field: Floats) -> SearchResult:
     return replace(result, warnings=result.warnings + cancelling_mean(field, goal.weights))
 
 
@@ -101,6 +118,8 @@ def search_in_memory(
     )
     if basis_path is None:
         result = with_mean_checked(result, goal, coil, solving.solver)
+    else:
+        result = with_mean_checked_in_basis(result, goal, coil, basis, found.rows)
     notes = untrusted(judged(coil_doubts(coil)) + found.notes, anatomy.source.trust)
     return as_optimum(result, space, whole, notes)
 

@@ -4,11 +4,12 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from hpcfield.options.regions import REGION_RADIUS_MM
+from hpcfield.options.regions import REGION_RADIUS_MM, RegionTable
 from hpcfield.options.settings import Count, Number, Settings, Triple, option, seed_option
 
 DEFAULT_RANK = 256
 _RANK_WITH_TOLERANCE = 384
+_WIDEST_MM = 500
 
 
 class BasisOptions(Settings):
@@ -50,8 +51,28 @@ class BasisOptions(Settings):
 
 
 class PointSelection(Settings):
-    """A sphere that selects among a basis's points."""
+    """A sphere in the head's frame that selects among a basis's points."""
 
     always_keyed = frozenset({"centre_mm", "radius_mm"})
     centre_mm: Triple | None = option(None, "Keep only the points round this centre, in mm.")
-    radius_mm: Number = option(REGION_RADIUS_MM, "The radius round that centre.", gt=0, le=500)
+    radius_mm: Number = option(
+        REGION_RADIUS_MM, "The radius round that centre.", gt=0, le=_WIDEST_MM
+    )
+
+
+class PointRegion(RegionTable):
+    """A region that selects among a basis's points. Without a centre or a mask, all are kept."""
+
+    radius_mm: Number = option(REGION_RADIUS_MM, "The radius of that sphere.", gt=0, le=_WIDEST_MM)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is all points, or only a sphere in the head's frame."""
+        in_head = self.space in (None, "subject") and self.on == "volume"
+        return in_head and not (
+            self.masks or self.labels or self.sphere or self.snap or self.parts()
+        )
+
+    def _check_shape(self) -> None:
+        if not self.is_plain:
+            super()._check_shape()

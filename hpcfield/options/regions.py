@@ -72,6 +72,10 @@ class Shape(Settings):
 
     @model_validator(mode="after")
     def _has_one_shape(self) -> Self:
+        self._check_shape()
+        return self
+
+    def _check_shape(self) -> None:
         if (self.centre_mm is None) == (self.mask is None):
             raise ValueError(
                 "a region needs either a centre or a mask. Give one of the two: --target or "
@@ -88,7 +92,6 @@ class Shape(Settings):
             )
         if self.snap and self.mask is not None:
             raise ValueError("snap moves the centre of a sphere, and a mask has none. Remove it.")
-        return self
 
     @property
     def masks(self) -> tuple[Path, ...]:

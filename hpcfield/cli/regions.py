@@ -1,0 +1,66 @@
+"""The flags of a region, which are the same for every command that takes one."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from hpcfield.cli.options import flag, numbers
+from hpcfield.options.regions import RegionTable, RegistrationChoice
+
+_PANEL = "Region"
+
+DEFAULTS = RegionTable.defaults()
+REGISTRATION = RegistrationChoice.defaults().registration
+
+
+def _shapes_flag(name: str) -> Any:
+    return flag(RegionTable, name, panel=_PANEL, metavar="X,Y,Z,R|FILE:LABEL", repeatable=True)
+
+
+Centre = Annotated[str | None, flag(RegionTable, "centre_mm", panel=_PANEL, metavar="X,Y,Z")]
+Radius = Annotated[float, flag(RegionTable, "radius_mm", panel=_PANEL)]
+Space = Annotated[str, flag(RegionTable, "space", panel=_PANEL)]
+Snap = Annotated[str | None, flag(RegionTable, "snap", panel=_PANEL)]
+Warp = Annotated[
+    Path | None,
+    Option(help="MNI2Conform_nonl, if the m2m folder has none.", rich_help_panel=_PANEL),
+]
+Registration = Annotated[str, flag(RegistrationChoice, "registration", panel=_PANEL)]
+Mask = Annotated[list[Path] | None, flag(RegionTable, "mask", panel=_PANEL)]
+Label = Annotated[list[str] | None, flag(RegionTable, "labels", panel=_PANEL, repeatable=True)]
+Sphere = Annotated[list[Path] | None, flag(RegionTable, "sphere", panel=_PANEL, repeatable=True)]
+On = Annotated[str, flag(RegionTable, "on", panel=_PANEL)]
+Union = Annotated[list[str] | None, _shapes_flag("union")]
+Intersection = Annotated[list[str] | None, _shapes_flag("intersection")]
+Difference = Annotated[list[str] | None, _shapes_flag("difference")]
+
+
+def shapes(texts: list[str] | None, name: str) -> list[dict[str, Any]]:
+    """Parse the arguments of a flag, each of which is X,Y,Z,R, a mask, or an atlas's FILE:LABEL."""
+    return [_shape(text, name) for text in texts or ()]
+
+
+def _shape(text: str, name: str) -> dict[str, Any]:
+    if _is_file(text):
+        return {"mask": text}
+    for place, character in enumerate(text):
+        if character == ":" and _is_file(text[:place]):
+            return {"mask": text[:place], "labels": text[place + 1 :].split(",")}
+    if "," not in text or text.lower().endswith((".nii", ".nii.gz")):
+        return {"mask": text}
+    *centre, radius = numbers(text, name, "-50,0,30,10") or []
+    return {"centre_mm": centre, "radius_mm": radius}
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return Path(text).expanduser().is_file()
+    except (OSError, RuntimeError):
+        return False
+
+
+def print_snapping(moved_mm: float | None) -> None:
+    """Say how far a region's centre was moved, if it was snapped."""
+    if moved_mm is not None:
+        print(f"Snapping moved the target's centre by {moved_mm:.1f} mm.")

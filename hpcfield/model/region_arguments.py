@@ -1,0 +1,42 @@
+"""From a function's arguments to the table of a region."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpcfield.errors import InputError
+from hpcfield.options.inputs import existing_file
+from hpcfield.options.regions import OPERATIONS, RegionTable
+
+AsFile = Callable[[Any, str], Path]  # turns an image into a file, given its role
+Table = TypeVar("Table", bound=RegionTable)
+
+
+def region_table(table: type[Table], given: Mapping[str, Any], as_file: AsFile) -> Table:
+    """Check a region's keys, and find its files."""
+    checked = table.checked(**_with_mask_files(given, as_file))
+    return checked.with_files(lambda path: existing_file(path, Path()))
+
+
+def listed_regions(name: str, given: object) -> Sequence[Mapping[str, Any]]:
+    """Return the keys of each region in an argument that takes several."""
+    if isinstance(given, Mapping) and name != "avoid":
+        return [given]
+    if not (isinstance(given, list | tuple) and all(isinstance(r, Mapping) for r in given)):
+        raise InputError(
+            f"{name}: give a list of regions, as in [{{'centre_mm': (0, 0, 60), 'radius_mm': 10}}]."
+        )
+    return given
+
+
+def _with_mask_files(given: Mapping[str, Any], as_file: AsFile) -> dict[str, Any]:
+    """Return a region's keys with files in place of images, and lists in place of arrays."""
+    keys = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()}
+    if isinstance(mask := given.get("mask"), list | tuple):
+        keys["mask"] = [as_file(each, "mask") for each in mask]
+    elif mask is not None:
+        keys["mask"] = as_file(mask, "mask")
+    for operation in given.keys() & set(OPERATIONS):
+        parts = listed_regions(operation, given[operation] or ())
+        keys[operation] = [_with_mask_files(part, as_file) for part in parts]
+    return keys
