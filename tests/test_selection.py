@@ -97,12 +97,14 @@ def test_the_server_passes_its_region_on(ball, cli, monkeypatch):
 
 def test_a_sweep_says_how_far_its_centre_was_snapped(ball, cli, tmp_path):
     folder, _ = ball
-    code, out, error = cli(
-        "sweep", folder / "basis.zarr", "--coil", "figure8", "--poses", folder / "poses.csv",
-        "--target=0,0,87", "--snap", "cortex", "--out", tmp_path / "snapped",
-    )  # fmt: skip
-    assert code == 0, error
-    assert "centre by 10.0 mm" in out
+    command = ["sweep", folder / "basis.zarr", "--coil", "figure8", "--poses", folder / "poses.csv"]
+    command += ["--target=0,0,87", "--snap", "cortex", "--out", tmp_path / "snapped"]
+    assert "centre by 10.0 mm" in cli(*command)[1]
+    assert json.loads(cli(*command, "--json")[1])["snap_moved_mm"] == pytest.approx(10, abs=0.01)
+    part = {"centre_mm": (0, 0, 83), "snap": "cortex", "radius_mm": 10}
+    keys = {"mask": folder / "lh.a.annot", "labels": "cap", "space": "fsaverage"}
+    limited = sweep(folder, tmp_path / "part", **keys, intersection=[part | {"space": "subject"}])
+    assert limited.attrs["snap_moved_mm"] == pytest.approx(6, abs=0.01)
 
 
 def test_a_volume_needs_no_head_and_counts_in_the_key(small_files, tmp_path):

@@ -177,6 +177,9 @@ def sweep(
         trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )
+    moved_mm = data.attrs.get("snap_moved_mm")
+    if moved_mm is not None:
+        data.attrs["findings"]["snap_moved_mm"] = moved_mm
     print_dataset(data, out, as_json)
     if not as_json:
-        r.print_snapping(data.attrs.get("snap_moved_mm"))
+        r.print_snapping(moved_mm)

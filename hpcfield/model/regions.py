@@ -192,7 +192,7 @@ class Samples:
     weights: Floats  # (n,): by volume, or by area on the surface
     rows: Ints  # (n,): of the elements, of the basis's points, or of the cortex's vertices
     normals: Floats | None = None  # (n, 3), inwards, if the samples are vertices
-    moved: float | None = None  # how far the centre was snapped
+    moved: float | None = None  # how far the first snapped centre was moved
 
     @property
     def centre(self) -> Floats:
@@ -248,7 +248,9 @@ class Locator:
         space = table.space or self._frames.default_space
         region, moved = self._region(table, space, role)
         for operation, part in table.parts():
-            other, _ = self._region(part, part.space or space, role)
+            other, other_moved = self._region(part, part.space or space, role)
+            if moved is None:
+                moved = other_moved
             region = Combination(operation, region, other)
         place = table.masks[0] if table.masks else role
         sample = self._on_surface if table.on == "surface" else self._in_volume
