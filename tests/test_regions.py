@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import tomllib
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,6 +23,7 @@ from hpcfield.anatomy.phantoms import layered_sphere
 from hpcfield.anatomy.spheres import sphere_through
 from hpcfield.arrays import MM, in_mm, unit
 from hpcfield.errors import InputError
+from hpcfield.formats import demo
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.formats.points import write_points
 from hpcfield.formats.standard_brain import fsaverage, fsaverage_cortex, fsaverage_labels
@@ -109,6 +111,14 @@ def test_snapping_lifts_a_deep_target_and_says_how_far(warped):
     assert crown.sulcal_depth_mm < 4 < 10 < deep.sulcal_depth_mm
     apart = np.linalg.norm(np.subtract(crown.centre_mm, deep.centre_mm))
     assert crown.moved_mm == pytest.approx(apart, abs=4)
+
+
+def test_the_target_of_the_demo_lies_on_a_crown():
+    (target,) = tomllib.loads(demo._STUDY)["targets"]
+    del target["name"]
+    site = located(hpcfield.Subject.load("phantom-3"), **target).site
+    assert 0 < site.moved_mm < 10
+    assert site.warnings == ()
 
 
 def test_the_direction_across_the_central_sulcus_is_that_of_practice(warped):

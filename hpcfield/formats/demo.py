@@ -38,6 +38,7 @@ radius_mm = 15
 [[targets]]
 name = "M1"
 centre_mm = [-35, -15, 55]
+snap = "crown"
 radius_mm = 10
 
 [search]
