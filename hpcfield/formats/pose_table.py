@@ -13,7 +13,7 @@ from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints
 from hpcfield.coils.poses import Poses, made_rigid, oriented
 from hpcfield.conventions import COIL_DISTANCE_MM
 from hpcfield.errors import InputError
-from hpcfield.formats.navigators.recording import MAX_DIDT, MAX_ENTRY, check_matrices
+from hpcfield.formats.navigators.recording import MAX_DIDT, MAX_ENTRY, Logged, check_matrices
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.rows import Sheet, read_candidates
 from hpcfield.formats.sites import (
@@ -55,6 +55,7 @@ class PoseTable:
     values: Floats
     notes: list[str] = field(default_factory=list)
     planned: Bools | None = None  # for a navigator's file; see `is_planned`
+    logs: list[Logged] = field(default_factory=list)  # one for each row
 
     @property
     def tracked(self) -> Bools:
@@ -75,6 +76,7 @@ class PoseTable:
             self.values[rows],
             list(self.notes),
             self.is_planned[rows],
+            [self.logs[row] for row in rows],
         )
 
     def on(self, scalp: Scalp) -> Poses:
@@ -130,7 +132,8 @@ def pose_table_in(path: Path, candidates: list[Sheet], finder: SiteFinder) -> Po
             f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "
             f"{', '.join(POSITION)} and angle_deg for positions on the scalp."
         )
-    return PoseTable(names, places, didt * A_PER_US, values, notes)
+    logs = [Logged(has_didt=bool(cell)) for cell in table.columns.get(DIDT, [""] * len(names))]
+    return PoseTable(names, places, didt * A_PER_US, values, notes, logs=logs)
 
 
 def _refuse(places: list[str], wrong: Bools, message: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.arrays import A_PER_US, MM, Floats
-from hpcfield.coils.poses import applied, made_rigid
+from hpcfield.coils.poses import made_rigid
 from hpcfield.errors import InputError, located
 from hpcfield.formats.navigators import ant, brainsight, localite, simnibs, softaxic
 from hpcfield.formats.navigators.frames import CORNER_FRAME, brainsight_to_head, needs_image
@@ -142,6 +142,7 @@ def _in_head(recording: Recording, finder: SiteFinder, image: Path | None) -> Po
         made_rigid(matrices, recording.places),
         recording.notes,
         np.array(recording.planned),
+        recording.logs,
     )
     if recording.frame == MNI_FRAME:
         _carry_from_mni(path, table, finder)
@@ -159,13 +160,7 @@ def _carry_from_mni(path: Path, table: PoseTable, finder: SiteFinder) -> None:
     mni = finder.mni()
     rows = np.flatnonzero(table.tracked)
     places = [table.places[row] for row in rows]
-    origins = table.values[rows, :3, 3]
-    carried = mni(origins)
-    uncovered = np.isnan(carried).any(axis=1)  # A warp may end short of the coil.
-    carried[uncovered] = applied(mni.affine, origins[uncovered])
-    directions = table.values[rows, :3, 1] @ mni.affine[:3, :3].T
-    sites = finder.on_scalp(carried, places)
-    table.values[rows] = finder.flat_poses(sites, directions, DEFAULT_DISTANCE, places)
+    table.values[rows] = finder.poses_from_mni(table.values[rows], DEFAULT_DISTANCE, places)
     method = "an affine fit" if mni.warp is None else "its warp"
     table.notes.append(
         f"{path}: the poses are in MNI space. They were carried to the head by {method} and laid "

@@ -12,6 +12,7 @@ from hpcfield.anatomy.electrodes import ten_ten
 from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, unit
+from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError, suggest
 from hpcfield.formats.caps import Cap, load_cap
 from hpcfield.formats.points import POSITION, refuse_huge
@@ -102,6 +103,22 @@ class SiteFinder:
         scalp = self.head_scalp(places[0])
         refuse_off_scalp(scalp, points, places)
         return scalp.project(points)
+
+    def sites_from_mni(self, points: Floats, places: list[str]) -> Floats:
+        """Return the sites of the scalp that are closest to where points of MNI space land."""
+        assert self.mni
+        mni = self.mni()
+        carried = mni(points)
+        uncovered = np.isnan(carried).any(axis=1)  # A warp may end short of the coil.
+        carried[uncovered] = applied(mni.affine, points[uncovered])
+        return self.on_scalp(carried, places)
+
+    def poses_from_mni(self, matrices: Floats, distance: float, places: list[str]) -> Floats:
+        """Return poses that lie flat above those sites, with their handles carried along."""
+        assert self.mni
+        sites = self.sites_from_mni(matrices[:, :3, 3], places)
+        directions = matrices[:, :3, 1] @ self.mni().affine[:3, :3].T
+        return self.flat_poses(sites, directions, distance, places)
 
     def flat_poses(
         self, sites: Floats, directions: Floats, distance: float, places: list[str]

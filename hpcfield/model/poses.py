@@ -18,7 +18,7 @@ from hpcfield.coils.poses import Poses as PlacedPoses
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_frame, is_path, memory_file, number_array, table_file
 from hpcfield.formats.points import POSITION
-from hpcfield.formats.pose_table import poses_csv
+from hpcfield.formats.pose_table import PoseTable, poses_csv
 from hpcfield.formats.poses import is_in_mni, read_poses
 from hpcfield.formats.sites import ELECTRODE, SiteFinder
 from hpcfield.options.inputs import FileInput
@@ -135,6 +135,7 @@ class CheckedPoses:
     poses: PlacedPoses
     gaps: Floats  # NaN where a pose was not tracked
     notes: list[str]
+    table: PoseTable  # the rows as they were read
 
 
 def checked_poses(
@@ -147,17 +148,26 @@ def checked_poses(
     """
     table = read_poses(file, finder, image=image)
     poses = table.on(scalp)
+    gaps, notes = pose_notes(poses, finder, coil, scalp)
+    return CheckedPoses(poses, gaps, table.notes + notes, table)
+
+
+def pose_notes(
+    poses: PlacedPoses, finder: SiteFinder, coil: Windings | None, scalp: Scalp
+) -> tuple[Floats, list[str]]:
+    """Check that a coil can lie at some poses. Return their gaps, and what needs a look."""
     doubts = []
     if coil is None:
         gaps = np.full(len(poses.names), np.nan)
-        gaps[table.tracked] = scalp.distance(poses.matrices[table.tracked, :3, 3])
+        tracked = ~np.isnan(poses.matrices[:, 0, 0])
+        gaps[tracked] = scalp.distance(poses.matrices[tracked, :3, 3])
     else:
         gaps = scalp.clearances(coil, poses)
         doubts += coil_doubts(coil)
     if cap := finder.used_cap():
         doubts += cap_doubts(cap.electrodes, scalp, finder.cap)
     doubts += pose_doubts(poses, gaps, scalp)
-    return CheckedPoses(poses, gaps, table.notes + judged(doubts))
+    return gaps, judged(doubts)
 
 
 def warp_for(poses: FileInput | None, warp: FileInput | None) -> FileInput | None:

@@ -12,7 +12,7 @@ import numpy as np
 from hpcfield.arrays import Floats
 from hpcfield.errors import InputError
 from hpcfield.formats.columns import column_key
-from hpcfield.formats.navigators.recording import Recording, vendor_rows
+from hpcfield.formats.navigators.recording import Logged, Recording, positive_number, vendor_rows
 from hpcfield.formats.position_list import POSITION
 from hpcfield.formats.rows import Sheet, best_sheet, read_candidates
 from hpcfield.formats.table import Table, is_number
@@ -157,8 +157,15 @@ def poses_of(export: Export) -> Recording:
             values = [row.get(name, "").replace(",", ".") for name in _BY_ROW]
             is_planned = section.header[0] == _TARGETS or row.get(_TOOL) == _MOUSE
             cells = None if _MISSING in values else values
-            recording.add(row[section.header[0]], f"line {line}", cells, planned=is_planned)
+            name = row[section.header[0]]
+            recording.add(name, f"line {line}", cells, planned=is_planned, logged=_logged(row))
     return recording
+
+
+def _logged(row: dict[str, str]) -> Logged:
+    aim = row.get("Assoc. Target", _MISSING)
+    power = row.get("Stim. Power") or row.get("Stim. Power A")
+    return Logged(percent=positive_number(power), aim=None if aim in ("", _MISSING) else aim)
 
 
 def _pointers(path: Path, tools: Counter[str], notes: list[str]) -> set[str]:

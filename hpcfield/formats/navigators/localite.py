@@ -1,7 +1,6 @@
 """Localite's InstrumentMarker and TriggerMarkers files."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -9,7 +8,15 @@ import numpy as np
 
 from hpcfield.arrays import A_PER_US, Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.navigators.recording import MNI_FRAME, Recording, read_xml, vendor_rows
+from hpcfield.formats.navigators.recording import (
+    GIVEN_ONE,
+    MNI_FRAME,
+    Logged,
+    Recording,
+    positive_number,
+    read_xml,
+    vendor_rows,
+)
 
 _AXES = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 _CELLS = [f"data{row}{column}" for row in range(4) for column in range(4)]
@@ -30,19 +37,25 @@ def read_localite(path: Path) -> Recording:
     unknown = 0
     for number, marker in enumerate(root.findall("*/Marker") + root.findall("TriggerMarker"), 1):
         cells = _cells(marker)
-        didt = _didt(marker) if marker.tag == "TriggerMarker" else A_PER_US
-        if cells is not None and didt is None:
+        didt = A_PER_US * _response(marker, "valueA")
+        logged = Logged(
+            has_didt=didt > 0,
+            percent=_response(marker, "amplitudeA"),
+            is_marker=marker.tag != "TriggerMarker",
+        )
+        if cells is not None and not (logged.has_didt or logged.is_marker):
             unknown += 1
         recording.add(
             marker.get("description", ""),
             f"marker {number}",
             cells,
-            didt or A_PER_US,
+            didt if logged.has_didt else A_PER_US,
+            logged=logged,
         )
         if space == "LPS":
             recording.matrices[-1][:2] *= -1
     if unknown:
-        recording.notes.append(f"{path}: {unknown} pulses have no dI/dt, and are given 1 A/µs.")
+        recording.notes.append(f"{path}: {unknown} pulses {GIVEN_ONE}")
     return recording
 
 
@@ -56,12 +69,10 @@ def _cells(marker: Element) -> list[str] | None:
     return [given.get(name, "") for name in names]
 
 
-def _didt(marker: Element) -> float | None:
-    for value in marker.iterfind("ResponseValues/Value[@key='valueA']"):
-        with suppress(ValueError):
-            if 0 < (didt := float(value.get("response", ""))) < np.inf:
-                return didt * A_PER_US
-    return None
+def _response(marker: Element, key: str) -> float:
+    values = marker.iterfind(f"ResponseValues/Value[@key='{key}']")
+    numbers = (positive_number(value.get("response")) for value in values)
+    return next((number for number in numbers if number > 0), np.nan)
 
 
 def localite_file(names: list[str], matrices: Floats) -> bytes:

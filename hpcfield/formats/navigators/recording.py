@@ -15,9 +15,20 @@ from hpcfield.formats.files import read_text, refuse_over
 MNI_FRAME = "MNI"
 MAX_ENTRY = 5000  # of a matrix, whose largest entries are millimetres
 MAX_DIDT = 10_000  # A/µs; stimulators reach about 200
+GIVEN_ONE = "have no dI/dt, and are given 1 A/µs."  # how the note on such pulses ends
 MAX_XML_BYTES = 128 * 2**20
 
 _ROUNDING = 5e-3
+
+
+@dataclass(frozen=True)
+class Logged:
+    """What a file says of a pose besides its matrix and its dI/dt."""
+
+    has_didt: bool = False  # and not only the default of 1 A/µs
+    percent: float = np.nan  # of the stimulator's output
+    aim: str | None = None  # the name of the planned target
+    is_marker: bool = False  # a stored pose of the coil, at which no pulse was given
 
 
 @dataclass(eq=False)
@@ -32,6 +43,7 @@ class Recording:
     didt: list[float] = field(default_factory=list)  # A/s
     notes: list[str] = field(default_factory=list)
     planned: list[bool] = field(default_factory=list)  # a target, not a delivered pulse
+    logs: list[Logged] = field(default_factory=list)
     frame: str | None = None  # MNI_FRAME or one of Brainsight's; None for that of the head
 
     def add(
@@ -42,6 +54,7 @@ class Recording:
         didt: float = A_PER_US,
         *,
         planned: bool = False,
+        logged: Logged | None = None,
     ) -> None:
         """Add a pose from the vendor's three or four rows in mm, or None for an untracked one."""
         name = name.strip() or f"pose{len(self.names) + 1}"
@@ -60,6 +73,16 @@ class Recording:
         self.matrices.append(matrix)
         self.didt.append(didt)
         self.planned.append(planned)
+        self.logs.append(logged or Logged(has_didt=didt != A_PER_US))
+
+
+def positive_number(text: str | None) -> float:
+    """Return the number in a navigator's cell, or NaN unless it is positive and finite."""
+    try:
+        value = float((text or "").replace(",", "."))
+    except ValueError:
+        return np.nan
+    return value if 0 < value < np.inf else np.nan
 
 
 def _matrix_rows(where: str, cells: Sequence[object]) -> Floats:
