@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfield.arrays import Floats
 
+CM2 = 1e-4  # m²
 CM3 = 1e-6  # m³
 
 
@@ -36,9 +37,14 @@ class CortexMeasures:
     focality_50_cm3: float | None
 
 
+def magnitudes_of(field: Floats) -> Floats:
+    """Return ‖E‖ of E, (n, 3)."""
+    return np.sqrt(np.einsum("nx,nx->n", field, field))
+
+
 def region_measures(field: Floats, weights: Floats, normals: Floats) -> RegionMeasures:
     """Measure E, (n, 3), at points with weights that sum to one and inward cortical normals."""
-    magnitudes = np.linalg.norm(field, axis=1).astype(np.float64)
+    magnitudes = magnitudes_of(field).astype(np.float64)
     mean = weights @ magnitudes
     median, highest = np.quantile(magnitudes, (0.5, 0.99), weights=weights, method="inverted_cdf")
     return RegionMeasures(
@@ -51,9 +57,8 @@ def region_measures(field: Floats, weights: Floats, normals: Floats) -> RegionMe
     )
 
 
-def cortex_measures(field: Floats, volume: float) -> CortexMeasures:
-    """Measure E, (n, 3), at points that each stand for the same part of a volume in m³."""
-    magnitudes = np.linalg.norm(field, axis=1).astype(np.float64)
+def cortex_measures(magnitudes: Floats, volume: float) -> CortexMeasures:
+    """Measure ‖E‖ at points that each stand for the same part of a volume in m³."""
     peak_95, peak_99, peak_999 = np.nanpercentile(magnitudes, (95, 99, 99.9))
     return CortexMeasures(
         peak_95_v_per_m=finite_or_none(peak_95),

@@ -1,6 +1,7 @@
 """The figures of one pose: its field in a target and in the cortex, and its site on the scalp."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,13 +12,14 @@ from hpcfield.analysis.measures import (
     RegionMeasures,
     cortex_measures,
     finite_or_none,
+    magnitudes_of,
     region_measures,
 )
 from hpcfield.anatomy.coordinates import ScalpSystem
 from hpcfield.anatomy.electrodes import as_written, ten_ten
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.surfaces.closed import Surface
-from hpcfield.arrays import MM, Floats
+from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.solvers.contract import Solver
 
@@ -32,6 +34,20 @@ class CortexSamples:
     volume: float
     surface: Surface
     at_vertices: Floats | None = None  # for a central surface, each vertex's point in grey matter
+
+    def on_surface(self, values: Floats) -> Floats:
+        """Give each vertex the mean value of the samples nearest to it."""
+        return values[self._nearest].mean(axis=1)
+
+    def depth_below(self, scalp: Scalp, pose: Floats) -> float:
+        """Return the distance from the scalp under a pose, (4, 4), to the surface."""
+        site = scalp.project(pose[None, :3, 3])
+        return float(np.linalg.norm(self.surface.vertices - site, axis=1).min())
+
+    @cached_property
+    def _nearest(self) -> Ints:
+        tree = KDTree(self.samples, balanced_tree=False)
+        return tree.query(self.surface.vertices, _NEIGHBOURS)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +98,11 @@ class PoseFigures:
     registration: RegistrationQuality | None = None
 
     @property
+    def landmarks(self) -> str | None:
+        """Whether the landmarks were "given" or "estimated", if there are any."""
+        return self.scalp.landmarks if self.scalp else None
+
+    @property
     def headline(self) -> str:
         """The result in a few words."""
         return (
@@ -100,19 +121,15 @@ def measure_pose(
     field = solver.at(np.vstack(parts)).forward([coil])[0]
     ends = np.cumsum([len(region.points), len(cortex.samples)])
     in_region, in_cortex, at_vertices = np.split(field, ends)
+    magnitudes = magnitudes_of(in_cortex)
     if cortex.at_vertices is not None:
-        on_surface = np.linalg.norm(at_vertices, axis=1)
+        on_surface = magnitudes_of(at_vertices)
     else:
-        tree = KDTree(cortex.samples, balanced_tree=False)
-        nearest = tree.query(cortex.surface.vertices, _NEIGHBOURS)[1]
-        on_surface = np.linalg.norm(in_cortex, axis=1)[nearest].mean(axis=1)
-
-    site = scalp.project(coil.matrix[None, :3, 3])
-    to_cortex = np.linalg.norm(cortex.surface.vertices - site, axis=1).min()
+        on_surface = cortex.on_surface(magnitudes)
     measures = PoseMeasures(
         **vars(region_measures(in_region, region.weights, region.normals)),
-        **vars(cortex_measures(in_cortex, cortex.volume)),
-        scalp_to_cortex_mm=finite_or_none(to_cortex / MM),
+        **vars(cortex_measures(magnitudes, cortex.volume)),
+        scalp_to_cortex_mm=finite_or_none(cortex.depth_below(scalp, coil.matrix) / MM),
         target_depth_mm=finite_or_none(-scalp.distance(region.centre[None])[0] / MM),
     )
     return measures, in_region, on_surface

@@ -120,6 +120,12 @@ class ScalpSystem:
         left, ahead = np.einsum("nx,nxa->an", front, plain[:, :3, :2])
         return np.arctan2(left, ahead)
 
+    def handle_deg(self, pose: Floats) -> float:
+        """Return the angle of a pose's handle from the midline, between -180° and 180°."""
+        normal = -pose[None, :3, 2]
+        left, ahead = pose[:3, 1] @ oriented(normal, normal, self.midline_angles(normal))[0, :3, :2]
+        return float(np.degrees(np.arctan2(left, ahead)))
+
 
 def on_sphere(coordinates: Floats) -> Floats:
     """The unit vectors of coordinates, (..., 2), on a round head with its landmarks level."""

@@ -36,11 +36,17 @@ def _on(side: int, name: str) -> str:
     return f"{name[:-1]}{int(name[-1]) + side}"
 
 
-def _arc(system: ScalpSystem, start: Floats, end: Floats, third: Floats, parts: int) -> Floats:
-    """The sites that divide the scalp's arc from start to end evenly, in the plane of all three."""
-    origin, shares = (start + third) / 2, np.linspace(0, 1, 41)[:, None]
+def arc(system: ScalpSystem, start: Floats, end: Floats, third: Floats) -> Floats:
+    """Return the scalp's arc from start to end, (n, 3), in the plane of all three sites."""
+    origin = (start + third) / 2
+    shares = np.linspace(0, 1, 41)[:, None]
     rays = unit((1 - shares) * unit(start - origin) + shares * unit(end - origin))
-    curve = origin + system.exits(origin, rays)[:, None] * rays
+    return origin + system.exits(origin, rays)[:, None] * rays
+
+
+def _arc(system: ScalpSystem, start: Floats, end: Floats, third: Floats, parts: int) -> Floats:
+    """The sites that divide that arc evenly."""
+    curve = arc(system, start, end, third)
     lengths = lengths_along(curve)
     return system.scalp.project(between(lengths[-1] * np.arange(1, parts) / parts, lengths, curve))
 

@@ -1,6 +1,7 @@
 """The MNI template, fsaverage5 and the built-in heads round it, from nilearn's own copies."""
 
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from hpcfield.anatomy.average_head import SmoothWarp, average_labels
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.surfaces.closed import Surface
-from hpcfield.anatomy.volumes import Volume
-from hpcfield.arrays import MM, Floats
+from hpcfield.anatomy.volumes import Volume, voxel_centres
+from hpcfield.arrays import MM, Bools, Floats
 
 FSAVERAGE_VERTICES = 10_242  # of a hemisphere
 WARP_VOXEL_MM = 2  # of the template that is deformed, and so of the warp
@@ -18,6 +19,10 @@ WARP_VOXEL_MM = 2  # of the template that is deformed, and so of the warp
 # `python benchmarks/cortex.py shifts` writes it.
 SHIFTS_FILE = Path(__file__).with_name("fsaverage_shifts.npy")
 SHIFT_STEP = 0.1 * MM
+
+_GRID_SHAPE = (91, 109, 91)
+_GRID_CORNER_MM = (-90, -126, -72)
+_LEAST_BRAIN = 0.05  # the template's share of brain in a voxel that is mapped
 
 
 @cache
@@ -37,6 +42,34 @@ def mni_template(voxel_mm: int = 3) -> Volume:
         fine.reshape(x, voxel_mm, y, voxel_mm, z, voxel_mm, 2).mean(axis=(1, 3, 5)),
         np.diag([MM] * 3 + [1]) @ grey.affine @ merge,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class MniVoxels:
+    """The voxels in and round the brain, on the usual 2 mm grid of MNI space."""
+
+    mask: Bools
+    affine: Floats  # to m
+
+    @cached_property
+    def centres(self) -> Floats:
+        """The centres of those voxels, (n, 3), in m."""
+        return voxel_centres(self.mask.shape, self.affine)[self.mask.ravel()]
+
+    def image(self, values: Floats) -> Floats:
+        """Return the whole grid, with zero outside the mask and in place of NaN."""
+        image = np.zeros(self.mask.shape, np.float32)
+        image[self.mask] = np.nan_to_num(values)
+        return image
+
+
+@cache
+def mni_voxels() -> MniVoxels:
+    """Return the voxels at which fields are mapped."""
+    affine = np.diag([2 * MM] * 3 + [1])
+    affine[:3, 3] = np.array(_GRID_CORNER_MM) * MM
+    shares = mni_template(WARP_VOXEL_MM).at(voxel_centres(_GRID_SHAPE, affine))[:, 0]
+    return MniVoxels(shares.reshape(_GRID_SHAPE) > _LEAST_BRAIN, affine)
 
 
 @cache

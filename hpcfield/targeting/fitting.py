@@ -19,11 +19,12 @@ _HELMET = 150 * MM  # the largest radius of a coil that goes round the head
 
 
 def fit_to_scalp(
-    coil: FlexibleCoil, scalp: Scalp, start: Floats | None, gap: float
+    coil: FlexibleCoil, scalp: Scalp, start: Floats | None, gap: float, *, stays: bool = False
 ) -> tuple[Floats, Floats, float]:
     """The pose and deformations that bring the coil nearest, and its mean distance then.
 
-    Without a start, the coil is set down on top of the head.
+    Without a start, the coil is set down on top of the head. One that `stays` moves only along its
+    axis.
     """
     initial = coil.ranges[:, 0]
     body, contact = coil.points(initial, 1)
@@ -59,6 +60,8 @@ def fit_to_scalp(
         return (gaps - gap - _MARGIN) / MM
 
     bounds = [(-_SHIFT_MM, _SHIFT_MM)] * 3 + [(-_TURN_DEG, _TURN_DEG)] * 3
+    if stays:
+        bounds = [(0, 0), (0, 0), bounds[2], (0, 0), (0, 0), (0, 0)]
     bounds += coil.ranges[:, 1:].tolist()
     found = minimize(
         lambda x: 10 * cost(x),  # scaled so that the first steps are of a millimetre or so
@@ -74,6 +77,21 @@ def fit_to_scalp(
         found[6:],
         float(scalp.distance(applied(pose, coil.points(found[6:], 1)[1])).mean()),
     )
+
+
+def fit_over_site(
+    coil: FlexibleCoil, scalp: Scalp, flat_pose: Floats, gap: float
+) -> tuple[Floats, Floats]:
+    """Return the pose and deformations of a coil that is put where a flat one would lie.
+
+    A helmet is set down there with its crown, and then settles. Any other coil keeps its centre
+    over the site, and its handle.
+    """
+    crown = _crown(coil.points(coil.ranges[:, 0], 1)[1])
+    is_helmet = not np.array_equal(crown, np.eye(4))
+    start = flat_pose @ np.linalg.inv(crown)
+    pose, deformations, _ = fit_to_scalp(coil, scalp, start, gap, stays=not is_helmet)
+    return pose, deformations
 
 
 def _crown(contact: Floats) -> Floats:
