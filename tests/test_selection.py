@@ -81,6 +81,30 @@ def test_an_atlas_label_selects_its_points_for_every_user_of_a_basis(ball, cli, 
     np.testing.assert_array_equal(same["basis_point"], rows)
 
 
+def test_a_study_sweeps_an_atlas_label(ball, tmp_path):
+    folder, _ = ball
+    study = tmp_path / "study.toml"
+    study.write_text(
+        f"""
+        cohort = {{ heads = "{folder}/m2m_*" }}
+        coil = {{ file = "figure8" }}
+        basis = {{ rank = 8 }}
+        [sweep]
+        poses = "{folder}/poses.csv"
+        mask = "{folder}/lh.a.annot"
+        space = "fsaverage"
+        labels = ["cap"]
+        """
+    )
+    shutil.copytree(folder / "basis.zarr", tmp_path / "results/ball/basis.zarr")
+    assert hpcfield.run(study).complete
+    found = xarray.open_zarr(tmp_path / "results/ball/sweep.zarr", consolidated=False)
+    keys = {"mask": folder / "lh.a.annot", "labels": "cap", "space": "fsaverage"}
+    wanted = sweep(folder, tmp_path / "alone", **keys)
+    assert found.attrs["key"] == wanted.attrs["key"]
+    np.testing.assert_array_equal(found["basis_point"], wanted["basis_point"])
+
+
 def test_the_server_passes_its_region_on(ball, cli, monkeypatch):
     folder, directions = ball
     served = []

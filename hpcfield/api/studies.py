@@ -77,8 +77,8 @@ def load_study(study: PathLike, shard: tuple[int, int] = (1, 1)) -> Study:
     """Read a study, issue its warnings, and refuse it if it would replace a user's file."""
     loaded = Study(as_file_path(study, "study"), shard)
     warn_of(loaded.notes)
-    if loaded.file.targets:
-        refuse_foreign_files(loaded.out)
+    if loaded.file.has_report:
+        refuse_foreign_files(loaded.out, loaded.manifest)
     return loaded
 
 
@@ -166,7 +166,7 @@ def run(
     cohort = loaded.cohort
     is_whole = stride == 1
     group = loaded.group if is_whole else no_group
-    has_report = is_whole and bool(loaded.file.targets)
+    has_report = is_whole and loaded.file.has_report
 
     def finish(mapper: Mapper) -> None:
         loaded.forget_old_failures([*cohort, *loaded.refused])

@@ -33,6 +33,7 @@ points = "heads/{{participant_id}}_points.csv"
 [sweep]
 poses = "poses.csv"
 centre_mm = [-35, -15, 55]
+snap = "crown"
 radius_mm = 15
 
 [[targets]]

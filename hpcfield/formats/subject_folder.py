@@ -93,7 +93,7 @@ def hemispheres(head: Path, item: Item) -> tuple[Path, Path] | None:
     return (left, right) if left and right else None
 
 
-def matching_heads(pattern: str, participant: str) -> list[Path]:
+def matching_paths(pattern: str, participant: str) -> list[Path]:
     """Return what a path with {participant_id} and wildcards matches for one participant.
 
     The part of the path that exists as it is written holds no wildcards, and nor does the name.

@@ -80,10 +80,12 @@ class Table:
                         continue
             for row, cell in enumerate(cells):
                 if cell or default is None:
-                    values[row, index] = self._number(cell.replace("−", "-"), row, name)
+                    values[row, index] = self.number(row, name)
         return values
 
-    def _number(self, cell: str, row: int, name: str) -> float:
+    def number(self, row: int, name: str) -> float:
+        """Return the finite number in one cell."""
+        cell = self.columns[name][row].replace("−", "-")
         value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.inf
         if not abs(value) < np.inf:
             found = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"

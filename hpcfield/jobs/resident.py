@@ -1,6 +1,6 @@
 """What a worker keeps from one task to the next: above all, one `Subject`."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from hpcfield.anatomy.scalp import Scalp
@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _subject: LastValue[Subject] = worker_cache()
 _coil: LastValue[Windings] = worker_cache()
+_coils: LastValue[dict[CoilInput, Windings]] = worker_cache()
 _scalp: LastValue[Scalp] = worker_cache()
 _large: LastValue[Any] = worker_cache()
 
@@ -54,6 +55,15 @@ def in_place_of_solver(key: Hashable, make: Callable[[], T]) -> T:
 def resident_coil(coil: CoilInput) -> Windings:
     """Return the worker's coil, which keeps the table of its field."""
     return _coil.get((coil.source, coil.fingerprint()), coil.load)
+
+
+def resident_coils(coils: Sequence[CoilInput]) -> list[Windings]:
+    """Return several coils, of which equal ones are the same object."""
+    distinct = {coil: coil.fingerprint() for coil in coils}
+    found = _coils.get(
+        tuple(distinct.items()), lambda: {coil: resident_coil(coil) for coil in distinct}
+    )
+    return [found[coil] for coil in coils]
 
 
 def stored_scalp(store: Store) -> Scalp:

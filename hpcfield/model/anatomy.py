@@ -96,6 +96,14 @@ class Anatomy:
         notes = [f"{self.source.source}: {note}" for note in self.head.notes]
         return notes + self.source.image_notes() + self._tissue_notes(self.head)
 
+    @property
+    def grey_matter_volume(self) -> float:
+        """The volume of grey matter; NaN for a head of surfaces."""
+        head = self.head
+        if not isinstance(head, Head):
+            return np.nan
+        return float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
+
     def warp_notes(self, warp: FileInput | None) -> list[str]:
         """Check a warp against the brain, and return what needs a look."""
         if warp is None:
@@ -268,9 +276,7 @@ class Anatomy:
     def _sample_cortex(self, central: CentralSurface | None) -> CortexSamples:
         head = self.head
         samples = self.default_points()
-        volume = np.nan
-        if isinstance(head, Head):
-            volume = float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
+        volume = self.grey_matter_volume
         if central:
             surface = self.cortex(central).surface
             return CortexSamples(samples, volume, surface, self.in_grey_matter(surface.vertices))

@@ -45,7 +45,7 @@ _ON_SPHERES = ("fsaverage", "fs_lr")
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
 _BASIS_REACH = 3 * MM  # from a vertex to the point of a basis that stands for it
 _MOST_UNREACHED = 0.1  # of a region's area
-_APPROXIMATE = (
+APPROXIMATE = (
     "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
     "approximate: a target may lie on a neighbouring gyrus. For a closer fit, give "
     '--registration deformable, or registration = "deformable" under [cohort].'
@@ -67,7 +67,7 @@ class RegionFrames(Input):
     @property
     def notes(self) -> list[str]:
         """What a user should know about these regions."""
-        return [_APPROXIMATE] if self.registration and self.registration.is_affine else []
+        return [APPROXIMATE] if self.registration and self.registration.is_affine else []
 
     @property
     def needed_head(self) -> HeadInput | None:

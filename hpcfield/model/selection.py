@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +17,7 @@ from hpcfield.model.heads import HeadInput
 from hpcfield.model.regions import RegionFrames, frames_for, mask_notes, named_numbers
 from hpcfield.options.bases import PointRegion, PointSelection
 from hpcfield.options.inputs import FileInput, json_checksum
+from hpcfield.options.regions import RegionTable
 from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 
@@ -23,9 +25,16 @@ _SAME_POINT = 0.01 * MM
 
 
 class RegionInput(RegionFrames):
-    """A region that selects among a basis's points, with what it rests on."""
+    """A region, with what it rests on."""
 
     table: PointRegion
+
+    @classmethod
+    def of(cls, table: RegionTable, registration: Callable[[], Registration]) -> Self:
+        """Describe a region. The registration is asked for only if the region needs the head."""
+        frames = frames_for([table], table.space or "subject", registration)
+        plain = PointRegion(**table.values_of(RegionTable))
+        return cls(table=plain.model_copy(update={"space": None}), **frames)
 
     def fingerprint(self) -> str:
         """Return a checksum of the region, and of its registration and cortex."""
@@ -67,9 +76,7 @@ class Selection(PointSelection):
         """Describe a selection. The registration is asked for only if the region needs the head."""
         if table.is_plain:
             return Selection(points=points, centre_mm=table.centre_mm, radius_mm=table.radius_mm)
-        frames = frames_for([table], table.space or "subject", registration)
-        region = RegionInput(table=table.model_copy(update={"space": None}), **frames)
-        return Selection(points=points, region=region)
+        return Selection(points=points, region=RegionInput.of(table, registration))
 
     def kept_in(
         self, basis: Store, scalp: Scalp, anatomy_of: Callable[[HeadInput], Anatomy]

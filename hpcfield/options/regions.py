@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from hpcfield.conventions import ObjectiveKind
 from hpcfield.options.inputs import file_checksum
-from hpcfield.options.settings import FilePath, Number, Settings, Triple, option
+from hpcfield.options.settings import FilePath, Number, Settings, Triple, as_list, option
 
 Space = Literal["subject", "mni", "fsaverage", "fs_lr"]
 Operation = Literal["union", "intersection", "difference"]
@@ -29,10 +29,6 @@ def _as_labels(given: Any) -> Any:
         is_number = text.removeprefix("-").isdecimal() and len(text) < 19
         labels.append(int(text) if is_number else str(label).strip())
     return labels
-
-
-def _as_list(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
 
 
 def _as_direction(given: Any) -> Any:
@@ -66,7 +62,7 @@ class Shape(Settings):
     space: Space | None = option(
         None, "The regions' space: subject, which is the default, mni, fsaverage or fs_lr."
     )
-    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(_as_list)] = option(
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
         (), "The sphere of a surface file's mesh, registered to fsaverage; fs_lr needs it."
     )
 
@@ -123,13 +119,13 @@ class RegionTable(Shape):
     on: Literal["volume", "surface"] = option(
         "volume", "Measure in the volume of grey matter, or on the mid-cortical surface."
     )
-    union: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+    union: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
         default=(), description="Shapes that are added."
     )
-    intersection: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+    intersection: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
         default=(), description="Shapes to which the region is then limited."
     )
-    difference: Annotated[tuple[Shape, ...], BeforeValidator(_as_list)] = Field(
+    difference: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
         default=(), description="Shapes that are then removed."
     )
 

@@ -34,6 +34,11 @@ def _keep_memory_file(value: Any, validate: ValidatorFunctionWrapHandler) -> Any
     return value if isinstance(value, MemoryFile) else validate(value)
 
 
+def as_list(given: Any) -> Any:
+    """Take one value for a list of one."""
+    return given if isinstance(given, list | tuple) else [given]
+
+
 FilePath = Annotated[Path, WrapValidator(_keep_memory_file)]  # on disk or in memory
 SourceName = Annotated[str | Path, WrapValidator(_keep_memory_file)]  # or a built-in name
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
@@ -42,7 +47,26 @@ Triple = tuple[Number, Number, Number]
 
 IDENTITY = "identity"  # the context of dumps that leave out what no result depends on
 
+_LISTS_OF_TABLES = ("targets", "regions", "stimulations", "electrodes", "montages")
+
 T = TypeVar("T")
+
+
+class WrongKeyError(InputError):
+    """A file of settings is wrong in one place.
+
+    Attributes
+    ----------
+    location
+        The keys and the rows that lead there.
+    is_about_key
+        Whether a key is unknown or missing, whatever the values are.
+    """
+
+    def __init__(self, message: str, found: Mapping[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.location: tuple[int | str, ...] = found["loc"] if found else ()
+        self.is_about_key = bool(found and found["type"] in ("extra_forbidden", "missing"))
 
 
 def option(default: T, help_text: str, **limits: Any) -> T:
@@ -120,14 +144,18 @@ class Settings(BaseModel):
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read settings from a TOML file."""
-        document = read_toml(path)
+        return cls.of_document(path, read_toml(path))
+
+    @classmethod
+    def of_document(cls, path: Path, document: Mapping[str, Any]) -> Self:
+        """Make settings from the content of a TOML file."""
         try:
             return cls.model_validate(document, context=path.absolute().parent)
         except ValidationError as error:
             # A misspelt key is also a missing one; the former is the better clue.
             first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
             line = _line(read_text(path), first["loc"])
-            raise InputError(f"{path}{line}: {_explain(cls, first)}") from None
+            raise WrongKeyError(f"{path}{line}: {_explain(cls, first)}", first) from None
 
 
 def _plain(value: Any) -> Any:
@@ -168,7 +196,7 @@ def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:
         cause = "it has the wrong number of values"
     if error["type"] == "value_error":
         return f"{key}: {cause}" if key else cause
-    if key.endswith(("targets", "electrodes", "montages")) and error["type"] == "tuple_type":
+    if key.endswith(_LISTS_OF_TABLES) and error["type"] == "tuple_type":
         return f"{key} is a list of tables. Head each with double brackets: [[{key}]]."
     return f"{key} is {error['input']!r}, but {cause}. Correct it."
 

@@ -6,12 +6,11 @@ from hpcfield.analysis.head_checks import MeshingResult
 from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.analysis.registration_checks import RegistrationResult
 from hpcfield.errors import ComputeError, InputError
-from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.mesh import MeshJob
 from hpcfield.jobs.registration import REGISTRATION_STORE
 from hpcfield.report.markup import render
 from hpcfield.report.methods import sentences_for
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 from hpcfield.store.results import as_json, read_result
 from hpcfield.store.store import Store
 from hpcfield.targeting.optimum import SearchResult
@@ -38,10 +37,11 @@ def _columns(case: Case, _results: Results) -> Row:
     return row
 
 
-def _sections(results: Results, _mapper: Mapper) -> list[Section]:
+def head_sections(results: Results) -> list[Section]:
+    """Return the appendix on the meshes and their registration."""
     cases = {case.participant: case for case in results.complete_cases()}
     heads = [
-        (name, case.result(PoseFigures), case.result(MeshingResult) if case.has(MeshJob) else None)
+        (name, case.head_figures, case.result(MeshingResult) if case.has(MeshJob) else None)
         for name, case in cases.items()
     ]
     deformed = {case.participant: fit for case in results.complete_cases() if (fit := _fit(case))}
@@ -51,22 +51,23 @@ def _sections(results: Results, _mapper: Mapper) -> list[Section]:
 
 def _fit(case: Case) -> RegistrationResult | None:
     """Return the figures of a case's deformable registration, if their store is still there."""
-    registration = case.job(FieldJob).registration
+    registration = case.head_job.registration
     if registration and registration.deformable:
         with suppress(InputError, ComputeError):
-            store = Store(case.store(FieldJob).path.parent / REGISTRATION_STORE)
+            store = Store(case.head_store.path.parent / REGISTRATION_STORE)
             return read_result(store, RegistrationResult)
     return None
 
 
-def _methods(results: Results) -> list[str]:
+def head_methods(results: Results) -> list[str]:
+    """Say what is generated in the heads, and how MNI space and the landmarks were found."""
     cases = results.complete_cases()
     parts = (_generated_layers, _registration, _landmarks)
     return [sentence for describe in parts for sentence in sentences_for(cases, describe)]
 
 
 def _generated_layers(case: Case) -> str | None:
-    if case.job(FieldJob).head.is_average:
+    if case.head_job.head.is_average:
         return (
             "The CSF, skull and scalp round fsaverage's cortex were generated, and are not anatomy."
         )
@@ -74,7 +75,7 @@ def _generated_layers(case: Case) -> str | None:
 
 
 def _registration(case: Case) -> str | None:
-    job = case.job(FieldJob)
+    job = case.head_job
     if job.registration is None:
         return None
     if job.registration.deformable:
@@ -91,10 +92,9 @@ def _registration(case: Case) -> str | None:
 
 
 def _landmarks(case: Case) -> str | None:
-    site = case.result(PoseFigures).scalp
-    if site and site.landmarks == "estimated":
+    if case.head_figures.landmarks == "estimated":
         return "The landmarks were estimated from that mapping."
     return None
 
 
-CHAPTER = Chapter(_columns, _sections, _methods)
+CHAPTER = Chapter(_columns, lambda results, _mapper: head_sections(results), head_methods)

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.anatomy.tissues import tissue_name
-from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.report.results import Case, Results
 
@@ -47,18 +45,23 @@ def listed(words: Iterable[str], conjunction: str = "and") -> str:
 def _solving(cases: list[Case]) -> str:
     count = len({case.participant for case in cases})
     models = "head model" if count == 1 else "head models"
-    versions = listed(case.store(FieldJob).attributes["versions"]["hpcfield"] for case in cases)
-    solvers = listed(case.job(FieldJob).solver_method.description for case in cases)
-    coils = {Path(case.job(OptimizeJob).coil.source).name for case in cases}
-    coil = f"the coil {min(coils)}" if len(coils) == 1 else "each participant's own coil"
+    versions = listed(case.head_store.attributes["versions"]["hpcfield"] for case in cases)
+    solvers = listed(case.head_job.solver_method.description for case in cases)
+    searches = (case.job(OptimizeJob) for case in cases if case.has(OptimizeJob))
+    coils = {Path(search.coil.source).name for search in searches}
+    coil = ""
+    if coils:
+        coil = (
+            f" and the coil {min(coils)}" if len(coils) == 1 else " and each participant's own coil"
+        )
     return (
         f"Electric fields were computed for {count} {models} with hpcfield {versions}, using "
-        f"{solvers} and {coil}."
+        f"{solvers}{coil}."
     )
 
 
 def _meshing(case: Case) -> str | None:
-    labels = case.job(FieldJob).head.labels
+    labels = case.head_job.head.labels
     if labels is None:
         return None
     return (
@@ -68,12 +71,12 @@ def _meshing(case: Case) -> str | None:
 
 
 def _conductivities(case: Case) -> str:
-    mesh = case.result(PoseFigures).mesh
+    mesh = case.head_figures.mesh
     if mesh is None:
         return "Conductivities were those given with the head's surfaces."
     used = [
         f"{value:g} S/m for {_tissue_words(tag)}"
-        for tag, value in case.job(FieldJob).head.conductivities.items()
+        for tag, value in case.head_job.head.conductivities.items()
         if tissue_name(tag) in mesh.volumes_cm3
     ]
     exceptions = f", except {listed(used)}" if used else ""
@@ -81,7 +84,7 @@ def _conductivities(case: Case) -> str:
 
 
 def _tensors(case: Case) -> str | None:
-    mapping = case.job(FieldJob).head.anisotropy
+    mapping = case.head_job.head.anisotropy
     return f"Diffusion tensors entered by the '{mapping}' mapping." if mapping else None
 
 

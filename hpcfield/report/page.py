@@ -15,6 +15,7 @@ def page(results: Results, mapper: Mapper) -> bytes:
     ]
     text = render(
         "page.html",
+        subject="targeting" if results.manifest.targets else "field",
         version=__version__,
         today=date.today(),
         participants=len(results.manifest.participants),
@@ -32,7 +33,8 @@ def _whom_warnings_concern(results: Results) -> dict[str, list[str]]:
     concerned: dict[str, list[str]] = {}
     for case in results.cases:
         for text in case.warnings:
-            concerned.setdefault(text, []).append(f"{case.participant} ({case.target})")
+            who = f"{case.participant} ({case.target})" if case.target else case.participant
+            concerned.setdefault(text, []).append(who)
     for finished in results.finished:
         for text in finished.warnings:
             concerned[text] = ["the group"]

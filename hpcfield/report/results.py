@@ -7,13 +7,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.analysis.plausibility.doubts import untrusted
+from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.engine.job import Job, job_type_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.mesh import MeshJob
+from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.store import failures
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.results import Result
@@ -40,11 +43,12 @@ class Section:
 
 @dataclass(frozen=True)
 class Chapter:
-    """What one stage adds to the summary's rows, to the page, and to the methods paragraph."""
+    """What one stage adds to the summary's rows, the page, the methods paragraph and the tables."""
 
     columns: Callable[["Case", "Results"], Row] = lambda _case, _results: {}
     sections: Callable[["Results", Mapper], list[Section]] = lambda _results, _mapper: []
     methods: Callable[["Results"], list[str]] = lambda _results: []
+    tables: Callable[["Results"], dict[str, bytes]] = lambda _results: {}  # files, by name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +98,13 @@ class Manifest:
         """Read study.json from a study's output folder."""
         if not (folder / MANIFEST).is_file():
             raise InputError(
-                f"{folder}: no study with targets has run here. Give such a study's output folder."
+                f"{folder}: no study with targets or stimulations has run here. Give such a "
+                "study's output folder."
             )
         try:
             given = read_json(folder / MANIFEST)
-            stages = list(dict.fromkeys([*_STAGES_OF_EVERY_TARGET, *given["stages"]]))
+            implied = _STAGES_OF_EVERY_TARGET if given["targets"] else ()
+            stages = list(dict.fromkeys([*implied, *given["stages"]]))
             found = cls(given["participants"], given["targets"], stages)
             if not any(map(unsafe_name, found.participants + found.targets)):
                 return found
@@ -165,7 +171,10 @@ class Stores:
 
 @dataclass(frozen=True)
 class Case(Stores):
-    """One participant's stores for one target, or why there are none."""
+    """One participant's stores for one target, or why there are none.
+
+    A study without targets has one case for each participant, whose target is "".
+    """
 
     participant: str
     target: str
@@ -174,8 +183,28 @@ class Case(Stores):
     @property
     def warnings(self) -> list[str]:
         """What needs a look in any of the stores, unless the study trusts its check."""
-        texts = dict.fromkeys(text for each in self.finished for text in each.warnings)
-        return untrusted(texts, self.job(FieldJob).head.trust if texts else ())
+        return self.warnings_of(object)
+
+    def warnings_of(self, job_type: type) -> list[str]:
+        """Return those warnings for the stores that one class of job made."""
+        stores = (each for each in self.finished if issubclass(each.job_type, job_type))
+        texts = dict.fromkeys(text for each in stores for text in each.warnings)
+        return untrusted(texts, self.head_job.head.trust if texts else ())
+
+    @property
+    def head_job(self) -> FieldJob | StimulationJob:
+        """The job that describes the head and its solver."""
+        return self.job(FieldJob) if self.has(FieldJob) else self.job(StimulationJob)
+
+    @property
+    def head_store(self) -> Store:
+        """That job's store."""
+        return self.store(type(self.head_job))
+
+    @property
+    def head_figures(self) -> PoseFigures | StimulationResult:
+        """That job's result, which has the figures of the mesh and of the registration."""
+        return self.result(PoseFigures) if self.has(FieldJob) else self.result(StimulationResult)
 
 
 @dataclass(frozen=True)
@@ -190,6 +219,11 @@ class Results(Stores):
     def complete_cases(self, target: str | None = None) -> list[Case]:
         """List the cases that have all their stores, for one target or for all."""
         return [case for case in self.cases if not case.problem and target in (None, case.target)]
+
+    @property
+    def subjects(self) -> list[Case]:
+        """One case of each participant."""
+        return list({case.participant: case for case in self.cases}.values())
 
     @cached_property
     def numbers(self) -> dict[str, int]:
@@ -234,11 +268,11 @@ def _cases_of(
     ]
     shared = [found for path, job_types in own if (found := _finished(path, job_types))]
     cases = []
-    for target in manifest.targets:
+    for target in manifest.targets or [""]:
         needed = [
             _finished(stage.path(folder, participant, target), stage.job_types)
             for stage in stages
-            if stage.scope == "target"
+            if stage.scope == ("target" if target else "participant")
         ]
         if cause or not all(needed):
             # A mesh or a factor that failed is to blame only if a result is missing.

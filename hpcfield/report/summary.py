@@ -1,11 +1,11 @@
 """summary.csv: one row for each participant and target."""
 
-import csv
-import io
+from collections.abc import Mapping
 
 import numpy as np
 
-from hpcfield.formats.pose_table import MATRIX, as_text
+from hpcfield.formats.pose_table import MATRIX
+from hpcfield.formats.result_table import rows_csv
 from hpcfield.report.results import Case, Results, Row
 from hpcfield.targeting.optimum import SearchResult
 
@@ -42,26 +42,13 @@ def row_of(case: Case, results: Results) -> Row:
 
 def summary_csv(results: Results) -> bytes:
     """Return the summary in UTF-8. Cells that a row lacks are n/a, as in BIDS."""
-    rows = [row_of(case, results) for case in results.cases]
-    columns = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    for row in rows:
-        writer.writerow(_cell(row.get(name)) for name in columns)
-    return text.getvalue().encode(errors="replace")
+    return rows_csv([row_of(case, results) for case in results.cases])
 
 
-def _cell(value: str | float | None) -> str:
-    if value is None:
-        return "n/a"
-    return as_text(value) if isinstance(value, str) else f"{value:.7g}"
-
-
-def outliers(rows: list[Row]) -> list[tuple[str, str]]:
+def outliers(rows: list[Row], watched: Mapping[str, str] = _WATCHED) -> list[tuple[str, str]]:
     """List participants, with what sets them apart from the others, for the rows of one target."""
     found = []
-    for column, label in _WATCHED.items():
+    for column, label in watched.items():
         filled = [row for row in rows if row.get(column) is not None]
         if len(filled) < _FEWEST:
             continue

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hpcfield.jobs.basis_methods import BASIS_JOBS
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.optimize import OptimizeJob
-from hpcfield.options.regions import ACROSS_SULCUS, Shape, Space
+from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, Shape, Space
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import listed, sentences_for
 from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
@@ -110,10 +110,7 @@ def _methods(results: Results) -> list[str]:
 
 def _objective(case: Case) -> str:
     goal = case.job(OptimizeJob).goal
-    region = _shape(goal.target, goal.default_space)
-    for operation, part in goal.target.parts():
-        region += f", {_OPERATIONS[operation]} {_shape(part, goal.default_space)}"
-    tissue = "mid-cortical surface" if goal.target.on == "surface" else "grey matter"
+    region = region_in_words(goal.target, goal.default_space)
     objective = _OBJECTIVES[goal.kind]
     if goal.direction == ACROSS_SULCUS:
         objective = "the mean field across the nearest sulcal wall"
@@ -122,10 +119,16 @@ def _objective(case: Case) -> str:
         weights = listed(f"{avoided.weight:g}" for avoided in goal.avoid)
         regions = "a region" if len(goal.avoid) == 1 else f"{len(goal.avoid)} regions"
         penalty = f", less the mean magnitude in {regions} to avoid, weighted by {weights}"
-    return (
-        f"The target {case.target} was the {tissue} of {region}, and its objective "
-        f"was {objective}{penalty}."
-    )
+    return f"The target {case.target} was {region}, and its objective was {objective}{penalty}."
+
+
+def region_in_words(table: RegionTable, space: Space) -> str:
+    """Describe a region, as in "the grey matter of a sphere …"."""
+    region = _shape(table, space)
+    for operation, part in table.parts():
+        region += f", {_OPERATIONS[operation]} {_shape(part, space)}"
+    tissue = "mid-cortical surface" if table.on == "surface" else "grey matter"
+    return f"the {tissue} of {region}"
 
 
 def _shape(shape: Shape, space: Space) -> str:

@@ -2,6 +2,7 @@
 
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.placement import PlacementJob
+from hpcfield.options.uncertainty import PlacementOptions
 from hpcfield.report.methods import listed, sentences_for
 from hpcfield.report.results import Case, Chapter, Results, Row
 from hpcfield.targeting.conductivity import Sensitivity
@@ -14,7 +15,11 @@ def _placement_columns(case: Case, _results: Results) -> Row:
 
 
 def _placement_sentence(case: Case) -> str:
-    job = case.job(PlacementJob)
+    return f"Placement {errors_in_words(case.job(PlacementJob))}."
+
+
+def errors_in_words(job: PlacementOptions) -> str:
+    """Say how errors of placement were drawn, as in "was sampled …"."""
     sizes = [f"{job.position_mm:g} mm in position", f"{job.angle_deg:g}° in angle"]
     if job.lift_mm:
         sizes.append(f"{job.lift_mm:g} mm in lift")
@@ -23,7 +28,7 @@ def _placement_sentence(case: Case) -> str:
     errors = "uniform errors of up to"
     if job.distribution == "gaussian":
         errors = "Gaussian errors with standard deviations of"
-    return f"Placement was sampled {job.samples:,} times, from {errors} {listed(sizes)}."
+    return f"was sampled {job.samples:,} times, from {errors} {listed(sizes)}"
 
 
 def _conductivity_columns(case: Case, _results: Results) -> Row:

@@ -19,7 +19,9 @@ from hpcfield.model.goals import GoalInput
 from hpcfield.model.montages import MontageInput
 from hpcfield.model.poses import warp_for
 from hpcfield.model.regions import options_for_surfaces
+from hpcfield.model.selection import Selection
 from hpcfield.model.solvers import SolverChoice
+from hpcfield.options.bases import PointRegion
 from hpcfield.options.group import GroupOptions
 from hpcfield.options.regions import Aim, RegionTable
 from hpcfield.options.search import SearchOptions
@@ -46,13 +48,19 @@ def basis(subject: SubjectScope, table: BasisTable | None, out: Path) -> Job:
 def sweep(subject: SubjectScope, table: SweepTable, out: Path) -> Job:
     """Make the job of a sweep."""
     poses = subject.file(table.poses, "sweep.poses")
-    values = dict(table) | {
-        "poses": poses,
-        "warp": warp_for(poses, subject.warp),
-        "cap": subject.file(table.cap, "sweep.cap") or subject.cap,
-        "points": subject.file(table.points, "sweep.points"),
-    }
-    return SweepJob.checked(out=out, basis=_basis_of(subject), coil=subject.coil, **values)
+    points = subject.file(table.points, "sweep.points")
+    with located(f"{subject.study}, sweep"):
+        region = subject.region(PointRegion(**table.values_of(PointRegion)))
+        selection = Selection.of(region, points, lambda: subject.registration)
+    return SweepJob.checked(
+        out=out,
+        basis=basis_of(subject),
+        coil=subject.coil,
+        poses=poses,
+        warp=warp_for(poses, subject.warp),
+        cap=subject.file(table.cap, "sweep.cap") or subject.cap,
+        **selection.values_of(Selection),
+    )
 
 
 def tes(subject: SubjectScope, table: TesTable, out: Path) -> Job:
@@ -80,7 +88,7 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
     return OptimizeJob.checked(
         out=out,
         head=None if in_basis else subject.head,
-        basis=_basis_of(subject) if in_basis else None,
+        basis=basis_of(subject) if in_basis else None,
         coil=subject.coil,
         goal=_goal(scope),
         checks_mean=False,
@@ -92,7 +100,7 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
 def field(scope: TargetScope, _targets: object, out: Path) -> Job:
     """Make the job of the field at a target's best pose."""
     subject = scope.subject
-    landmarks = _landmarks(subject)
+    landmarks = landmarks_of(subject)
     are_estimated = landmarks is not None and landmarks.given() is None
     registration = _goal(scope).registration
     if registration is None and are_estimated:
@@ -138,7 +146,8 @@ def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
     return GroupJob.checked(out=out, members=members, errors=errors, **options)
 
 
-def _basis_of(subject: SubjectScope) -> StoreInput:
+def basis_of(subject: SubjectScope) -> StoreInput:
+    """Describe a participant's basis."""
     return StoreInput(path=subject.folder / BASIS_STORE)
 
 
@@ -156,7 +165,7 @@ def _for_landmarks(subject: SubjectScope) -> Registration:
     return Registration(head=subject.head, warp=subject.warp)
 
 
-def _landmarks(subject: SubjectScope) -> Landmarks | None:
+def landmarks_of(subject: SubjectScope) -> Landmarks | None:
     """Describe the landmarks. A head of surfaces has none without a cap or a warp."""
     landmarks = Landmarks(registration=_for_landmarks(subject), cap=subject.cap)
     if not subject.head.is_surfaces or subject.warp or landmarks.given() is not None:

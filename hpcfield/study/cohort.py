@@ -2,21 +2,26 @@
 
 import glob
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import Participant, check_participants, read_participants
-from hpcfield.study.tables import CohortTable
+from hpcfield.study.tables import CohortSource
 
 
-def find_participants(study: Path, cohort: CohortTable, notes: list[str]) -> list[Participant]:
-    """List the participants that the table [cohort] of a study file names; add to `notes`."""
+def find_participants(
+    study: Path, cohort: CohortSource, notes: list[str], columns: Sequence[str] = ()
+) -> list[Participant]:
+    """List the participants that [cohort] names, with their cells of `columns`; add to `notes`."""
     base = study.absolute().parent
     pattern = str(Path(cohort.heads).expanduser()) if cohort.heads else None
     if cohort.participants is not None:
         with located(f"{study}, cohort.participants"):
             table = base / Path(cohort.participants).expanduser()
-            return read_participants(table, str(base / pattern) if pattern else None, notes)
+            return read_participants(
+                table, str(base / pattern) if pattern else None, notes, columns
+            )
     place = f"{study}, cohort.heads"
     matches = sorted(glob.glob(pattern or ".", root_dir=base, recursive=True))  # noqa: PTH207
     if not matches:

@@ -1,11 +1,14 @@
 """What a stage's job is made from: one participant's inputs, one target, or the whole group."""
 
+import glob
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 from hpcfield.errors import InputError, located
 from hpcfield.formats.participants import Participant
+from hpcfield.formats.subject_folder import matching_paths
 from hpcfield.jobs.registration import REGISTRATION_STORE
 from hpcfield.jobs.resident import resident_coil
 from hpcfield.model.coil import CoilInput
@@ -58,6 +61,21 @@ class SubjectScope:
         with located(f"{self.study}, {key}"):
             return FileInput.of(self.filled(text), self.base) if text else None
 
+    def matching_files(self, patterns: Sequence[str], key: str) -> tuple[Path, ...]:
+        """Return the files that some paths with wildcards match, in the order of their names."""
+        found: list[Path] = []
+        with located(f"{self.study}, {key}"):
+            for pattern in patterns:
+                matches = matching_paths(str(self.base / Path(pattern).expanduser()), self.name)
+                if not matches and glob.has_magic(pattern):
+                    raise InputError(
+                        f"nothing matches '{self.filled(pattern)}' in {self.base}. The pattern is "
+                        "relative to the study file."
+                    )
+                paths = matches or [Path(self.filled(pattern))]
+                found += [existing_file(path, self.base) for path in paths]
+        return tuple(dict.fromkeys(found))
+
     def points(self, text: str | None, key: str) -> PointsInput:
         """Describe the points that a key of the study names, or else the default ones."""
         with located(f"{self.study}, {key}"):
@@ -68,7 +86,7 @@ class SubjectScope:
         return region.with_files(lambda path: existing_file(self.filled(str(path)), self.base))
 
     def _coil(self) -> CoilInput | None:
-        if not (self.tables.coil and self.tables.uses_coil()):
+        if not (self.tables.coil and (self.tables.uses_coil() or self.tables.stimulations)):
             return None
         with located(f"{self.study}, coil.file"):
             coil = CoilInput.of(self.filled(self.tables.coil.file), self.base)

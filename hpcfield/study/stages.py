@@ -15,17 +15,20 @@ from hpcfield.jobs.factor import FactorJob
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.group import GroupJob
 from hpcfield.jobs.leadfield import LeadFieldJob
+from hpcfield.jobs.maps import MapsJob
 from hpcfield.jobs.mesh import MeshJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.registration import RegistrationJob
 from hpcfield.jobs.simulate import SimulateJob
+from hpcfield.jobs.stimulation import STIMULATIONS_STORE, StimulationJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.jobs.tes import TesJob
 from hpcfield.options.settings import Settings
-from hpcfield.report import fields, group, targets, uncertainty
+from hpcfield.report import fields, group, maps, stimulations, targets, uncertainty
 from hpcfield.report.results import StageOutput
-from hpcfield.study import builders, tables
+from hpcfield.study import builders, stimulation_builders, tables
+from hpcfield.study.stimulation_tables import MapsTable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +61,8 @@ class Stage(StageOutput):
 
     def is_in(self, study: tables.StudyTables) -> bool:
         """Tell whether a study has this stage."""
+        if self.scope == "target" and not study.targets:
+            return False
         return bool(self.table_in(study)) or self.implied(study)
 
 
@@ -107,6 +112,13 @@ STAGES = (
         chapter=uncertainty.CONDUCTIVITY,
     ),
     Stage(
+        key="stimulations",
+        store="{participant}/" + STIMULATIONS_STORE,
+        job_types=(StimulationJob,),
+        make_job=stimulation_builders.stimulations,
+        chapter=stimulations.CHAPTER,
+    ),
+    Stage(
         key="tes",
         table=tables.TesTable,
         store="{participant}/tes.zarr",
@@ -120,6 +132,14 @@ STAGES = (
         job_types=(GroupJob,),
         make_job=builders.group,
         chapter=group.CHAPTER,
+    ),
+    Stage(
+        key="maps",
+        table=MapsTable,
+        store="maps.zarr",
+        job_types=(MapsJob,),
+        make_job=stimulation_builders.maps,
+        chapter=maps.CHAPTER,
     ),
 )
 

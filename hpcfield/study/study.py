@@ -1,18 +1,23 @@
 """A study: its participants, and all the jobs that its file asks for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError, located
+from hpcfield.formats.files import read_toml
+from hpcfield.formats.participants import Participant
+from hpcfield.options.settings import Settings, WrongKeyError
 from hpcfield.report.results import Manifest
 from hpcfield.store import failures
 from hpcfield.study.cohort import find_participants
+from hpcfield.study.columns import StudyTemplate
 from hpcfield.study.scopes import GroupScope, SubjectScope, TargetScope
 from hpcfield.study.stages import STAGES, Stage
 from hpcfield.study.study_file import StudyFile
+from hpcfield.study.tables import CohortSource, StudyTables
 
 _MOST_CAUSES = 5
 
@@ -37,11 +42,12 @@ class Study:
 
     def __init__(self, path: Path, shard: tuple[int, int] = (1, 1)) -> None:
         self.path = path
-        self.file = StudyFile.read(path)
+        self.notes: list[str] = []
+        people, template = _read(path, self.notes)
+        is_personal = template.differs_by_person(people[0])
+        self.file = _first_tables(template, people)
         self.out = (path.absolute().parent / Path(self.file.out).expanduser()).resolve()
         self.stages = [stage for stage in STAGES if stage.is_in(self.file)]
-        self.notes: list[str] = []
-        people = find_participants(path, self.file.cohort, self.notes)
         self.participants = [person.name for person in people]
         self.cohort: dict[str, list[Job]] = {}
         self.refused: dict[str, tuple[Path, InputError]] = {}
@@ -49,20 +55,24 @@ class Study:
         first, stride = shard
         for person in people[first - 1 :: stride]:
             try:
-                subject = SubjectScope(path, self.file, self.out, person)
+                tables = template.tables_of(person) if is_personal else self.file
+                self._check_stages(tables, person)
+                subject = SubjectScope(path, tables, self.out, person)
                 self.cohort[person.name] = self._jobs_of(subject)
                 self._subjects[person.name] = subject
             except InputError as error:
                 self.refused[person.name] = (self._stores_of(person.name)[0], error)
         if not self.cohort and stride == 1:
-            raise self._refusal_of_all()
+            raise _refusal_of_all({name: error for name, (_, error) in self.refused.items()})
 
     def group(self, participants: Sequence[str]) -> list[Job]:
         """List the jobs that read the stores of these participants together."""
         if not participants:
             return []
         scope = GroupScope(self.file, self.out, [self._subjects[name] for name in participants])
-        return [self._job(stage, scope) for stage in self.stages if stage.scope == "group"]
+        return [
+            self._job(stage, scope, self.file) for stage in self.stages if stage.scope == "group"
+        ]
 
     @property
     def manifest(self) -> Manifest:
@@ -85,31 +95,82 @@ class Study:
             if stage.scope == "group" and stage not in self.stages:
                 failures.failure_log(stage.path(self.out)).unlink(missing_ok=True)
 
+    def _check_stages(self, tables: StudyTables, person: Participant) -> None:
+        if tables is not self.file and self.stages != [s for s in STAGES if s.is_in(tables)]:
+            raise InputError(
+                f"{person.place}: this row gives the study other stages than the first does. Ask "
+                "for a [basis] for all."
+            )
+
     def _jobs_of(self, subject: SubjectScope) -> list[Job]:
         """List a participant's jobs in the table's order, with those of one target together."""
         jobs = []
         for scope, neighbours in groupby(self.stages, lambda stage: stage.scope):
             stages = list(neighbours)
             if scope == "participant":
-                jobs += [self._job(stage, subject, subject.name) for stage in stages]
+                jobs += [
+                    self._job(stage, subject, subject.tables, subject.name) for stage in stages
+                ]
             elif scope == "target":
-                for target in self.file.targets:
+                for target in subject.tables.targets:
                     own = TargetScope(subject, target)
                     with located(f"{self.path}, target '{target.name}'"):
-                        jobs += [self._job(each, own, subject.name, target.name) for each in stages]
+                        jobs += [
+                            self._job(each, own, subject.tables, subject.name, target.name)
+                            for each in stages
+                        ]
         return jobs
 
-    def _job(self, stage: Stage, scope: object, *names: str) -> Job:
-        return stage.make_job(scope, stage.table_in(self.file), stage.path(self.out, *names))
+    def _job(self, stage: Stage, scope: object, tables: StudyTables, *names: str) -> Job:
+        return stage.make_job(scope, stage.table_in(tables), stage.path(self.out, *names))
 
     def _stores_of(self, participant: str) -> list[Path]:
         return self.manifest.stores_of(participant, self.out, self.stages)
 
-    def _refusal_of_all(self) -> InputError:
-        causes = list(dict.fromkeys(str(error) for _, error in self.refused.values()))
-        if len(causes) == 1:
-            return InputError(causes[0])
-        lines = [f"all {len(self.refused)} subjects are refused.", *causes[:_MOST_CAUSES]]
-        if len(causes) > _MOST_CAUSES:
-            lines.append(f"The others are {', '.join(self.participants[_MOST_CAUSES:])}.")
-        return InputError("\n".join(lines))
+
+class _Cohort(Settings):
+    """The part of a study file that says who takes part."""
+
+    cohort: CohortSource
+
+
+def _read(path: Path, notes: list[str]) -> tuple[list[Participant], StudyTemplate]:
+    """Read the participants, with the cells that the study file asks for."""
+    document = read_toml(path)
+    template = StudyTemplate(path, document)
+    cohort = document.get("cohort")
+    source: CohortSource
+    if template.columns and isinstance(cohort, dict):
+        keys = {key: cohort[key] for key in cohort.keys() & CohortSource.model_fields.keys()}
+        source = _Cohort.of_document(path, {"cohort": keys}).cohort
+    else:
+        source = StudyFile.of_document(path, document).cohort
+    people = find_participants(path, source, notes, template.columns)
+    template.check_columns(people[0])
+    return people, template
+
+
+def _first_tables(template: StudyTemplate, people: Sequence[Participant]) -> StudyTables:
+    """Return the tables of the first participant whose cells suit them."""
+    errors = {}
+    for person in people:
+        try:
+            return template.tables_of(person)
+        except WrongKeyError:
+            raise
+        except InputError as error:
+            errors[person.name] = error
+    first, *others = (error.__cause__ for error in errors.values())
+    if first and others and all(str(other) == str(first) for other in others):
+        raise first  # No row is to blame.
+    raise _refusal_of_all(errors)
+
+
+def _refusal_of_all(errors: Mapping[str, InputError]) -> InputError:
+    causes = list(dict.fromkeys(map(str, errors.values())))
+    if len(causes) == 1:
+        return InputError(causes[0])
+    lines = [f"all {len(errors)} subjects are refused.", *causes[:_MOST_CAUSES]]
+    if len(causes) > _MOST_CAUSES:
+        lines.append(f"The others are {', '.join(list(errors)[_MOST_CAUSES:])}.")
+    return InputError("\n".join(lines))

@@ -15,14 +15,20 @@ class _CheckedAgainstStages(StudyTables):
     @model_validator(mode="after")
     def _has_a_stage(self) -> Self:
         if not any(stage.is_in(self) for stage in STAGES):
-            keys = [f"[{stage.key}]" for stage in STAGES if stage.scope == "participant"]
-            raise ValueError(f"the study has no stage. Add {', '.join(keys)} or [[targets]].")
+            keys = [
+                f"[{stage.key}]" for stage in STAGES if stage.scope == "participant" and stage.table
+            ]
+            raise ValueError(
+                f"the study has no stage. Add {', '.join(keys)}, [[stimulations]] or [[targets]]."
+            )
         return self
 
     @model_validator(mode="after")
     def _stores_have_their_own_names(self) -> Self:
         taken = {MESH_STORE}
-        taken |= {Path(stage.store).name for stage in STAGES if stage.scope == "participant"}
+        own_stages = [stage for stage in STAGES if stage.scope == "participant"]
+        # Studies of the first release could call a target by the name of a later stage.
+        taken |= {Path(each.store).name for each in own_stages if each.table or each.is_in(self)}
         for target in self.targets:
             if problem := unsafe_name(target.name):
                 raise ValueError(f"the target {problem}")

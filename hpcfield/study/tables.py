@@ -6,28 +6,37 @@ from pydantic import AfterValidator, Field, model_validator
 
 from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.conventions import TensorMapping
+from hpcfield.formats.participants import OWN_NAME
 from hpcfield.model.solvers import SolverChoice
-from hpcfield.options.bases import BasisOptions, PointSelection
+from hpcfield.options.bases import BasisOptions, PointRegion
 from hpcfield.options.currents import ImageOptions, Montages
 from hpcfield.options.group import GroupOptions
 from hpcfield.options.heads import Meshing
-from hpcfield.options.regions import Aim, RegionTable, RegistrationChoice, Space
+from hpcfield.options.regions import Aim, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.settings import Number, Settings
+from hpcfield.options.stimulations import Stimulator
 from hpcfield.options.trust import Trust
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
+from hpcfield.study.stimulation_tables import (
+    MapsTable,
+    MeasuresTable,
+    NamedRegion,
+    StimulationTable,
+    check_names,
+)
 
-PARTICIPANT = "{participant_id}"  # which is filled in, in any path
+PARTICIPANT = OWN_NAME  # which is filled in, in any path
+_WHOLE_CORTEX = (None, "cortex", "elements")  # the points of a basis that serves any region
 
 Table = TypeVar("Table", bound=Settings)
 
 
-class CohortTable(RegistrationChoice, Trust):
-    """[cohort]: who takes part, and where their heads are."""
+class CohortSource(Settings):
+    """Who takes part, and where their heads are."""
 
     participants: str | None = None
     heads: str | None = None
-    anisotropy: TensorMapping | None = None
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -41,7 +50,13 @@ class CohortTable(RegistrationChoice, Trust):
         return self
 
 
-class CoilTable(Settings):
+class CohortTable(CohortSource, RegistrationChoice, Trust):
+    """[cohort]: the participants, and what holds for their heads."""
+
+    anisotropy: TensorMapping | None = None
+
+
+class CoilTable(Stimulator):
     """[coil]: a coil's file, or the name of a built-in one."""
 
     file: str
@@ -53,7 +68,7 @@ class BasisTable(SolverChoice, BasisOptions):
     points: str | None = None
 
 
-class SweepTable(PointSelection):
+class SweepTable(PointRegion):
     """[sweep]: fields from that basis, at the poses of a file."""
 
     poses: str
@@ -61,11 +76,8 @@ class SweepTable(PointSelection):
     points: str | None = None
 
 
-class TargetTable(RegionTable, Aim):
+class TargetTable(NamedRegion, Aim):
     """[[targets]]: a region, and what is maximised in it."""
-
-    name: str
-    space: Space = "subject"
 
 
 class SearchTable(SolverChoice, SearchOptions):
@@ -106,6 +118,24 @@ class StudyTables(Settings):
     coil: CoilTable | None = None
     targets: tuple[TargetTable, ...] = ()
     search: SearchTable = SearchTable()
+    regions: tuple[NamedRegion, ...] = ()
+    stimulations: tuple[StimulationTable, ...] = ()
+    measures: MeasuresTable = MeasuresTable()
+
+    @property
+    def measured_regions(self) -> tuple[NamedRegion, ...]:
+        """The regions in which stimulations are measured, of which the targets come last."""
+        return (*self.regions, *self.targets)
+
+    @property
+    def region_names(self) -> list[str]:
+        """The names of those regions."""
+        return [region.name for region in self.measured_regions]
+
+    @property
+    def has_report(self) -> bool:
+        """Whether a run ends in tables and a report."""
+        return bool(self.targets or self.stimulations)
 
     def table(self, table_type: type[Table]) -> Table | None:
         """Return a stage's table, if the file has it."""
@@ -113,14 +143,20 @@ class StudyTables(Settings):
 
     def uses_coil(self) -> bool:
         """Tell whether any stage needs the coil."""
-        return bool(self.table(SweepTable) or self.targets)
+        lacks_own = any(each.coil is None for each in self.stimulations)
+        return bool(self.table(SweepTable) or self.targets or lacks_own)
 
     def has_basis(self) -> bool:
         """Tell whether the study asks for a basis, or has a stage that needs one."""
         for_targets = self.search.use_basis
         if for_targets is None:
             for_targets = any(target.needs_basis for target in self.targets)
-        return bool(self.table(BasisTable) or self.table(SweepTable) or for_targets)
+        return bool(
+            self.table(BasisTable)
+            or self.table(SweepTable)
+            or for_targets
+            or self.measures.use_basis
+        )
 
     def basis_solver(self) -> SolverChoice:
         """Return the solver of the study's basis."""
@@ -138,13 +174,50 @@ class StudyTables(Settings):
             return False
         return self.has_basis() and not self.search_has_own_solver()
 
+    def measures_in_basis(self) -> bool:
+        """Tell whether stimulations take their fields from the basis, and not from solves."""
+        if self.measures.use_basis is not None:
+            return self.measures.use_basis
+        return self.has_basis() and self._basis_suits_measures()
+
+    def measures_solver(self) -> SolverChoice:
+        """Return the solver of the stimulations: their own, or else that of the targets."""
+        if self.measures.model_fields_set & SolverChoice.model_fields.keys():
+            return self.measures
+        in_basis = self.measures_in_basis() or self.searches_in_basis()
+        return self.basis_solver() if in_basis else self.search
+
+    def _basis_suits_measures(self) -> bool:
+        has_own_solver = self.measures.model_fields_set & SolverChoice.model_fields.keys()
+        points = (self.table(BasisTable) or BasisTable()).points
+        return points in _WHOLE_CORTEX and not has_own_solver
+
+    @model_validator(mode="after")
+    def _stimulations_fit(self) -> Self:
+        needs_them = self.regions or self.table(MapsTable) or "measures" in self.model_fields_set
+        if needs_them and not self.stimulations:
+            raise ValueError(
+                "[[regions]], [measures] and [maps] need a stimulation. Add [[stimulations]], for "
+                'a search\'s pose with best = "its target".'
+            )
+        if self.measures.use_basis and not self._basis_suits_measures():
+            raise ValueError(
+                "measures.use_basis needs a basis of the whole cortex, and takes its solver. "
+                "Remove `points` from [basis], and the solver from [measures]."
+            )
+        regions = [region.name for region in self.regions]
+        check_names(self.stimulations, regions, [target.name for target in self.targets])
+        return self
+
     @model_validator(mode="after")
     def _tables_fit_together(self) -> Self:
         uncertainty = self.table(UncertaintyTable)
         group = self.table(GroupTable)
         if self.uses_coil() and not self.coil:
             raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
-        if not self.targets and (uncertainty or group or "search" in self.model_fields_set):
+        varies_tissues = uncertainty and uncertainty.conductivity
+        needs_target = group or varies_tissues or "search" in self.model_fields_set
+        if not self.targets and (needs_target or (uncertainty and not self.stimulations)):
             raise ValueError(
                 "[search], [uncertainty] and [group] need a target. Add a [[targets]] table."
             )

@@ -1,0 +1,506 @@
+"""A subject's given stimulations, measured in regions.
+
+place → (measure, sample) → conclude
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpcfield.analysis.delivered import MEAN, Placed, StimulationResult
+from hpcfield.analysis.drift import nearest_poses
+from hpcfield.analysis.pose_figures import locate_on_scalp
+from hpcfield.analysis.regional import LEVELS, MEASURES, Patch
+from hpcfield.anatomy import rendering
+from hpcfield.anatomy.head import Head
+from hpcfield.arrays import A_PER_US, MM, Floats, blocks, in_mm
+from hpcfield.cache import LastValue
+from hpcfield.coils.coil import Coil as Windings
+from hpcfield.coils.coil import PlacedCoil
+from hpcfield.engine.caches import worker_cache
+from hpcfield.engine.inputs import StoreInput
+from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
+from hpcfield.errors import ComputeError, InputError
+from hpcfield.formats.map_files import map_points
+from hpcfield.formats.poses import count_poses
+from hpcfield.jobs import dosed_files
+from hpcfield.jobs.registration import registration_jobs
+from hpcfield.jobs.resident import resident_coils, resident_subject
+from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.dosing import own_doses, with_gaps_filled
+from hpcfield.model.field_sources import (
+    SPAN_BYTES,
+    BasisFields,
+    FieldSource,
+    SolvedFields,
+    basis_samples,
+)
+from hpcfield.model.frames import CentralSurface, Landmarks, Registration
+from hpcfield.model.heads import HeadInput
+from hpcfield.model.measuring import QUANTITIES, measure_pulses, misplaced, regional_means
+from hpcfield.model.probes import MapFrames, Probes, Regions, locate_regions, on_fsaverage
+from hpcfield.model.recordings import NO_PLAN, Pulses
+from hpcfield.model.regions import APPROXIMATE
+from hpcfield.model.stimulations import Placer, Stimulations, candidates_round
+from hpcfield.options.inputs import FileInput, Input, json_checksum
+from hpcfield.options.stimulations import Statement
+from hpcfield.options.uncertainty import PlacementOptions
+from hpcfield.store import basis
+from hpcfield.store.layout import Variable, constant_variable
+from hpcfield.store.results import read_result
+from hpcfield.store.stimulations import StoredPoses
+from hpcfield.store.store import Store
+from hpcfield.targeting.optimum import SearchResult
+
+STIMULATIONS_STORE = "stimulations.zarr"  # in a participant's folder
+
+_POSES_PER_TASK = 2048
+_MOST_ROWS = 2_000_000  # poses times regions
+_VIEW = {"layer": 4, "height": rendering.PIXELS, "width": rendering.PIXELS}
+# For the plan:
+_NODE_SECONDS = 1.5e-5
+_POSE_SECONDS = 0.015
+_SAMPLE_SECONDS = 5e-4
+_SPANNING_SOLVES = 100  # that a recording of one site, or the errors round one pose, take
+_MAP_BYTES = 1.3e6  # of one stimulation
+
+_regions: LastValue[tuple[list[Patch], list[str]]] = worker_cache()
+_shaped: LastValue[list[Windings]] = worker_cache()
+
+
+class Optima(Input):
+    """The searches whose best poses are stimulations, by the row of the stimulation."""
+
+    stores: dict[int, StoreInput]
+
+    def fingerprint(self) -> str:
+        """Return a checksum of the stores' keys."""
+        return json_checksum({row: store.fingerprint() for row, store in self.stores.items()})
+
+    def read_stores(self) -> list[Path]:
+        """List the searches."""
+        return [store.path for store in self.stores.values()]
+
+    def poses(self) -> dict[int, Floats]:
+        """Read the best poses."""
+        searches = {row: store.open("optimize") for row, store in self.stores.items()}
+        return {row: read_result(store, SearchResult).best.pose for row, store in searches.items()}
+
+
+class StimulationJob(SolvingJob):
+    """Finds the fields of a subject's stimulations at 1 A/µs, and states them at their doses."""
+
+    kind = "stimulations"
+    result_type = StimulationResult
+    never_keyed = frozenset({"statement"})
+    head: HeadInput
+    stimulations: Stimulations
+    regions: Regions
+    statement: Statement
+    basis: StoreInput | None = None
+    optima: Optima | None = None
+    cap: FileInput | None = None
+    landmarks: Landmarks | None = None
+    placing: Registration | None = None  # if a pose is given in MNI space
+    cortex: CentralSurface | None = None
+    maps: MapFrames | None = None
+    errors: PlacementOptions | None = None
+
+    @property
+    def registration(self) -> Registration | None:
+        """The registration that the results rest on most, if they rest on any."""
+        used = self._registrations()
+        if self.landmarks and self.landmarks.given() is None:
+            used.append(self.landmarks.registration)
+        return used[0] if used else None
+
+    def prerequisites(self) -> list[Job]:
+        """Also list a deformable registration."""
+        deformed = (job for each in self._registrations() for job in registration_jobs(each))
+        return [*super().prerequisites(), *deformed]
+
+    def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
+        """Count the nodes, the stimulations and the regions, and estimate the poses."""
+        counts = [sum(map(count_poses, each.files)) or 1 for each in self.stimulations.each]
+        return self._sizes(sum(counts), weightings=1)
+
+    def layout(self) -> Layout:
+        """Check the head, the coils, the regions, and all poses that no search has yet to find."""
+        self.check_solver(self.head)
+        anatomy = self.anatomy()
+        regions, notes = self.located_regions()
+        placed = self.placer({}).place_all(self.stimulations, self.coils(), self.statement.names)
+        notes = anatomy.notes + notes + self._frame_notes(anatomy)
+        for dose, pulses in zip(self.statement.doses, placed, strict=True):
+            notes += pulses.notes
+            if not dose.is_dosed:  # Refuse now what could not be dosed afterwards.
+                own_doses(dose, np.abs(pulses.intensities[pulses.delivered]), pulses.unit)
+        if self.basis:
+            notes += self._basis_notes(self.basis.open("basis"), placed)
+        is_varied = any(pulses.has_varied_intensities for pulses in placed)
+        count = sum(len(pulses.names) for pulses in placed)
+        sizes = self._sizes(count, weightings=2 if is_varied else 1)
+        extents = [region.extent for region in regions] + [anatomy.grey_matter_volume]
+        arrays = {
+            "measure": constant_variable(MEASURES, "measure", "the names of the measures"),
+            "extent": constant_variable(
+                extents, "part", "of each region in m³ or m², and lastly of all grey matter"
+            ),
+            "on_surface": constant_variable(
+                [region.on_surface for region in regions], "region", "and not in the volume"
+            ),
+        }
+        attributes = {"intensity_units": [pulses.unit for pulses in placed]}
+        return Layout(sizes, arrays, attributes, list(dict.fromkeys(notes)))
+
+    def tasks(self, sizes: Sizes) -> list[Task]:
+        """List the placing, the blocks of poses, each stimulation's errors, and the conclusion."""
+        overhead = _NODE_SECONDS * sizes["nodes"]
+        first = [Task(_place, seconds=0.5 + overhead / 4), Task(_allocate, scratch=True)]
+        work = []
+        for index, rows in enumerate(blocks(sizes["poses"], _POSES_PER_TASK)):
+            count = rows.stop - rows.start
+            seconds = overhead + _POSE_SECONDS * count + self._solve_seconds(sizes, count)
+            work.append(Task(_measure, index, tuple(first), 1 + seconds, scratch=True))
+        if self.errors:
+            samples = self.errors.samples
+            seconds = _SAMPLE_SECONDS * samples + self._solve_seconds(sizes, samples)
+            work += parallel_tasks(_sample, sizes["stimulations"], first, seconds, scratch=True)
+        return [*first, *work, Task(_conclude, after=(*first, *work), seconds=0.5 + overhead / 4)]
+
+    def footprint(self, sizes: Sizes) -> Footprint:
+        """Estimate the needs of the solver or the basis, and of the fields that are combined."""
+        disk = 400 * sizes["poses"] * (sizes["regions"] + 1) + 4e5 * sizes["stimulations"]
+        if self.maps:
+            disk += _MAP_BYTES * sizes["stimulations"] * sizes["weightings"]
+        scratch = 4 * disk * len(blocks(sizes["poses"], _POSES_PER_TASK))
+        if self.basis:
+            return Footprint(WORKER_MEMORY + 2e9, disk, scratch, setup_seconds=3)
+        memory = 4e8 + (SPAN_BYTES if sizes["poses"] > NARROW_BLOCK else 0)
+        nodes = sizes["nodes"]
+        return solver_footprint(
+            self.solver_method, nodes, memory=memory, disk=disk, scratch=scratch
+        )
+
+    def restate(self, store: Store) -> None:
+        """Give the results under the names, and for the doses, that the study has now."""
+        dosed_files.restate(store, Task(_conclude).name, self.statement, self.errors)
+
+    def anatomy(self) -> Anatomy:
+        """Return the worker's head, with the cap and the warp that placements need."""
+        return resident_subject(self.head, cap=self.cap, warp=self._warp).anatomy
+
+    def located_regions(self) -> tuple[list[Patch], list[str]]:
+        """Return the regions in this head, and what needs a look in them."""
+
+        def locate() -> tuple[list[Patch], list[str]]:
+            samples = basis_samples(self.basis.open("basis")) if self.basis else None
+            return locate_regions(self.regions, self.statement.regions, self.anatomy(), samples)
+
+        inputs = (self.head, self.regions, self.basis)
+        return _regions.get(tuple(each and each.fingerprint() for each in inputs), locate)
+
+    def coils(self) -> list[Windings]:
+        """Return each stimulation's coil, a flexible one in its first shape."""
+        return resident_coils([each.coil for each in self.stimulations.each])
+
+    def shaped_coils(self, store: Store) -> list[Windings]:
+        """Return each stimulation's coil as it was fitted to the head."""
+        coils = self.coils()
+        if not store.has("deformations"):
+            return coils
+
+        def shape() -> list[Windings]:
+            for row, values in enumerate(store.read("deformations")):
+                flexible = self.stimulations.each[row].flexible_coil()
+                if flexible and np.isfinite(values).any():
+                    coils[row] = flexible.shaped(values[np.isfinite(values)].tolist())
+            return coils
+
+        return _shaped.get(store.key, shape)
+
+    def placer(self, best_poses: Mapping[int, Floats]) -> Placer:
+        """Return what puts the stimulations on this head."""
+        centres = [region.centre for region in self.located_regions()[0]]
+        return Placer(self.anatomy(), self.placing, centres, best_poses)
+
+    def field_source(self, store: Store, patches: Sequence[Patch]) -> FieldSource:
+        """Return what gives fields at some patches: the basis, or else the solver."""
+        if self.basis:
+            resident_subject(self.head).solving.release()
+            return BasisFields(self.basis.open("basis"), patches)
+        subject = self.solving_subject(store, self.head, self.cap, self._warp)
+        return SolvedFields(subject.solving, patches)
+
+    def map_sizes(self) -> dict[str, tuple[str, int]]:
+        """Return the dimension and the number of points of each space that is mapped."""
+        found = {space: map_points(space) for space in (self.maps.spaces if self.maps else ())}
+        return {space: (dimension, len(points)) for space, (dimension, points) in found.items()}
+
+    @property
+    def _warp(self) -> FileInput | None:
+        return self.landmarks.registration.warp if self.landmarks else None
+
+    def _registrations(self) -> list[Registration]:
+        used = [self.maps.registration if self.maps else None, self.placing]
+        used += [region.registration for region in self.regions.each]
+        return [each for each in used if each]
+
+    def _sizes(self, poses: int, weightings: int) -> dict[str, int]:
+        regions = len(self.statement.regions)
+        if poses * regions > _MOST_ROWS:
+            raise InputError(
+                f"{self.out}: {poses:,} poses in {regions:,} regions are over the limit of "
+                f"{_MOST_ROWS:,} pairs. Take fewer regions, or split the recordings among studies."
+            )
+        return {
+            "nodes": self.head.count_nodes(),
+            "stimulations": len(self.stimulations.each),
+            "regions": regions,
+            "poses": poses,
+            "weightings": weightings,
+        }
+
+    def _solve_seconds(self, sizes: Sizes, poses: int) -> float:
+        if self.basis:
+            return 0
+        solves = -(-min(poses, _SPANNING_SOLVES) // NARROW_BLOCK)
+        return solves * self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
+
+    def _frame_notes(self, anatomy: Anatomy) -> list[str]:
+        """Check what placements and maps rest on, and return what needs a look."""
+        notes = [APPROXIMATE] if self.placing and self.placing.is_affine else []
+        if self.registration:
+            notes += anatomy.warp_notes(self.registration.warp)
+        if self.landmarks and self.landmarks.given() is not None:
+            anatomy.scalp_system()
+            notes += anatomy.cap_notes()
+        if self.cortex:
+            anatomy.cortex(self.cortex)
+        if self.maps and (self.maps.registration or "mni" in self.maps.spaces):
+            anatomy.tetrahedra("[maps]")
+        return notes
+
+    def _basis_notes(self, source: Store, placed: Sequence[Pulses]) -> list[str]:
+        scalp = self.anatomy().scalp
+        region = basis.read_region(source)
+        notes = []
+        for name, coil, pulses in zip(self.statement.names, self.coils(), placed, strict=True):
+            poses = pulses.matrices[pulses.delivered]
+            if not len(poses):
+                continue  # The search judges its own pose.
+            gaps = scalp.distance.least(coil.positions, poses)
+            if outside := np.count_nonzero(~region.holds(scalp, poses, gaps)):
+                notes.append(
+                    f"stimulation '{name}': {outside} of its {len(poses)} poses are outside the "
+                    "region where the basis is valid. Give use_basis = false under [measures]."
+                )
+        return notes
+
+
+def _place(job: StimulationJob, store: Store, _: int) -> None:
+    job.check_inputs(store)
+    placer = job.placer(job.optima.poses() if job.optima else {})
+    unfitted = placer.place_all(job.stimulations, job.coils(), job.statement.names)
+    fits = list(map(placer.fitted, job.stimulations.each, unfitted))
+    arrays = _joined([pulses for pulses, _ in fits], job.stimulations).variables()
+    if most := max(len(values) for _, values in fits):
+        shapes = [values + [np.nan] * (most - len(values)) for _, values in fits]
+        arrays["deformations"] = constant_variable(
+            shapes, "stimulation deformation", "of a flexible coil, as fitted to the head"
+        )
+    store.add_variables(arrays)
+
+
+def _joined(placed: Sequence[Pulses], stimulations: Stimulations) -> StoredPoses:
+    """Put all poses in one list, with each pulse's plan in its own or in another stimulation."""
+    counts = [len(pulses.names) for pulses in placed]
+    starts = np.cumsum([0, *counts[:-1]])
+    plans = []
+    for start, pulses, stimulation in zip(starts, placed, stimulations.each, strict=True):
+        rows = np.where(pulses.plans == NO_PLAN, NO_PLAN, start + pulses.plans)
+        if stimulation.planned is not None:
+            other = placed[stimulation.planned]
+            own = pulses.matrices[pulses.delivered]
+            nearest = other.delivered[nearest_poses(own, other.matrices[other.delivered])]
+            rows[pulses.delivered] = starts[stimulation.planned] + nearest
+        plans.append(rows)
+    return StoredPoses(
+        names=[name for pulses in placed for name in pulses.names],
+        owners=np.repeat(np.arange(len(placed)), counts),
+        matrices=np.concatenate([pulses.matrices for pulses in placed]),
+        is_planned=np.concatenate([pulses.is_planned for pulses in placed]),
+        plans=np.concatenate(plans),
+        intensities=np.concatenate([pulses.intensities for pulses in placed]),
+        middles=starts + [pulses.middle for pulses in placed],
+    )
+
+
+def _kept_arrays(job: StimulationJob, sizes: Sizes) -> dict[str, Variable]:
+    """Describe the arrays that the tasks fill in the scratch space, with their files there."""
+    poses = {"pose": sizes["poses"]}
+    stimulations = {"stimulation": sizes["stimulations"]}
+    regions = {"region": sizes["regions"]}
+    by_task = {"pose": _POSES_PER_TASK}
+    arrays = {
+        "value": Variable(poses | regions | {"measure": len(MEASURES)}, "at 1 A/µs", by_task),
+        "share": Variable(
+            poses | {"part": sizes["regions"] + 1, "level": LEVELS},
+            "at or above even levels of ‖E‖: up to a region's maximum, or twice the cortex's peak",
+            by_task,
+            dtype="float16",
+        ),
+        "view": Variable(
+            stimulations | _VIEW,
+            "through the coil at the most typical pulse: ‖E‖, light, coil and regions",
+            {"stimulation": 1},
+            dtype="float16",
+        ),
+    }
+    if job.errors:
+        arrays["placement"] = Variable(
+            stimulations | regions | {"statistic": 2 + len(job.errors.quantiles)},
+            "of ⟨‖E‖⟩ under errors of placement: the mean, the deviation and the quantiles",
+            {"stimulation": 1},
+        )
+    return arrays
+
+
+def _map_variable(sizes: Sizes, dimension: str, count: int) -> Variable:
+    dims = {"stimulation": sizes["stimulations"], "weighting": sizes["weightings"]}
+    return Variable(
+        dims | {"quantity": len(QUANTITIES), dimension: count},
+        "‖E‖ and its normal part, averaged over pulses evenly and then by recorded intensity",
+        chunk={"stimulation": 1},
+    )
+
+
+def _allocate(job: StimulationJob, store: Store, _: int) -> None:
+    arrays = _kept_arrays(job, store.sizes)
+    tasks = len(blocks(store.sizes["poses"], _POSES_PER_TASK))
+    for space, (dimension, count) in job.map_sizes().items():
+        whole = _map_variable(store.sizes, dimension, count)
+        arrays[space] = Variable({"task": tasks} | whole.dims, "parts of maps", {"task": 1})
+    store.add_scratch(arrays)
+
+
+def _measure(job: StimulationJob, store: Store, index: int) -> None:
+    job.check_inputs(store)
+    block = blocks(store.sizes["poses"], _POSES_PER_TASK)[index]
+    poses = StoredPoses.read(store)
+    is_needed = poses.tracked & ~poses.is_planned
+    is_needed[poses.plans[poses.plans != NO_PLAN]] = True
+    own = np.flatnonzero(is_needed[block])
+    rows = block.start + own
+    coils = job.shaped_coils(store)
+    pulses = [poses.placed(row, coils) for row in rows]
+    anatomy = job.anatomy()
+    probes = Probes.of(job.located_regions()[0], anatomy, job.cortex, job.maps)
+    weights = _map_weights(poses, store.sizes)[:, rows]
+    if not job.maps:
+        weights = weights[:0]
+    pictured = np.flatnonzero(np.isin(rows, poses.middles))
+    source = job.field_source(store, probes.patches)
+    found = measure_pulses(source, probes, pulses, weights, pictured)
+
+    for name, values in (("value", found.values), ("share", found.shares)):
+        whole = np.full((block.stop - block.start, *values.shape[1:]), np.nan, values.dtype)
+        whole[own] = values
+        store.write(f"scratch/{name}", whole, block)
+    for row, view in found.views.items():
+        owner = int(poses.owners[rows[row]])
+        store.write("scratch/view", view[None], slice(owner, owner + 1))
+    for space in job.map_sizes():
+        assert job.maps
+        if space == "mni":
+            parts = [probes.in_mni(each) for pair in found.at_voxels for each in pair]
+        else:
+            sums = (each for pair in found.on_sheet for each in pair)
+            parts = [on_fsaverage(each, anatomy, job.cortex, job.maps) for each in sums]
+        shape = (1, *store.shape(f"scratch/{space}")[1:])
+        store.write(f"scratch/{space}", np.reshape(parts, shape), slice(index, index + 1))
+
+
+def _map_weights(poses: StoredPoses, sizes: Sizes) -> Floats:
+    """Return each pose's weight in each stimulation's maps, (stimulation × weighting, pose)."""
+    weights = np.zeros((sizes["stimulations"], sizes["weightings"], sizes["poses"]))
+    for owner, (even, *by_intensity) in enumerate(weights):
+        rows = np.flatnonzero((poses.owners == owner) & poses.tracked & ~poses.is_planned)
+        even[rows] = 1 / len(rows)
+        intensities = with_gaps_filled(np.abs(poses.intensities[rows]))
+        for weighted in by_intensity:
+            weighted[rows] = intensities / max(intensities.sum(), np.finfo(float).tiny)
+    return weights.reshape(-1, sizes["poses"])
+
+
+def _sample(job: StimulationJob, store: Store, index: int) -> None:
+    assert job.errors
+    job.check_inputs(store)
+    poses = StoredPoses.read(store)
+    nominal = poses.placed(poses.middles[index], job.shaped_coils(store))
+    errors = job.errors.drawn_errors()
+    stimulation = job.stimulations.each[index]
+    candidates = candidates_round(
+        nominal.matrix, stimulation, nominal.coil, job.anatomy(), errors.reach
+    )
+    matrices = misplaced(nominal.matrix, candidates, errors)
+    pulses = [PlacedCoil(nominal.coil, matrix, A_PER_US) for matrix in matrices]
+    regions = job.located_regions()[0]
+    means = regional_means(job.field_source(store, regions), regions, pulses)
+    quantiles = np.quantile(means, job.errors.quantiles, axis=1).T
+    statistics = np.column_stack([means.mean(axis=1), means.std(axis=1, ddof=1), quantiles])
+    store.write("scratch/placement", statistics[None], slice(index, index + 1))
+
+
+def _conclude(job: StimulationJob, store: Store, _: int) -> None:
+    job.check_inputs(store)
+    arrays = {}
+    for name, variable in _kept_arrays(job, store.sizes).items():
+        whole = Variable(variable.dims, variable.description, chunk=variable.file)
+        arrays[name] = whole.holding(store.read(f"scratch/{name}"))
+    tasks = range(len(blocks(store.sizes["poses"], _POSES_PER_TASK)))
+    for space, (dimension, count) in job.map_sizes().items():
+        total = np.sum([store.read(f"scratch/{space}", task) for task in tasks], axis=0)
+        arrays[space] = _map_variable(store.sizes, dimension, count).holding(
+            total.astype("float16" if space == "mni" else "float32")
+        )
+    poses = StoredPoses.read(store)
+    means = store.read("scratch/value")[poses.tracked & ~poses.is_planned, :, MEAN]
+    if not (means > 0).all():
+        region = job.statement.regions[int((means > 0).all(axis=0).argmin())]
+        raise ComputeError(
+            f"{job.out}: the region '{region}' has no finite field. Check that it lies in the head."
+        )
+    store.add_variables(arrays)
+    placed = [_placed(job, store, row, poses) for row in range(len(poses.middles))]
+    dosed_files.write(store, job.statement, job.errors, placed, _head_figures(job))
+
+
+def _placed(job: StimulationJob, store: Store, row: int, poses: StoredPoses) -> Placed:
+    anatomy = job.anatomy()
+    pose = poses.matrices[poses.middles[row]]
+    depth = anatomy.cortex_samples(job.cortex).depth_below(anatomy.scalp, pose)
+    shape = store.read("deformations", row) if store.has("deformations") else np.empty(0)
+    coil = Path(job.stimulations.each[row].coil.source).name
+    described = (coil, in_mm(pose).tolist(), depth / MM)
+    deformations = tuple(shape[np.isfinite(shape)].tolist())
+    if job.landmarks is None:
+        return Placed(*described, deformations=deformations)
+    system = anatomy.scalp_system()
+    site = locate_on_scalp(system, pose, pose[:3, 3], landmarks_given=False)
+    coordinates = (site.nasion_inion, site.left_right, system.handle_deg(pose))
+    return Placed(*described, *coordinates, site.electrode, site.electrode_mm, deformations)
+
+
+def _head_figures(job: StimulationJob) -> StimulationResult:
+    """Return a result that has only the figures of the head."""
+    anatomy = job.anatomy()
+    landmarks = None
+    if job.landmarks:
+        landmarks = "estimated" if job.landmarks.given() is None else "given"
+    if not isinstance(anatomy.head, Head):
+        return StimulationResult({}, (), landmarks)
+    quality = anatomy.registration_quality(job.registration) if job.registration else None
+    return StimulationResult({}, (), landmarks, anatomy.mesh_quality(), quality)

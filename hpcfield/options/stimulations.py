@@ -1,0 +1,176 @@
+"""Stimulations: where the coil lies, how strongly it is driven, and what is mapped."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpcfield.options.settings import Count, Number, Settings, Triple, as_list, option, seed_option
+
+MapSpace = Literal["fsaverage5", "mni"]
+MatrixRow = tuple[Number, Number, Number, Number]
+
+_MOST_DIDT = 10_000  # A/µs; stimulators reach about 200
+_LEAST_PERCENT = 2  # A smaller setting is a share of one.
+
+
+def _not_a_share(percent: Any) -> Any:
+    try:
+        is_share = not isinstance(percent, bool) and 0 < float(percent) < _LEAST_PERCENT
+    except (TypeError, ValueError):
+        return percent
+    if is_share:
+        raise ValueError(f"{percent} seems to be a share of one. Give per cent, as in 55.")
+    return percent
+
+
+Percent = Annotated[Number, BeforeValidator(_not_a_share)]
+
+
+class Site(Settings):
+    """Where a coil is put, as far as that names no file, no region and no other stimulation."""
+
+    electrode: str | None = option(None, "An electrode of the cap, or of the 10-10 system.")
+    nasion_inion: Number | None = option(
+        None, "The share of the way from nasion to inion.", ge=-0.2, le=1.2
+    )
+    left_right: Number | None = option(
+        None, "The share of the way from the left ear to the right.", ge=0, le=1
+    )
+    position_mm: Triple | None = option(None, "A point on the scalp, or on the cortex below it.")
+    matrix_mm: tuple[MatrixRow, ...] | None = option(
+        None, "A whole pose, as three or four rows.", min_length=3, max_length=4
+    )
+    space: Literal["subject", "mni"] = option("subject", "The space of that point or pose.")
+    rule: Literal["beam-f3", "5cm"] | None = option(None, "A rule of placement: beam-f3 or 5cm.")
+    forwards_mm: Number = option(50.0, "How far the 5 cm rule goes.", gt=0, le=100)
+    midline_deg: Number | None = option(
+        None,
+        "The handle's angle from the midline. By default it points back and outwards by 45°.",
+        ge=-360,
+        le=360,
+    )
+    distance_mm: Number | None = option(
+        None, "The distance from the hair to the coil's origin.", ge=0, le=50
+    )
+    hair_mm: Number | None = option(None, "The thickness of the hair.", ge=0, le=30)
+
+
+class DoseRule(Settings):
+    """A dose that follows from the motor threshold, from another stimulation or from a field."""
+
+    motor_threshold_percent: Percent | None = option(
+        None, "The motor threshold, in per cent of output.", gt=0, le=1000
+    )
+    like: str | None = option(None, "The stimulation whose dose is the motor threshold.")
+    wanted_v_per_m: Number | None = option(None, "The mean field that `here` gets.", gt=0)
+    here: str | None = option(None, "The region in which this stimulation's field counts.")
+    there: str | None = option(None, "The region in which the field of `like` counts.")
+    percent_per_mm: Number | None = option(
+        None,
+        "Stokes's gain for each mm that the cortex lies deeper than under `like`.",
+        ge=0,
+        le=10,
+    )
+    share: Number = option(1.0, "The factor on all that, such as 1.2.", gt=0, le=10)
+
+    @model_validator(mode="after")
+    def _is_one_rule(self) -> Self:
+        sources = (self.motor_threshold_percent, self.like, self.wanted_v_per_m)
+        if sum(source is not None for source in sources) != 1:
+            raise ValueError("give one of motor_threshold_percent, like and wanted_v_per_m.")
+        if self.wanted_v_per_m and not self.here:
+            raise ValueError("wanted_v_per_m needs its region. Name that as `here`.")
+        if self.motor_threshold_percent and self.here:
+            raise ValueError(
+                "a dose by field needs the pose at which the threshold was measured. Make that a "
+                "stimulation with percent_of_output, and name it as `like`."
+            )
+        if self.like and bool(self.here) != bool(self.there):
+            raise ValueError("a dose by field needs both regions. Give `there` and `here`.")
+        if not self.like and (self.there or self.percent_per_mm is not None):
+            raise ValueError(
+                "`there` and percent_per_mm refer to a stimulation. Name it as `like`."
+            )
+        if self.here and self.percent_per_mm is not None:
+            raise ValueError(
+                "a dose is either by field or by distance. Remove the regions, or percent_per_mm."
+            )
+        return self
+
+
+class Stimulator(Settings):
+    """What a coil's file may leave unsaid about its stimulator."""
+
+    max_didt_a_per_us: Number | None = option(
+        None, "The dI/dt at full output, in place of that in the coil's file.", gt=0, le=_MOST_DIDT
+    )
+
+
+class NamedDose(Stimulator):
+    """A stimulation's name and its dose. No solve depends on either."""
+
+    name: str
+    didt_a_per_us: Number | None = option(None, "The dI/dt.", gt=0, le=_MOST_DIDT)
+    percent_of_output: Percent | None = option(None, "The stimulator's setting.", gt=0, le=1000)
+    dose: DoseRule | None = option(None, "A rule that gives the dose.")
+
+    @property
+    def is_dosed(self) -> bool:
+        """Whether a dose is given, which then takes the place of a recording's intensities."""
+        return bool(self.didt_a_per_us or self.percent_of_output or self.dose)
+
+    @model_validator(mode="after")
+    def _has_one_dose(self) -> Self:
+        doses = (self.didt_a_per_us, self.percent_of_output, self.dose)
+        if sum(dose is not None for dose in doses) > 1:
+            raise ValueError(
+                f"'{self.name}' has two doses. Give one of didt_a_per_us, percent_of_output and "
+                "dose."
+            )
+        return self
+
+
+class ThresholdOptions(Settings):
+    """The field from which tissue counts as stimulated."""
+
+    threshold_v_per_m: Number = option(100.0, "The field from which tissue is counted.", gt=0)
+
+
+class Statement(ThresholdOptions):
+    """All that turns one subject's fields at 1 A/µs into the rows of the table."""
+
+    doses: tuple[NamedDose, ...]
+    regions: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The stimulations' names."""
+        return [dose.name for dose in self.doses]
+
+
+class MapOptions(Settings):
+    """The spaces in which fields are mapped, and the size of the permutation test."""
+
+    spaces: Annotated[tuple[MapSpace, ...], BeforeValidator(as_list)] = option(
+        ("fsaverage5", "mni"), "The spaces of the maps: fsaverage5, mni or both.", min_length=1
+    )
+    permutations: Count = option(1000, "The number of permutations.", ge=100, le=100_000)
+    seed: Count = seed_option()
+
+
+class Traits(Settings):
+    """What a participant's maps are tested against."""
+
+    outcome: Number | None = option(None, "The outcome that the field is related to.")
+    group: str | None = option(None, "Instead, the participant's group, of which there are two.")
+    covariates: Annotated[tuple[str | Number, ...], BeforeValidator(as_list)] = Field(
+        default=(), description="Numbers or categories that the test is adjusted for."
+    )
+
+    @model_validator(mode="after")
+    def _has_one_question(self) -> Self:
+        if self.outcome is not None and self.group is not None:
+            raise ValueError("give either outcome or group. The other may be among the covariates.")
+        if self.covariates and self.outcome is None and self.group is None:
+            raise ValueError("covariates adjust a test. Give its outcome or its group.")
+        return self
