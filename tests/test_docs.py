@@ -1,11 +1,13 @@
 """The manual's examples and the workflows work as they are written."""
 
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas
 import pytest
 import xarray
 from studies import write_study
@@ -14,6 +16,7 @@ import hpcfield
 from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import read_poses
 from hpcfield.options.heads import Meshing
+from hpcfield.study.study_file import StudyFile
 
 ROOT = Path(__file__).parents[1]
 
@@ -73,13 +76,31 @@ def test_the_example_tables_are_read(small_head, tmp_path):
 @pytest.mark.slow
 def test_every_workflow_runs(small_files, tmp_path, path, recwarn):
     study = write_study(tmp_path, small_files, text=path.read_text())
+    columns = {"rmt": 48, "hair_mm": 2, "improvement": 0.4, "age": 51, "sex": "f"}
+    people = pandas.read_csv(tmp_path / "participants.tsv", sep="\t").assign(**columns)
+    people.to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
+    (tmp_path / "navigator").mkdir()
+    shutil.copy(tmp_path / "poses.csv", tmp_path / "navigator/s1_day1.csv")
     planned, status = hpcfield.plan(study), hpcfield.run(study)
     assert status.complete
     assert not [str(each.message) for each in recwarn if "--trust" in str(each.message)]
     results = [store.path for store in planned.stores if store.kind != "registration"]
     assert results == [store.path for store in status.stores]
     assert all(store.path.is_dir() for store in planned.stores)
-    assert bool(status.report and status.report.is_file()) == ("[[targets]]" in path.read_text())
+    tables = tomllib.loads(path.read_text())
+    has_report = "targets" in tables or "stimulations" in tables
+    assert bool(status.report and status.report.is_file()) == has_report
+    if "stimulations" in tables:
+        measures = pandas.read_csv(tmp_path / "results/measures.csv")
+        regions = tables.get("regions", []) + tables.get("targets", [])
+        assert len(measures) == len(regions) * len(tables["stimulations"])
+        assert (measures["mean_v_per_m"] > 0).all()
+
+
+def test_the_example_of_stimulations_is_a_valid_study():
+    (text,) = examples("stimulations.md", "toml")
+    document = tomllib.loads(text.replace("{rmt}", "50"))
+    assert StudyFile.of_document(ROOT, document).stimulations[1].dose.here == "DLPFC"
 
 
 def test_links_between_pages_lead_somewhere():
