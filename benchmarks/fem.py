@@ -38,7 +38,7 @@ PASSES, COARSE_PASSES = 16, 6  # over a level's vectors in one iteration, readin
 class Metered(Multigrid):
     """Keeps the last solve's seconds, and the least bytes that it had to move."""
 
-    def solve(self, b: Floats) -> Floats:
+    def solve(self, b: Floats, **_: object) -> Floats:
         self.cycles = 0
         self.seconds, x = timed(super().solve, b)
         matrices = [self._matrix]
@@ -56,8 +56,8 @@ class Metered(Multigrid):
 def against_the_memory(head: Head, sources: list[PlacedCoil]) -> None:
     solver, times = FemSolver(head, Metered), []
     for _ in range(4):
-        times.append((timed(solver.potentials, sources[:LANES])[0], solver._system.seconds))
-    (whole, solve), system, limit = np.median(times, axis=0), solver._system, machine.bandwidth()
+        times.append((timed(solver.potentials, sources[:LANES])[0], solver.system.seconds))
+    (whole, solve), system, limit = np.median(times, axis=0), solver.system, machine.bandwidth()
     print(
         f"  {solve / LANES:.3f} s of a pose are {system.cycles} cycles of multigrid, at "
         f"{system.moved / solve / limit:.0%} of {limit / 1e9:.0f} GB/s; "

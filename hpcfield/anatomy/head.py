@@ -1,7 +1,7 @@
 """A tetrahedral mesh as it was read, and the checked head that solvers take."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -83,6 +83,15 @@ class Head:
 
     def volumes(self, rows: Ints | slice) -> Floats:
         return tetrahedra.signed_volumes(self.nodes, self.tets[rows])
+
+    def part(self, chosen: Bools) -> "Head":
+        """Return some of the tetrahedra, with all the nodes."""
+        if chosen.all():
+            return self
+        tets = self.tets.compress(chosen, axis=0)
+        return replace(
+            self, tets=tets, tags=self.tags[chosen], conductivity=self.conductivity[chosen]
+        )
 
 
 def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> Head:

@@ -9,6 +9,8 @@ from hpcfield.kernels.threads import in_parallel
 # The face opposite each corner, wound so that its normal leaves a positive tetrahedron.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])
 EDGES = np.array([[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]])
+# Barycentric points of equal weight that integrate quadratics exactly.
+GAUSS_POINTS = (5 - np.sqrt(5)) / 20 + np.eye(4) / np.sqrt(5)
 OUTSIDE = -1
 OVERLAP = -2
 _PIECE = 16384

@@ -52,12 +52,16 @@ class Multigrid:
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
-    def solve(self, b: Floats, max_iterations: int = 300) -> Floats:
+    def solve(
+        self, b: Floats, max_iterations: int = 300, *, tolerance: float | None = None
+    ) -> Floats:
         """The solution, (n, LANES), for right-hand sides b, which are overwritten.
 
         A lane stops when its error in the energy norm, as the V-cycle estimates it, has fallen
-        by the tolerance. So its result does not depend on the other lanes.
+        by the tolerance, which is by default the system's own. So its result does not depend on
+        the other lanes.
         """
+        tolerance = tolerance or self._tolerance
         n = self._sizes[0]
         work = [(lane_zeros(size), lane_zeros(size)) for size in self._sizes]
         coarse = [lane_zeros(size) for size in self._sizes[1:]]
@@ -72,7 +76,7 @@ class Multigrid:
                 break
             if iteration == 0:
                 initial = energy
-            active &= np.abs(energy) > self._tolerance**2 * initial
+            active &= np.abs(energy) > tolerance**2 * initial
             beta = _ratio(energy, previous, active)
             in_parallel(sparse.step_and_turn, n, PART, alpha, beta, z, p, x)
             if not active.any():

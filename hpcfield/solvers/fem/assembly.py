@@ -32,7 +32,8 @@ def assemble(head: Head) -> tuple[csr_array, Floats]:
 
 def conductivity_rows(head: Head) -> Floats:
     """One number or nine for each tetrahedron."""
-    return np.ascontiguousarray(head.conductivity, np.float64).reshape(len(head.tets), -1)
+    width = 1 if head.conductivity.ndim == 1 else 9
+    return np.ascontiguousarray(head.conductivity, np.float64).reshape(-1, width)
 
 
 def pattern_of(elements: Ints, bounds: Ints, places: Ints) -> tuple[Ints, Ints]:

@@ -2,29 +2,37 @@
 
 An element has ten unknowns: its corners, and then the midpoints of its edges in the order of
 `tetrahedra.EDGES`. dA/dt is linear between the corners, as ∇v is, so both are of second order.
+
+An edge may stay of first order. It then repeats the unknown of its first corner, and the value at
+its midpoint is the mean of its two corners.
 """
 
 import numpy as np
 
-from hpcfield.anatomy.tetrahedra import EDGES, gradients
+from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.simd import LANES, load, splat, store
 
-# Barycentric points of equal weight that integrate quadratics exactly.
-_RULE = (5 - np.sqrt(5)) / 20 + np.eye(4) / np.sqrt(5)
 _HAT_CENTRES = (1 + np.eye(4)) / 5
 
 
 @kernel
-def _slopes(hats: Floats, at: Floats, out: Floats) -> None:
-    """The gradients of the ten shape functions, (10, 3), at a barycentric point."""
+def _slopes(hats: Floats, at: Floats, unknowns: Ints, t: int, out: Floats) -> None:
+    """The gradients of element t's ten shape functions, (10, 3), at a barycentric point."""
     for axis in range(3):
         for corner in range(4):
             out[corner, axis] = (4 * at[corner] - 1) * hats[corner, axis]
         for edge in range(6):
             a, b = EDGES[edge, 0], EDGES[edge, 1]
             out[4 + edge, axis] = 4 * (at[a] * hats[b, axis] + at[b] * hats[a, axis])
+    for edge in range(6):
+        a, b = EDGES[edge, 0], EDGES[edge, 1]
+        if unknowns[t, 4 + edge] == unknowns[t, a]:
+            for axis in range(3):
+                out[a, axis] += out[4 + edge, axis] / 2
+                out[b, axis] += out[4 + edge, axis] / 2
+                out[4 + edge, axis] = 0
 
 
 @kernel
@@ -51,7 +59,7 @@ def fill_stiffness(
             t, own = divmod(places[k], 10)
             weight, row[:] = gradients(nodes, tets, t, hats) / 4, 0
             for point in range(4):
-                _slopes(hats, _RULE[point], slopes)
+                _slopes(hats, GAUSS_POINTS[point], unknowns, t, slopes)
                 for axis in range(3):
                     flux = weight * _flux(sigma, t, slopes, own, axis)
                     for other in range(10):
@@ -71,7 +79,7 @@ def couple(
         volume = gradients(nodes, tets, t, hats)
         for corner in range(4):
             # The mean of a linear function times a corner's hat is a quarter of its value here.
-            _slopes(hats, _HAT_CENTRES[corner], slopes)
+            _slopes(hats, _HAT_CENTRES[corner], unknowns, t, slopes)
             for shape in range(10):
                 for axis in range(3):
                     block[corner, shape, axis] = volume / 4 * _flux(sigma, t, slopes, shape, axis)
@@ -105,7 +113,7 @@ def fields(
     hats, slopes, lanes = np.empty((4, 3)), np.empty((10, 3)), np.empty(LANES, np.float32)
     for p in range(start, stop):
         gradients(nodes, holders, p, hats)
-        _slopes(hats, shares[p], slopes)
+        _slopes(hats, shares[p], unknowns, p, slopes)
         base = load(v, unknowns[p, 0])
         for axis in range(3):
             total = splat(0)
@@ -127,7 +135,7 @@ def spread(
     hats, slopes = np.empty((4, 3)), np.empty((10, 3))
     for p in range(len(holders)):
         gradients(nodes, holders, p, hats)
-        _slopes(hats, shares[p], slopes)
+        _slopes(hats, shares[p], unknowns, p, slopes)
         for axis in range(3):
             weight = load(c, 3 * rows[p] + axis)
             for shape in range(10):

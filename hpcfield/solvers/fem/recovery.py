@@ -5,7 +5,6 @@ fit to those round a node gives the node's value, and points are interpolated be
 field jumps between tissues, so a node has one value for each.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +12,9 @@ from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import barycentric, group_by
-from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import LANES
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.solvers.contract import Currents, Response, Source
 
 _RIDGE = 0.003  # of a patch's squared size; it steadies the fits to few or flat elements
 
@@ -105,26 +102,3 @@ def _fit(
                 for a in range(3):
                     weight -= lean[a] / spread[a, a] * (centroids[t, a] - places[node, a] - mean[a])
                 weights[first + k] = weight * volumes[t] / total
-
-
-@dataclass(frozen=True, eq=False)
-class RecoveredResponse:
-    elements: Response  # at the recovery's tetrahedra
-    recovery: Recovery
-    n_points: int
-    rows: Ints  # the points inside the head
-
-    def forward(self, sources: Sequence[Source]) -> Floats:
-        fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
-
-        def recover(index: int, _: int, given: Floats, found: Floats) -> None:
-            found[index, self.rows] = self.recovery(given[index])
-
-        for block in blocks(len(sources), LANES):
-            given = self.elements.forward(sources[block])
-            in_parallel(recover, len(given), 1, given, fields[block])
-        return fields
-
-    def adjoint(self, functionals: Floats) -> Currents:
-        spread = [self.recovery.transposed(c[self.rows].astype(np.float32)) for c in functionals]
-        return self.elements.adjoint(np.array(spread))

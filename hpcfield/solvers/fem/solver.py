@@ -15,16 +15,47 @@ from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.sparse import PART, interleave
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.solvers.contract import Currents, Response, Source
+from hpcfield.solvers.contract import Currents, Source
 from hpcfield.solvers.fem import operators
 from hpcfield.solvers.fem.assembly import assemble, transpose_entries
-from hpcfield.solvers.fem.recovery import RecoveredResponse, Recovery
+from hpcfield.solvers.fem.recovery import Recovery
 
 
 class LinearSystem(Protocol):
-    def solve(self, b: Floats, /) -> Floats:
-        """K⁻¹b, up to constants, for b in lanes, which may be overwritten."""
+    def solve(self, b: Floats, /, *, tolerance: float | None = None) -> Floats:
+        """K⁻¹b, up to constants, for b in lanes, which may be overwritten.
+
+        With a tolerance, the system may stop there in place of at its own.
+        """
         ...
+
+
+class Coupling:
+    """The matrix C of first-order elements, as `assemble` gives it with K."""
+
+    def __init__(self, stiffness: csr_array, entries: Floats) -> None:
+        self.pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
+        self._entries = entries
+        self._count = stiffness.shape[0]
+
+    def charges(self, a: Floats) -> Floats:
+        """Return -C a."""
+        b = lane_zeros(self._count)
+        in_parallel(operators.charges, self._count, PART, *self.pattern, self._entries, a, b)
+        return b
+
+    def add_return_currents(self, u: Floats, currents: Floats) -> None:
+        """Add Cᵀu to the currents."""
+        in_parallel(
+            operators.add_return_currents, self._count, PART, *self.pattern, self._transposed, u,
+            currents,
+        )  # fmt: skip
+
+    @cached_property
+    def _transposed(self) -> Floats:
+        transposed = np.empty_like(self._entries)
+        transpose_entries(*self.pattern, self._entries, transposed)
+        return transposed
 
 
 class FemSolver:
@@ -37,42 +68,33 @@ class FemSolver:
         *,
         recovery: bool = False,
     ) -> None:
-        stiffness, self._coupling = assemble(head)
-        self._pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
-        self._system = system(stiffness)
+        stiffness, entries = assemble(head)
+        self.coupling = Coupling(stiffness, entries)
+        self.system = system(stiffness)
+        self.head = head
+        self.recovery = recovery
         self._positions = head.nodes.astype(np.float32)
-        self.head, self._recovery = head, recovery
 
-    def at(self, points: Floats) -> Response:
+    def at(self, points: Floats) -> "FemResponse | RecoveredResponse":
         holder = self.head.field_elements(points)
         rows = np.flatnonzero(holder != OUTSIDE)
-        if not self._recovery:
+        if not self.recovery:
             return FemResponse(self, len(points), rows, self.head.tets[holder[rows]])
         recovery = Recovery.of(self.head, points[rows], holder[rows])
         count = len(recovery.tets)
         elements = FemResponse(self, count, np.arange(count), self.head.tets[recovery.tets])
         return RecoveredResponse(elements, recovery, len(points), rows)
 
-    def potentials(self, sources: Sequence[Source]) -> tuple[Floats, Floats]:
+    def potentials(
+        self, sources: Sequence[Source], tolerance: float | None = None
+    ) -> tuple[Floats, Floats]:
         """v and a at the nodes, in lanes, for up to LANES sources."""
-        n = len(self._positions)
-        a, b = sampled(sources, self._positions), lane_zeros(n)
-        in_parallel(operators.charges, n, PART, *self._pattern, self._coupling, a, b)
-        return self._system.solve(b), a
+        a = sampled(sources, self._positions)
+        return self.system.solve(self.coupling.charges(a), tolerance=tolerance), a
 
     def add_return_currents(self, charges: Floats, currents: Floats) -> None:
         """Solve K u = charges and add Cᵀu to the currents."""
-        u = self._system.solve(charges)
-        in_parallel(
-            operators.add_return_currents, len(u), PART, *self._pattern, self._transposed, u,
-            currents,
-        )  # fmt: skip
-
-    @cached_property
-    def _transposed(self) -> Floats:
-        transposed = np.empty_like(self._coupling)
-        transpose_entries(*self._pattern, self._coupling, transposed)
-        return transposed
+        self.coupling.add_return_currents(self.system.solve(charges), currents)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +108,14 @@ class FemResponse:
 
     def forward(self, sources: Sequence[Source]) -> Floats:
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
-        probe = self.solver.head.nodes, self.holders, self.rows
         for block in blocks(len(sources), LANES):
-            v, a = self.solver.potentials(sources[block])
-            in_parallel(operators.fields, len(self.rows), PART, *probe, v, a, fields[block])
+            self.fill(*self.solver.potentials(sources[block]), fields[block])
         return fields
+
+    def fill(self, v: Floats, a: Floats, fields: Floats) -> None:
+        """Write E for the first lanes of the solver's `potentials`, at points in the head."""
+        probe = self.solver.head.nodes, self.holders, self.rows
+        in_parallel(operators.fields, len(self.rows), PART, *probe, v, a, fields)
 
     def adjoint(self, functionals: Floats) -> Currents:
         nodes = self.solver.head.nodes
@@ -103,6 +128,36 @@ class FemResponse:
             self.solver.add_return_currents(charges, currents)
             moments[..., block] = currents[..., :count]
         return Currents(nodes, moments)
+
+
+@dataclass(frozen=True, eq=False)
+class RecoveredResponse:
+    """The field that patch recovery gives at each point."""
+
+    elements: FemResponse  # at the recovery's tetrahedra
+    recovery: Recovery
+    n_points: int
+    rows: Ints  # the points inside the head
+
+    def forward(self, sources: Sequence[Source]) -> Floats:
+        fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
+        for block in blocks(len(sources), LANES):
+            self.fill(*self.elements.solver.potentials(sources[block]), fields[block])
+        return fields
+
+    def fill(self, v: Floats, a: Floats, fields: Floats) -> None:
+        """Write E for the first lanes of the solver's `potentials`, at points in the head."""
+        given = np.empty((len(fields), self.elements.n_points, 3), np.float32)
+        self.elements.fill(v, a, given)
+
+        def recover(index: int, _: int) -> None:
+            fields[index, self.rows] = self.recovery(given[index])
+
+        in_parallel(recover, len(given), 1)
+
+    def adjoint(self, functionals: Floats) -> Currents:
+        spread = [self.recovery.transposed(c[self.rows].astype(np.float32)) for c in functionals]
+        return self.elements.adjoint(np.array(spread))
 
 
 def in_lanes(vectors: Floats) -> Floats:
