@@ -15,6 +15,7 @@ from hpcfield.jobs.sweep import SweepJob
 from hpcfield.model.poses import warp_for
 from hpcfield.model.region_arguments import region_table
 from hpcfield.model.selection import Selection
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.bases import BasisOptions, PointRegion
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.regions import RegistrationChoice
@@ -22,6 +23,7 @@ from hpcfield.options.regions import RegistrationChoice
 if TYPE_CHECKING:
     import xarray
 
+_ACCURACY = AccuracyOptions.defaults()
 _SOLVER = SolverOptions.defaults()
 _BASIS = BasisOptions.defaults()
 _REGION = PointRegion.defaults()
@@ -38,6 +40,9 @@ def simulate(
     points: Any = None,
     solver: str = _SOLVER.solver,
     solver_options: Mapping[str, Any] | None = None,
+    accuracy: float | None = _ACCURACY.accuracy,
+    refinement_gb: float = _ACCURACY.refinement_gb,
+    estimate_error: bool = _ACCURACY.estimate_error,
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
@@ -73,6 +78,13 @@ def simulate(
         "fem", "fem2", "petsc", "bem" or "lu".
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
+    accuracy : float, optional
+        Refine the head round the points until the estimated relative error is within this, as
+        in 0.02 for 2 %. By default the mesh is solved as it is.
+    refinement_gb : float
+        The memory in GB that refinement may take. If that ends it, a warning gives the error.
+    estimate_error : bool
+        Whether to estimate the numerical error where nothing is refined.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
@@ -91,7 +103,8 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        The store, read lazily. `E` (pose, point, xyz) is in V/m.
+        The store, read lazily. `E` (pose, point, xyz) is in V/m. `error` (pose) is its estimated
+        numerical error; without an accuracy, only the first sixteen poses have one.
 
     Raises
     ------
@@ -113,6 +126,9 @@ def simulate(
             points=given.points(points, source),
             solver=solver,
             solver_options=solver_options,
+            accuracy=accuracy,
+            refinement_gb=refinement_gb,
+            estimate_error=estimate_error,
         )
         return run_job(job, cluster, progress, given.trust)
 

@@ -23,6 +23,7 @@ from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.provenance import head_behind, solver_behind
 from hpcfield.model.goals import GoalInput
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
@@ -32,6 +33,7 @@ from hpcfield.store.layout import METADATA
 if TYPE_CHECKING:
     import xarray
 
+_ACCURACY = AccuracyOptions.defaults()
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
 _REGISTRATION = RegistrationChoice.defaults()
@@ -73,6 +75,9 @@ def optimize(
     wanted_v_per_m: float = _SEARCH.wanted_v_per_m,
     solver: str = _SOLVER.solver,
     solver_options: Mapping[str, Any] | None = None,
+    accuracy: float | None = _ACCURACY.accuracy,
+    refinement_gb: float = _ACCURACY.refinement_gb,
+    estimate_error: bool = _ACCURACY.estimate_error,
     conductivities: Conductivities = None,
     anisotropy: str | None = None,
     tensor: Any = None,
@@ -157,6 +162,13 @@ def optimize(
         "fem", "fem2", "petsc", "bem" or "lu".
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
+    accuracy : float, optional
+        Refine the head round the target until the estimated relative error is within this, as
+        in 0.02 for 2 %. By default the mesh is solved as it is.
+    refinement_gb : float
+        The memory in GB that refinement may take. If that ends it, a warning gives the error.
+    estimate_error : bool
+        Whether to estimate the numerical error where nothing is refined.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
@@ -176,8 +188,8 @@ def optimize(
     -------
     xarray.Dataset
         The store, read lazily. `value` (position, angle_deg) is in V/m at 1 A/µs, and
-        `attrs["findings"]` has the best pose and its dose. The store also holds that pose as
-        best.csv.
+        `attrs["findings"]` has the best pose, its numerical error and its dose. The store also
+        holds that pose as best.csv.
 
     Raises
     ------
@@ -244,6 +256,9 @@ def optimize(
             wanted_v_per_m=wanted_v_per_m,
             solver=solver,
             solver_options=solver_options,
+            accuracy=accuracy,
+            refinement_gb=refinement_gb,
+            estimate_error=estimate_error,
         )
         return run_job(job, cluster, progress, given.trust)
 

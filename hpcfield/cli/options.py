@@ -6,13 +6,16 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hpcfield.errors import InputError
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.bases import BasisOptions
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.settings import Settings
 from hpcfield.options.trust import Trust
 
+_ERROR = "Numerical error"
 _WHERE = "Where to run"
 
+ACCURACY = AccuracyOptions.defaults()
 SOLVER = SolverOptions.defaults()
 
 
@@ -59,6 +62,9 @@ Solver = Annotated[str, flag(SolverOptions, "solver")]
 SolverOption = Annotated[
     list[str] | None, flag(SolverOptions, "solver_options", metavar="KEY=VALUE", repeatable=True)
 ]
+Accuracy = Annotated[float | None, flag(AccuracyOptions, "accuracy", panel=_ERROR)]
+RefinementGb = Annotated[float, flag(AccuracyOptions, "refinement_gb", panel=_ERROR)]
+EstimateError = Annotated[bool, flag(AccuracyOptions, "estimate_error", panel=_ERROR)]
 Conductivity = Annotated[
     list[str] | None,
     Option(metavar="TISSUE=S/M", help="By tag or name, as in 4=0.02 or csf=1.79. Repeatable."),

@@ -58,6 +58,8 @@ def _print_optimum(findings: dict[str, Any], out: Path) -> None:
         output = dose["percent_of_output"]
         share = f", or {output:.0f} % of the stimulator's output" if output else ""
         print(f"{dose['wanted_v_per_m']:g} V/m takes {dose['didt_a_per_us']:.1f} A/µs{share}.")
+    if best.get("error") is not None:
+        print(f"The numerical error of the value and the dose is about {best['error']:.1%}.")
     print(findings["angle_zero"])
 
 
@@ -75,6 +77,8 @@ def print_dataset(data: "xarray.Dataset", out: Path, as_json: bool) -> None:
             if name in sizes
         )
         print(f"{out}: {data.attrs['headline'] or ', '.join(counts)}")
+        if findings.get("error") is not None:
+            print(f"The numerical error at these points is about {findings['error']:.1%}.")
         if "dose" in findings:
             _print_optimum(findings, out)
 

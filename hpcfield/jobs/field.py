@@ -16,7 +16,9 @@ from hpcfield.jobs.stored_search import AfterSearch
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.pose_report import report_pose
+from hpcfield.model.search_error import target_errors
 from hpcfield.options.inputs import FileInput
+from hpcfield.store import targeting
 from hpcfield.store.layout import Variable
 from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
@@ -96,10 +98,12 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
     search = job.stored_search()
     subject = job.solving_subject(store, job.head, job.cap, job.warp)
     placed = PlacedCoil(resident_coil(search.checked_coil()), search.result().best.pose)
+    goal = search.goal()
+    solving = subject.solving.at_level(goal.points, targeting.read_level(search.store))
     report = report_pose(
-        subject.solving,
+        solving,
         placed,
-        search.goal(),
+        goal,
         job.cortex,
         on_scalp=job.landmarks is not None,
         registration=job.registration,
@@ -110,4 +114,8 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
         store.write("slices", report.slices[: store.shape("slices")[0]])
     if report.on_fsaverage is not None:
         store.write("fsaverage", report.on_fsaverage)
+    if search.lacks_estimate and solving.method.estimates_error:
+        region = search.target_region(subject.anatomy)
+        errors = target_errors(solving, placed.coil, placed.matrix, goal, region)
+        store.add_variables(targeting.error_variables(errors))
     write_result(store, report.figures)

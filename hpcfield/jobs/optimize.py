@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged
-from hpcfield.arrays import A_PER_US, blocks
+from hpcfield.arrays import A_PER_US, MM, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.engine.caches import worker_cache
@@ -30,19 +30,24 @@ from hpcfield.formats.pose_table import poses_csv
 from hpcfield.jobs.provenance import head_behind
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
-from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, refined_footprint, solver_footprint
+from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.goals import GoalInput, shows_crowns
 from hpcfield.model.heads import HeadInput
+from hpcfield.model.search_error import refined_for, with_errors
 from hpcfield.model.searching import (
+    BASIS_NOT_REFINED,
     NEEDS_BASIS,
     POSITIONS_PER_BLOCK,
     reciprocity_from_basis,
     reciprocity_from_solves,
+    with_errors_estimated,
     with_mean_checked,
     with_mean_checked_in_basis,
 )
+from hpcfield.model.solving import Solving
 from hpcfield.options.search import SearchOptions
 from hpcfield.store import basis, targeting, variables
 from hpcfield.store.layout import Variable, constant_variable
@@ -56,6 +61,7 @@ _POSITION_SECONDS = 0.002
 _POSITION_SECONDS_WITH_FIELDS = 0.01  # where the field at every point of the regions counts
 _STORED_BYTES = 24  # for each pose
 _WORKING_BYTES = 400  # for each pose of a block
+_MASK_RADIUS_MM = 20  # of a sphere that costs as much to refine as a usual mask
 
 _landscape: LastValue[Landscape] = worker_cache()
 
@@ -77,6 +83,9 @@ class OptimizeJob(SolvingJob, SearchOptions):
     def _has_the_fields_it_needs(self) -> Self:
         if self.goal.needs_basis and not self.basis:
             raise ValueError(f"{NEEDS_BASIS} Compute a basis, and give that instead of the head.")
+        if self.accuracy and self.basis:
+            raise ValueError(BASIS_NOT_REFINED)
+        self.solver_method.check_accuracy(self)
         return self
 
     @classmethod
@@ -112,7 +121,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
             arrays["basis_point"] = constant_variable(found.rows, "point", description)
         elif self.head:
             anatomy = self.checked_anatomy(self.head)
-            found = self.goal.in_head(anatomy)
+            found = self.goal.in_head(anatomy, by_share=bool(self.accuracy))
             scalp = anatomy.scalp
             notes += anatomy.notes
         space = self.search_space()
@@ -134,13 +143,15 @@ class OptimizeJob(SolvingJob, SearchOptions):
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the reciprocal solves, the blocks of the map, and the search for its best pose."""
         solve_seconds = self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
-        first = Task(_reciprocity, seconds=4 + 1.5 * solve_seconds)
+        refining = self._refinement_cost(sizes).seconds if self.accuracy else 0
+        first = Task(_reciprocity, seconds=4 + 1.5 * solve_seconds + refining)
         seconds = _POSITION_SECONDS_WITH_FIELDS if self.goal.needs_basis else _POSITION_SECONDS
         maps = [
             Task(_map, index, (first,), seconds * (rows.stop - rows.start))
             for index, rows in enumerate(blocks(sizes["positions"], POSITIONS_PER_BLOCK))
         ]
-        return [first, *maps, *parallel_tasks(_best, 1, maps, 1)]
+        estimating = accuracy_costs.estimate_seconds(self.solver_method, self, sizes["nodes"])
+        return [first, *maps, *parallel_tasks(_best, 1, maps, 1 + estimating)]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the map, and of the solver if there is one."""
@@ -148,7 +159,18 @@ class OptimizeJob(SolvingJob, SearchOptions):
         memory = 4e8 + disk + _WORKING_BYTES * POSITIONS_PER_BLOCK * sizes["angles"]
         if self.basis:
             return Footprint(WORKER_MEMORY + memory, disk, setup_seconds=2)
-        return solver_footprint(self.solver_method, sizes["nodes"], memory=memory, disk=disk)
+        method = self.solver_method
+        needs = solver_footprint(method, sizes["nodes"], memory=memory, disk=disk)
+        if self.accuracy:
+            refined = self._refinement_cost(sizes).memory
+            return refined_footprint(needs, method, sizes["nodes"], refined)
+        return needs
+
+    def solving(self, store: Store) -> Solving:
+        """Return the head's solver, at the level that the task `reciprocity` has stored if any."""
+        assert self.head
+        solving = self.solving_subject(store, self.head).solving
+        return solving.at_level(targeting.read_goal(store).points, targeting.read_level(store))
 
     def restate(self, store: Store) -> None:
         """Give the dose for the field that is wanted now."""
@@ -173,6 +195,14 @@ class OptimizeJob(SolvingJob, SearchOptions):
 
         return _landscape.get(store.key, read)
 
+    def _refinement_cost(self, sizes: Sizes) -> accuracy_costs.RefinementCost:
+        target = self.goal.target
+        radius = MM * (_MASK_RADIUS_MM if target.masks else target.radius_mm)
+        cells = 4 / 3 * np.pi * (radius / accuracy_costs.CELL) ** 3
+        return accuracy_costs.refinement_cost(
+            self.solver_method, self, sizes["nodes"], cells, NARROW_BLOCK, of_means=True
+        )
+
     def _anatomy_behind(self, source: Store) -> Anatomy | None:
         """Return a basis's head if the regions need it, or if it is there and tells their depth."""
         if head := self.goal.needed_head:
@@ -196,8 +226,13 @@ def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
             goal, setting, source, store.read("basis_point")
         )
     elif job.head:
-        subject = job.solving_subject(store, job.head)
-        currents, objective = reciprocity_from_solves(goal, setting, subject.solving)
+        solving = job.solving_subject(store, job.head).solving
+        if refined := refined_for(goal, setting, solving, job):
+            solving = solving.at_level(goal.points, refined.level)
+            store.add_variables(
+                targeting.level_variables(refined.level) | targeting.error_variables(refined.errors)
+            )
+        currents, objective = reciprocity_from_solves(goal, setting, solving)
     store.add_variables(targeting.reciprocal_variables(currents, objective))
     # From the stored currents, as on any other worker, so that results do not depend on workers.
     landscape = Landscape(setting, basis.read_currents(store), objective)
@@ -230,6 +265,8 @@ def _best(job: OptimizeJob, store: Store, _: int) -> None:
         )
     if job.checks_mean:
         result = _with_mean_checked(job, store, result, landscape.setting.coil)
+    if job.head:
+        result = _with_errors(job, store, result, landscape.setting.coil)
     store.write("best_matrix_mm", np.array(result.best.matrix))
     store.write_file("best.csv", poses_csv(["best"], result.best.pose[None], np.array([A_PER_US])))
     write_result(store, result)
@@ -242,8 +279,14 @@ def _with_mean_checked(
     if job.basis:
         rows = store.read("basis_point")
         return with_mean_checked_in_basis(result, goal, coil, job.basis.open("basis"), rows)
-    head = job.head
-    assert head
-    return with_mean_checked(
-        result, goal, coil, lambda: job.solving_subject(store, head).solving.solver()
-    )
+    return with_mean_checked(result, goal, coil, lambda: job.solving(store).solver())
+
+
+def _with_errors(
+    job: OptimizeJob, store: Store, result: SearchResult, coil: Windings
+) -> SearchResult:
+    errors = targeting.read_errors(store)
+    if errors is not None:
+        return with_errors(result, errors, job)
+    goal = targeting.read_goal(store)
+    return with_errors_estimated(result, job.goal, goal, coil, job.solving(store), job)

@@ -1,6 +1,7 @@
 """What the jobs that solve a head have in common."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -89,6 +90,16 @@ def solver_footprint(
     """Add the needs of a solver to those of a job."""
     total = WORKER_MEMORY + method.memory_bytes(nodes) + memory
     return Footprint(total, disk, scratch, method.seconds_to_prepare(nodes), method.remedy)
+
+
+def refined_footprint(unrefined: Footprint, method: Method, nodes: int, memory: float) -> Footprint:
+    """Put the memory of a refinement in place of the solver's. Its time counts in the tasks."""
+    return replace(
+        unrefined,
+        memory=unrefined.memory - method.memory_bytes(nodes) + memory,
+        setup_seconds=0,
+        remedy="lower refinement_gb",
+    )
 
 
 class PointsJob(SolvingJob):

@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 
+from hpcfield.anatomy.regions import Region
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job, check_unchanged
 from hpcfield.engine.relocation import relocated
 from hpcfield.errors import InputError
 from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
 from hpcfield.store import targeting
 from hpcfield.store.results import read_result
@@ -30,6 +32,17 @@ class StoredSearch:
     def space(self) -> SearchSpace:
         """The poses that were tried."""
         return self._recorded.search_space()
+
+    @property
+    def lacks_estimate(self) -> bool:
+        """Whether it wants an estimate of the error and could make none, as it used a basis."""
+        return self._recorded.estimate_error and self._recorded.basis is not None
+
+    def target_region(self, anatomy: Anatomy) -> Region | None:
+        """Return the target's shape in the head, if it has one and its files are still there."""
+        with suppress(InputError):
+            return self._recorded.with_inputs_found(self.store, "goal").goal.target_region(anatomy)
+        return None
 
     def checked_coil(self) -> CoilInput:
         """Return the coil, which must be the one that the search used."""

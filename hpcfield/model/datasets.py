@@ -14,6 +14,15 @@ _FIELDS = ("E", "mean_E", "value")
 _UNITS = {"_mm": "mm", "_deg": "degree", "_a_per_us": "A/µs"}  # by the ending of a name
 
 
+def error_variable(poses: int, poses_per_file: int) -> Variable:
+    """Describe the numerical error of each pose's field."""
+    return Variable(
+        {"pose": poses},
+        "the estimated numerical error of E, relative, over all points; NaN where not estimated",
+        file={"pose": min(poses_per_file, poses)},
+    )
+
+
 def as_dataset(
     data: Mapping[str, Variable], coordinates: Mapping[str, Variable], attributes: Mapping[str, Any]
 ) -> "xarray.Dataset":

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hpcfield.anatomy.regions import Region
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, Ints, unit
 from hpcfield.errors import InputError, located
@@ -97,8 +98,14 @@ class GoalInput(RegionFrames, Aim):
         """What a user should know about the registration and the masks."""
         return super().notes + mask_notes([self.target, *self.avoid])
 
-    def in_head(self, anatomy: Anatomy) -> LocatedGoal:
-        """Return the goal on the grey matter of a head."""
+    def target_region(self, anatomy: Anatomy) -> Region | None:
+        """Return the target's shape in a head, unless it is measured on the surface."""
+        if self.target.on == "surface":
+            return None
+        return Locator(self, anatomy, anatomy.scalp).region(self.target, "the target")[0]
+
+    def in_head(self, anatomy: Anatomy, *, by_share: bool = False) -> LocatedGoal:
+        """Return the goal on the grey matter of a head, sampled as `Locator.samples` says."""
 
         def normals(samples: Samples) -> Floats:
             on_surface = samples.normals
@@ -107,7 +114,7 @@ class GoalInput(RegionFrames, Aim):
         scalp = anatomy.scalp
         locator = self.locator(anatomy, scalp)
         with located(anatomy.source.source):
-            return self._located(locator, scalp, normals, locator.grey_matter)
+            return self._located(locator, scalp, normals, locator.grey_matter, by_share)
 
     def in_basis(self, basis: Store, scalp: Scalp, anatomy: Anatomy | None) -> LocatedGoal:
         """Return the goal on a basis's points. The head is needed only if the frames name it.
@@ -131,8 +138,9 @@ class GoalInput(RegionFrames, Aim):
         scalp: Scalp,
         normals_of: Callable[[Samples], Floats],
         grey_matter: tuple[Floats, Floats],
+        by_share: bool = False,
     ) -> LocatedGoal:
-        target = locator.samples(self.target, "the target")
+        target = locator.samples(self.target, "the target", by_share=by_share)
         avoided = [locator.samples(region, "a region to avoid") for region in self.avoid]
         wall = locator.nearest_wall(target.centre) if self.cortex else None
         if self.kind == "normal":

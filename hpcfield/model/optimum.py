@@ -53,6 +53,9 @@ class Optimum:
         `value`, `mean_E`, `lift_mm` and `allowed` over `position` and `angle_deg`.
     warnings : tuple of str
         What needs a look.
+    error : float or None
+        The estimated numerical error of the value and of the dose, relative to them. It is None if
+        the estimate is turned off, or the solver or a basis offers none.
     """
 
     value: float
@@ -70,6 +73,7 @@ class Optimum:
     percent_of_output: float | None
     map: "xarray.Dataset"
     warnings: tuple[str, ...]
+    error: float | None
 
     def __repr__(self) -> str:
         x, y, z = self.matrix_mm[:3, 3]
@@ -77,6 +81,8 @@ class Optimum:
             f"{self.objective} {self.value:.3f} V/m at 1 A/µs, coil at ({x:.1f}, {y:.1f}, "
             f"{z:.1f}) mm, handle at {self.angle_deg:.0f}°"
         )
+        if self.error is not None:
+            text += f", numerical error {self.error:.1%}"
         if self.didt_a_per_us:
             text += f"; {self.wanted_v_per_m:g} V/m takes {self.didt_a_per_us:.1f} A/µs"
         if self.percent_of_output:
@@ -111,4 +117,5 @@ def as_optimum(
         percent_of_output=result.dose.percent_of_output,
         map=as_dataset(data, coordinates, {"objective": result.objective}),
         warnings=(*notes, *result.warnings),
+        error=result.best.error,
     )

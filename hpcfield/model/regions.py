@@ -27,6 +27,7 @@ from hpcfield.anatomy.regions import (
 )
 from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.scalp import Scalp
+from hpcfield.anatomy.shares import samples_by_share
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.label_names import label_numbers
@@ -193,6 +194,7 @@ class Samples:
     rows: Ints  # (n,): of the elements, of the basis's points, or of the cortex's vertices
     normals: Floats | None = None  # (n, 3), inwards, if the samples are vertices
     moved: float | None = None  # how far the first snapped centre was moved
+    region: Region | None = None  # its shape, if whole elements or a basis's points stand for it
 
     @property
     def centre(self) -> Floats:
@@ -243,8 +245,8 @@ class Locator:
         points = head.default_points(_SURFACE_SAMPLES)
         return points, np.ones(len(points))
 
-    def samples(self, table: RegionTable, role: str) -> Samples:
-        """Sample a region. Errors call it by its file, or else by its role."""
+    def region(self, table: RegionTable, role: str) -> tuple[Region, float | None]:
+        """Return a region's shape in the head, and how far its first snapped centre was moved."""
         space = table.space or self._frames.default_space
         region, moved = self._region(table, space, role)
         for operation, part in table.parts():
@@ -252,10 +254,21 @@ class Locator:
             if moved is None:
                 moved = other_moved
             region = Combination(operation, region, other)
+        return region, moved
+
+    def samples(self, table: RegionTable, role: str, *, by_share: bool = False) -> Samples:
+        """Sample a region. Errors call it by its file, or else by its role.
+
+        An element counts wholly or not at all, by its centroid. With `by_share`, it has several
+        samples and counts by its share inside; the rows then only number the samples.
+        """
+        region, moved = self.region(table, role)
         place = table.masks[0] if table.masks else role
-        sample = self._on_surface if table.on == "surface" else self._in_volume
         with located(place):
-            samples = sample(region, moved)
+            if table.on == "surface":
+                samples = self._on_surface(region, moved)
+            else:
+                samples = self._in_volume(region, moved, by_share)
         probes = region.probes()
         probes = probes[np.isfinite(probes).all(axis=1)]
         if isinstance(region, Combination):
@@ -322,14 +335,16 @@ class Locator:
             return gyri.nearest_crown(self.cortex, self._scalp, centre)
         return gyri.nearest_cortex(self.cortex, centre) if snap else centre
 
-    def _in_volume(self, region: Region, moved: float | None) -> Samples:
+    def _in_volume(self, region: Region, moved: float | None, by_share: bool) -> Samples:
         points, volumes = self.grey_matter
         head = None if self._basis else self._anatomy.head
         if isinstance(head, Head):
             rows, weights = select_elements(region, head, points, volumes)
+            if by_share and (fine := samples_by_share(region, head, points[rows])):
+                return Samples(*fine, np.arange(len(fine[0])), moved=moved)
         else:
             rows, weights = select(region, points, volumes)
-        return Samples(points[rows], weights, rows, moved=moved)
+        return Samples(points[rows], weights, rows, moved=moved, region=region)
 
     def _on_surface(self, region: Region, moved: float | None) -> Samples:
         cortex = self.cortex

@@ -18,6 +18,7 @@ from hpcfield.formats.memory import is_path
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.optimum import Optimum, as_optimum
+from hpcfield.model.search_error import refined_for, target_errors, with_errors
 from hpcfield.model.solving import Solving
 from hpcfield.options.search import SearchOptions
 from hpcfield.solvers.contract import Currents, Solver
@@ -32,6 +33,10 @@ from hpcfield.targeting.target_site import cancelling_mean
 POSITIONS_PER_BLOCK = 1024  # that are mapped at once
 _WIDE = 15 * MM  # a target's root-mean-square radius, from which its field may turn much
 NEEDS_BASIS = "mean-magnitude and regions to avoid need the field at every point."
+BASIS_NOT_REFINED = (
+    "a search in a basis solves nothing, so it cannot be refined to an accuracy. Search the head "
+    "itself, which in a study is use_basis = false under [search], or leave the accuracy out."
+)
 
 
 def reciprocity_from_solves(
@@ -78,6 +83,22 @@ def _with_warning(result: SearchResult, goal: Goal, field: Floats) -> SearchResu
     return replace(result, warnings=result.warnings + cancelling_mean(field, goal.weights))
 
 
+def with_errors_estimated(
+    result: SearchResult,
+    target: GoalInput,
+    goal: Goal,
+    coil: Windings,
+    solving: Solving,
+    options: SearchOptions,
+) -> SearchResult:
+    """Add the errors of a search on a head that was not refined, if they are wanted."""
+    errors = np.full(2, np.nan)
+    if solving.method.estimates_error and (options.estimate_error or options.accuracy):
+        region = None if options.accuracy else target.target_region(solving.anatomy)
+        errors = target_errors(solving, coil, result.best.pose, goal, region)
+    return with_errors(result, errors, options)
+
+
 def search_in_memory(
     solving: Solving,
     coil: Windings,
@@ -89,7 +110,10 @@ def search_in_memory(
     anatomy = solving.anatomy
     space = options.search_space()
     valid_region = None
+    refined = None
     if basis_path is not None:
+        if options.accuracy:
+            raise InputError(BASIS_NOT_REFINED)
         basis = _basis_of(anatomy.source, basis_path)
         found = target.in_basis(basis, anatomy.scalp, anatomy)
         goal = found.goal
@@ -99,9 +123,11 @@ def search_in_memory(
     elif target.needs_basis:
         raise InputError(f"{NEEDS_BASIS} Compute a basis with `hpcfield.basis`, and give it here.")
     else:
-        found = target.in_head(anatomy)
+        found = target.in_head(anatomy, by_share=bool(options.accuracy))
         goal = found.goal
         setting = Setting(space, anatomy.scalp, coil, goal.centre)
+        if refined := refined_for(goal, setting, solving, options):
+            solving = solving.at_level(goal.points, refined.level)
         currents, objective = reciprocity_from_solves(goal, setting, solving)
     landscape = Landscape(setting, currents, objective)
     offsets = space.offsets
@@ -118,6 +144,10 @@ def search_in_memory(
     )
     if basis_path is None:
         result = with_mean_checked(result, goal, coil, solving.solver)
+        if refined:
+            result = with_errors(result, refined.errors, options)
+        else:
+            result = with_errors_estimated(result, target, goal, coil, solving, options)
     else:
         result = with_mean_checked_in_basis(result, goal, coil, basis, found.rows)
     notes = untrusted(judged(coil_doubts(coil)) + found.notes, anatomy.source.trust)

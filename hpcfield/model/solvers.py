@@ -1,5 +1,6 @@
 """The solvers by name: their options in users' units, and what they cost."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 from pathlib import Path
@@ -22,11 +23,13 @@ from hpcfield.arrays import MM
 from hpcfield.errors import InputError, suggest
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
 from hpcfield.model.heads import AnyHead, HeadInput, usual_facets
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.settings import IDENTITY, Count, Number, Settings, Triple, option
 from hpcfield.solvers.bem.options import BemOptions
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.contract import Solver
+from hpcfield.solvers.fem.adaptive import FIRST_REACH
 from hpcfield.solvers.fem.petsc import PetscSystem, check_options
 from hpcfield.solvers.fem.second_order import SecondOrderSolver
 from hpcfield.solvers.fem.solver import FemSolver
@@ -64,6 +67,8 @@ class Method(Settings):
     memory: ClassVar[float]
     description: ClassVar[str]  # for a paper's methods
     takes_surfaces: ClassVar[bool] = False
+    estimates_error: ClassVar[bool] = False
+    first_reach: ClassVar[float | None] = None  # of the second order, if it refines to an accuracy
     path_options: ClassVar[frozenset[str]] = frozenset()  # those that name a folder
     remedy: ClassVar[str] = "use fewer points or poses, or a coarser mesh"  # if it does not fit
 
@@ -73,6 +78,14 @@ class Method(Settings):
 
     def check(self) -> None:
         """Refuse what only a trial can reveal."""
+
+    def check_accuracy(self, options: AccuracyOptions) -> None:
+        """Refuse an accuracy if this solver does not refine."""
+        if options.accuracy and self.first_reach is None:
+            raise InputError(
+                f"the solver {type(self).__name__.lower()} does not refine to an accuracy. Use "
+                "the solver fem or fem2, or leave the accuracy out."
+            )
 
     def anchored(self, base: Path) -> Self:
         """Return the same options with their paths made absolute."""
@@ -102,6 +115,8 @@ class Fem(Method):
     solve_seconds = 3.5e-7
     memory = 2600
     description = "first-order finite elements"
+    estimates_error = True
+    first_reach = FIRST_REACH
     tolerance: Number = option(TOLERANCE, "The relative residual.", **_TOLERANCES)
     recovery: bool = option(False, "Smooth the field within each tissue.")
 
@@ -121,6 +136,7 @@ class Fem2(Method):
     solve_seconds = 5e-6
     memory = 11_000
     description = "second-order finite elements"
+    first_reach = math.inf
     remedy = "use the solver fem with the option recovery=true"
     tolerance: Number = option(1e-4, "The relative residual.", **_TOLERANCES)
 
@@ -137,6 +153,7 @@ class Petsc(Method):
     solve_seconds = 6e-6
     memory = 3500
     description = "first-order finite elements, solved by PETSc"
+    estimates_error = True
 
     def check(self) -> None:
         """Try the options on a small system."""

@@ -1,9 +1,10 @@
 """A head's prepared solver, and the fields that it gives."""
 
 import gc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
+import psutil
 
 from hpcfield.arrays import Floats, blocks
 from hpcfield.cache import LastValue
@@ -12,9 +13,14 @@ from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import located
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.solvers import Method
-from hpcfield.solvers.contract import Response, Solver
+from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.solvers.contract import Response, Solver, Source
+from hpcfield.solvers.fem import adaptive
+from hpcfield.solvers.fem.levels import Level, Refiner
+from hpcfield.solvers.quantities import Quantities
 
 BLOCK = 32  # sources that are solved together
+_USABLE_SHARE = 0.7  # of a machine's memory, for refinement
 
 
 class Solving:
@@ -36,6 +42,40 @@ class Solving:
         solver = self.solver()
         return self._response.get(key, lambda: solver.at(points()))
 
+    def refine(
+        self,
+        sources: Sequence[Source],
+        quantities: Quantities,
+        options: AccuracyOptions,
+        counted: adaptive.Counted | None = None,
+    ) -> adaptive.Refinement | None:
+        """Solve to an accuracy, or return None if no level fits in the memory.
+
+        The last level takes the place of the prepared solver, and `at_level` finds it there.
+        """
+        self.method.check_accuracy(options)
+        assert options.accuracy
+        assert self.method.first_reach
+        head = self.anatomy.tetrahedra("refinement")
+        self.release()
+        gc.collect()
+        found = adaptive.refine(
+            head,
+            sources,
+            quantities,
+            options.accuracy,
+            refinement_bytes(options),
+            counted=counted,
+            reach=self.method.first_reach,
+        )
+        if found:
+            self._solver.get(_level_key(quantities.points, found.level), lambda: found.solver)
+        return found
+
+    def at_level(self, points: Floats, level: Level | None) -> "Solving":
+        """Return the same head, refined round some points to a level if one is given."""
+        return _RefinedSolving(self, points, level) if level else self
+
     def release(self) -> None:
         """Free the solver's memory."""
         self._response.clear()
@@ -47,6 +87,34 @@ class Solving:
         head = self.anatomy.head
         with located(self.anatomy.source.source):
             return self.method.prepare(head)
+
+
+class _RefinedSolving(Solving):
+    """Prepares one level of refinement in place of the method's own solver."""
+
+    def __init__(self, shared: Solving, points: Floats, level: Level) -> None:
+        super().__init__(shared.anatomy, shared.method, shared)
+        self._points = points
+        self._level = level
+
+    def solver(self) -> Solver:
+        """Return the prepared solver."""
+        return self._solver.get(_level_key(self._points, self._level), self._prepare)
+
+    def _prepare(self) -> Solver:
+        self._response.clear()
+        gc.collect()
+        refiner = Refiner(self.anatomy.tetrahedra("refinement"), self._points)
+        return refiner.mesh(self._level).solver()
+
+
+def _level_key(points: Floats, level: Level) -> Hashable:
+    return points.tobytes(), level
+
+
+def refinement_bytes(options: AccuracyOptions) -> float:
+    """Return the memory that a refinement may take on this machine."""
+    return min(options.refinement_gb * 1e9, _USABLE_SHARE * psutil.virtual_memory().total)
 
 
 def fields_at_poses(

@@ -17,9 +17,10 @@ from hpcfield.formats.memory import head_file, image_file, points_file, table_fi
 from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilLike, windings_of
-from hpcfield.model.datasets import as_dataset
+from hpcfield.model.datasets import as_dataset, error_variable
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
+from hpcfield.model.numerical_error import largest, point_errors, refined_at_points
 from hpcfield.model.optimum import Optimum
 from hpcfield.model.points import area_variables, checked_points, names_cortex, points_input
 from hpcfield.model.poses import (
@@ -33,6 +34,7 @@ from hpcfield.model.poses import (
 from hpcfield.model.searching import search_in_memory
 from hpcfield.model.solvers import SolverChoice, require_memory
 from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.heads import Meshing, SolverOptions
 from hpcfield.options.inputs import FileInput
 from hpcfield.options.regions import RegionTable, RegistrationChoice
@@ -42,6 +44,7 @@ from hpcfield.store import variables
 if TYPE_CHECKING:
     import xarray
 
+_ACCURACY = AccuracyOptions.defaults()
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
 _REGISTRATION = RegistrationChoice.defaults()
@@ -56,7 +59,8 @@ class Subject:
     attributes `anatomy` and `solving` are internal, and may change.
     """
 
-    def __init__(self, solving: Solving) -> None:
+    def __init__(self, solving: Solving, accuracy: AccuracyOptions = _ACCURACY) -> None:
+        self._accuracy = accuracy
         self.solving = solving
         self.anatomy = solving.anatomy
         self._points: LastValue[tuple[Floats, list[str]]] = LastValue()
@@ -71,6 +75,9 @@ class Subject:
         registration: str = _REGISTRATION.registration,
         solver: str = _SOLVER.solver,
         solver_options: Mapping[str, Any] | None = None,
+        accuracy: float | None = _ACCURACY.accuracy,
+        refinement_gb: float = _ACCURACY.refinement_gb,
+        estimate_error: bool = _ACCURACY.estimate_error,
         conductivities: Mapping[Any, float] | None = None,
         anisotropy: str | None = None,
         tensor: Any = None,
@@ -98,6 +105,13 @@ class Subject:
             "fem", "fem2", "petsc", "bem" or "lu".
         solver_options : mapping, optional
             That solver's options, such as ``{"tolerance": 1e-4}``.
+        accuracy : float, optional
+            Refine the head round points or targets until the estimated relative error is within
+            this, as in 0.02 for 2 %. By default the mesh is solved as it is.
+        refinement_gb : float
+            The memory in GB that refinement may take. If that ends it, a warning gives the error.
+        estimate_error : bool
+            Whether to estimate the numerical error where nothing is refined.
         conductivities : mapping, optional
             Conductivities in S/m by tag or tissue name, where they are not the defaults.
         anisotropy : str, optional
@@ -123,6 +137,10 @@ class Subject:
             If a file or an argument is wrong.
         """
         choice = SolverChoice.checked(solver=solver, solver_options=solver_options)
+        wanted = AccuracyOptions.checked(
+            accuracy=accuracy, refinement_gb=refinement_gb, estimate_error=estimate_error
+        )
+        choice.solver_method.check_accuracy(wanted)
         source = HeadInput.of(
             head_file(head),
             checked_conductivities(conductivities),
@@ -144,7 +162,7 @@ class Subject:
         )
         with single_threaded_blas():
             warn_of(untrusted(anatomy.notes, source.trust))
-        return cls(Solving(anatomy, choice.solver_method))
+        return cls(Solving(anatomy, choice.solver_method), wanted)
 
     def place(
         self,
@@ -207,7 +225,9 @@ class Subject:
         poses = placed.poses
         return Poses(tuple(poses.names), in_mm(poses.matrices), poses.didt / A_PER_US)
 
-    def simulate(self, coil: CoilLike, poses: PosesLike, *, points: Any = None) -> "xarray.Dataset":
+    def simulate(
+        self, coil: CoilLike, poses: PosesLike, *, points: Any = None, accuracy: float | None = None
+    ) -> "xarray.Dataset":
         """Solve for the electric field of a coil at each pose.
 
         Parameters
@@ -221,12 +241,16 @@ class Subject:
             Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and
             z_mm; or a part of the head, such as "cortex" or "inside:1+2". The default is the
             central surface of the SimNIBS folder, or else even samples of grey matter.
+        accuracy : float, optional
+            The relative error to refine to in this call, in place of that given to `load`.
 
         Returns
         -------
         xarray.Dataset
             `E` (pose, point, xyz) in V/m, which is NaN outside the head and at poses that were
             not tracked. The coordinates include `point_mm`, `matrix_mm` and `didt_a_per_us`.
+            `error` (pose) is the estimated numerical error of `E`; without an accuracy, only the
+            first sixteen poses have one.
 
         Raises
         ------
@@ -234,6 +258,7 @@ class Subject:
             If an argument is wrong, or the coil's windings reach into the head.
         """
         anatomy = self.anatomy
+        options = self._accuracy_options(accuracy)
         windings = windings_of(coil)
         wanted = points_input(None if points is None else points_file(points), anatomy.source)
         key = wanted.fingerprint() if wanted else None
@@ -250,19 +275,33 @@ class Subject:
                 "the field",
                 "Take fewer poses or points, or let `hpcfield.simulate` write a store.",
             )
-            response = self._solving(names_cortex(wanted)).response(key, lambda: positions)
-            fields = fields_at_poses(
-                response, windings, placed.poses.matrices, placed.poses.didt, len(positions)
-            )
+            solving = self._solving(names_cortex(wanted))
+            matrices = placed.poses.matrices
+            didt = placed.poses.didt
+            errors = np.full(len(matrices), np.nan)
+            if options.accuracy:
+                fields, errors = refined_at_points(
+                    solving, windings, matrices, didt, positions, options
+                )
+            else:
+                response = solving.response(key, lambda: positions)
+                fields = fields_at_poses(response, windings, matrices, didt, len(positions))
+                if options.estimate_error:
+                    errors[:BLOCK] = point_errors(solving, windings, matrices[:BLOCK], positions)
+        shortfall = list(options.shortfall(largest(errors)))
+        warn_of(shortfall)
         return as_dataset(
-            {"E": layout.holding(fields)},
+            {
+                "E": layout.holding(fields),
+                "error": error_variable(len(errors), BLOCK).holding(errors.astype(np.float32)),
+            },
             variables.point_variables(positions)
             | area_variables(wanted, anatomy)
             | variables.pose_variables(placed.poses, placed.gaps),
             {
                 "head": anatomy.source.source,
                 "coil": windings.name,
-                "warnings": notes,
+                "warnings": notes + shortfall,
             },
         )
 
@@ -295,6 +334,7 @@ class Subject:
         tolerance: float = _SEARCH.tolerance,
         wanted_v_per_m: float = _SEARCH.wanted_v_per_m,
         basis: str | os.PathLike[str] | None = None,
+        accuracy: float | None = None,
     ) -> Optimum:
         """Map the field in a target over the coil's positions and angles, and find the best pose.
 
@@ -358,11 +398,13 @@ class Subject:
         basis : path, optional
             A basis of this head, from which the fields are then taken without a solve.
             "mean-magnitude" and `avoid` need one.
+        accuracy : float, optional
+            The relative error to refine to in this call, in place of that given to `load`.
 
         Returns
         -------
         Optimum
-            The best pose, its value and its dose, and the whole map.
+            The best pose, its value with its numerical error, its dose, and the whole map.
 
         Raises
         ------
@@ -382,6 +424,7 @@ class Subject:
             normal_radius_mm=normal_radius_mm,
             tolerance=tolerance,
             wanted_v_per_m=wanted_v_per_m,
+            **dict(self._accuracy_options(accuracy)),
         )
         goal = GoalInput.from_arguments(
             {
@@ -409,6 +452,14 @@ class Subject:
             )
         warn_of(best.warnings)
         return best
+
+    def _accuracy_options(self, accuracy: float | None) -> AccuracyOptions:
+        """Return the subject's options, with a call's own accuracy if it has one."""
+        if accuracy is None:
+            return self._accuracy
+        options = AccuracyOptions.checked(**dict(self._accuracy) | {"accuracy": accuracy})
+        self.solving.method.check_accuracy(options)
+        return options
 
     def _solving(self, on_surface: bool) -> Solving:
         """Return the subject's solver, which on the cortex recovers its field if it can."""

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import model_validator
 
 from hpcfield.conventions import COIL_DISTANCE_MM, NORMAL_RADIUS_MM
-from hpcfield.options.settings import Number, Settings, option
+from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.options.settings import Number, option
 
 if TYPE_CHECKING:
     from hpcfield.targeting.space import SearchSpace
@@ -14,8 +15,8 @@ if TYPE_CHECKING:
 _MOST_POSES = 100_000_000
 
 
-class SearchOptions(Settings):
-    """Which poses are tried, and the field for which the dose is given."""
+class SearchOptions(AccuracyOptions):
+    """Which poses are tried, how accurately, and the field for which the dose is given."""
 
     always_keyed = frozenset({
         "search_radius_mm", "step_mm", "step_deg", "distance_mm", "hair_mm", "handle_deg",

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hpcfield.analysis.measures import finite_or_none
 from hpcfield.formats.pose_table import MATRIX
 from hpcfield.formats.result_table import rows_csv
+from hpcfield.jobs.field import FieldJob
 from hpcfield.report.results import Case, Results, Row
+from hpcfield.store import targeting
 from hpcfield.targeting.optimum import SearchResult
 
 _OUTLYING = 3.5  # deviations from the median, as the median absolute deviation estimates them
@@ -35,9 +38,20 @@ def row_of(case: Case, results: Results) -> Row:
         stores = results if stage.scope == "group" else case
         if any(map(stores.has, stage.job_types)):
             row |= stage.chapter.columns(case, results)
+    row |= _numerical_errors(case)
     matrix = np.ravel(case.result(SearchResult).best.matrix[:3])
     row |= zip(MATRIX, matrix.tolist(), strict=True)
     return row | {"warnings": " | ".join(case.warnings) or None}
+
+
+def _numerical_errors(case: Case) -> Row:
+    """Return the errors that the search estimated, or for a basis the solve of its best pose."""
+    best = case.result(SearchResult).best
+    errors = [best.error, best.region_mean_error]
+    stored = targeting.read_errors(case.store(FieldJob)) if case.has(FieldJob) else None
+    if stored is not None:
+        errors = [finite_or_none(error) for error in stored]
+    return {"numerical_error": errors[0], "region_mean_error": errors[1]}
 
 
 def summary_csv(results: Results) -> bytes:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hpcfield.arrays import MM, Floats, in_mm
 from hpcfield.solvers.contract import Currents
+from hpcfield.solvers.fem.levels import Level
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 from hpcfield.targeting.auxiliary import Order
@@ -110,6 +111,28 @@ def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, 
             objective.weights, "probe", "their norms' share in the objective"
         ),
     }
+
+
+def error_variables(errors: Floats) -> dict[str, Variable]:
+    """Describe a target's two numerical errors."""
+    description = "relative: of the objective, and of the mean of ‖E‖"
+    return {"numerical_error": constant_variable(errors, "measure", description)}
+
+
+def read_errors(store: Store) -> Floats | None:
+    """Read those errors, if the store has them."""
+    return store.read("numerical_error") if store.has("numerical_error") else None
+
+
+def level_variables(level: Level) -> dict[str, Variable]:
+    """Describe the level to which a head was refined round a target."""
+    description = "by what the edges were divided, and the reach of the second order in m"
+    return {"refinement": constant_variable([level.step, level.reach], "setting", description)}
+
+
+def read_level(store: Store) -> Level | None:
+    """Read that level, if the head was refined."""
+    return Level(*store.read("refinement").tolist()) if store.has("refinement") else None
 
 
 def read_objective(store: Store) -> Objective:

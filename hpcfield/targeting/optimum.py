@@ -53,6 +53,8 @@ class BestPose(ChartPose):
     lift_mm: float
     target_value: float  # the objective without the penalty on regions to avoid
     mean_E: list[float]
+    error: float | None = None  # the relative numerical error of `target_value`, and of the dose
+    region_mean_error: float | None = None  # that of the target's ⟨‖E‖⟩
 
 
 @dataclass(frozen=True)

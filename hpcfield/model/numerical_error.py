@@ -1,0 +1,193 @@
+"""The numerical error of a head's fields at given poses: its estimate, and fields that have less.
+
+Errors are relative, and are those of the mesh's elements alone. They are NaN at poses that were
+not tracked, and where the solver offers no estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.regions import Region
+from hpcfield.anatomy.shares import samples_by_share
+from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.coils.coil import Coil as Windings
+from hpcfield.coils.coil import PlacedCoil
+from hpcfield.kernels.simd import LANES
+from hpcfield.model.regions import Samples
+from hpcfield.model.solving import BLOCK, Solving
+from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.solvers.fem import estimate
+from hpcfield.solvers.fem.solver import FemSolver
+from hpcfield.solvers.quantities import (
+    COMPONENT,
+    MEAN_MAGNITUDE,
+    VECTOR_MEAN,
+    Averaging,
+    PointFields,
+    RegionMeans,
+)
+
+_MOST_POINTS = 10_000  # that stand for all, in the estimate at points
+
+
+@dataclass(frozen=True, eq=False)
+class MeanErrors:
+    """The errors of means over regions. Each is (pose, region)."""
+
+    mean_magnitude: Floats  # of ⟨‖E‖⟩
+    vector_mean: Floats  # of ‖⟨E⟩‖
+    component: Floats  # of ⟨E·direction⟩; NaN for a region without directions
+
+    @classmethod
+    def of(cls, errors: Floats) -> "MeanErrors":
+        """Name the errors, (pose, region, 3), as `RegionMeans` orders them."""
+        return cls(errors[..., MEAN_MAGNITUDE], errors[..., VECTOR_MEAN], errors[..., COMPONENT])
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedRegions:
+    """Fields in regions, solved to an accuracy as far as the limits allowed."""
+
+    fields: list[Floats]  # for each region, (pose, point, 3) in V/m
+    errors: MeanErrors
+    warnings: tuple[str, ...]  # if the accuracy was not reached
+
+
+def mean_errors(
+    solving: Solving, coil: Windings, matrices: Floats, regions: Sequence[Samples]
+) -> MeanErrors:
+    """Estimate the errors of the means that the solver gives over some regions' samples.
+
+    `matrices` are the poses in m, (pose, 4, 4). For each sixteen of them, this costs about two
+    solves, however many the regions. The component is that along the samples' normals.
+    """
+    given = [Averaging(each.points, each.weights, each.normals) for each in regions]
+    shapes = [each.region for each in regions]
+    return MeanErrors.of(errors_of_averages(solving, coil, matrices, given, shapes))
+
+
+def errors_of_averages(
+    solving: Solving,
+    coil: Windings,
+    matrices: Floats,
+    given: Sequence[Averaging],
+    shapes: Sequence[Region | None],
+) -> Floats:
+    """Estimate those errors, (pose, region, 3). With a region's shape, that of its rim counts."""
+    errors = np.full((len(matrices), len(given), 3), np.nan)
+    rows = _tracked(matrices)
+    solver = _estimating_solver(solving) if len(rows) and given else None
+    if solver:
+        exact = [_by_share(solver.head, *pair) for pair in zip(given, shapes, strict=True)]
+        sources = [PlacedCoil(coil, matrix) for matrix in matrices[rows]]
+        errors[rows] = estimate.error_of_means(
+            solver, sources, RegionMeans(given), RegionMeans(exact)
+        )
+    return errors
+
+
+def point_errors(solving: Solving, coil: Windings, matrices: Floats, points: Floats) -> Floats:
+    """Estimate the error at points, (pose,), for the first sixteen poses that were tracked."""
+    errors = np.full(len(matrices), np.nan)
+    rows = _tracked(matrices)[:LANES]
+    solver = _estimating_solver(solving) if len(rows) else None
+    if solver:
+        if len(points) > _MOST_POINTS:
+            points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
+        sources = [PlacedCoil(coil, matrix) for matrix in matrices[rows]]
+        errors[rows] = estimate.error_at_points(solver, sources, points)
+    return errors
+
+
+def refined_at_points(
+    solving: Solving,
+    coil: Windings,
+    matrices: Floats,
+    didt: Floats,
+    points: Floats,
+    options: AccuracyOptions,
+) -> tuple[Floats, Floats]:
+    """Solve to the options' accuracy. Return E, (pose, point, 3), and each pose's error."""
+    fields = np.full((len(matrices), len(points), 3), np.nan, np.float32)
+    errors = np.full(len(matrices), np.nan)
+    for rows in _tracked_blocks(matrices):
+        sources = [PlacedCoil(coil, matrices[row], didt[row]) for row in rows]
+        if found := solving.refine(sources, PointFields(points), options):
+            fields[rows] = found.fields
+            errors[rows] = found.errors
+            del found  # and with it the solver, before the next is made
+            continue
+        fields[rows] = solving.solver().at(points).forward(sources)
+        for part in blocks(len(rows), LANES):
+            errors[rows[part]] = point_errors(solving, coil, matrices[rows[part]], points)
+    return fields, errors
+
+
+def refined_in_regions(
+    solving: Solving,
+    coil: Windings,
+    matrices: Floats,
+    didt: Floats,
+    regions: Sequence[Samples],
+    options: AccuracyOptions,
+) -> RefinedRegions:
+    """Solve until each pose's ⟨‖E‖⟩ in each region has the options' accuracy.
+
+    Take the regions from `Locator.samples` with `by_share`, so that their rims add no error.
+    """
+    means = RegionMeans([Averaging(each.points, each.weights, each.normals) for each in regions])
+    fields = np.full((len(matrices), len(means.points), 3), np.nan, np.float32)
+    errors = np.full((len(matrices), len(regions), 3), np.nan)
+    counts = np.arange(3) == MEAN_MAGNITUDE
+    for rows in _tracked_blocks(matrices):
+        sources = [PlacedCoil(coil, matrices[row], didt[row]) for row in rows]
+        if found := solving.refine(sources, means, options, lambda _: counts):
+            fields[rows] = found.fields
+            errors[rows] = found.errors
+            del found  # and with it the solver, before the next is made
+            continue
+        fields[rows] = solving.solver().at(means.points).forward(sources)
+        no_shapes = [None] * len(regions)
+        errors[rows] = errors_of_averages(solving, coil, matrices[rows], means.regions, no_shapes)
+    warnings: tuple[str, ...] = ()
+    if len(_tracked(matrices)):
+        warnings = options.shortfall(largest(errors[..., MEAN_MAGNITUDE]))
+    return RefinedRegions(
+        [fields[:, group] for group in means.groups], MeanErrors.of(errors), warnings
+    )
+
+
+def largest(errors: Floats) -> float | None:
+    """Return the largest of the errors that are known, if any is."""
+    known = errors[np.isfinite(errors)]
+    return float(known.max()) if len(known) else None
+
+
+def _tracked(matrices: Floats) -> Ints:
+    return np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
+
+
+def _tracked_blocks(matrices: Floats) -> list[Ints]:
+    """Cut the poses into blocks that are refined together, the same in memory as in a store."""
+    parts = [rows.start + _tracked(matrices[rows]) for rows in blocks(len(matrices), BLOCK)]
+    return [rows for rows in parts if len(rows)]
+
+
+def _estimating_solver(solving: Solving) -> FemSolver | None:
+    solver = solving.solver() if solving.method.estimates_error else None
+    return solver if isinstance(solver, FemSolver) else None
+
+
+def _by_share(head: Head, given: Averaging, shape: Region | None) -> Averaging:
+    """Sample a region finely. Each new point takes the direction of the nearest given one."""
+    found = samples_by_share(shape, head, given.points) if shape else None
+    if found is None:
+        return given
+    points, weights = found
+    if given.directions is None:
+        return Averaging(points, weights)
+    return Averaging(points, weights, given.directions[KDTree(given.points).query(points)[1]])
