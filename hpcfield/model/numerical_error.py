@@ -99,7 +99,7 @@ def point_errors(solving: Solving, coil: Windings, matrices: Floats, points: Flo
         if len(points) > _MOST_POINTS:
             points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
         sources = [PlacedCoil(coil, matrix) for matrix in matrices[rows]]
-        errors[rows] = estimate.error_at_points(solver, sources, points)
+        errors[rows] = solving.estimator(solver, points)(sources)
     return errors
 
 

@@ -16,7 +16,9 @@ from hpcfield.model.solvers import Method
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.solvers.contract import Response, Solver, Source
 from hpcfield.solvers.fem import adaptive
+from hpcfield.solvers.fem.estimate import PointEstimator
 from hpcfield.solvers.fem.levels import Level, Refiner
+from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.solvers.quantities import Quantities
 
 BLOCK = 32  # sources that are solved together
@@ -32,6 +34,7 @@ class Solving:
         self.method = method
         self._solver: LastValue[Solver] = shared._solver if shared else LastValue()
         self._response: LastValue[Response] = shared._response if shared else LastValue()
+        self._estimator: LastValue[PointEstimator] = shared._estimator if shared else LastValue()
 
     def solver(self) -> Solver:
         """Return the prepared solver."""
@@ -41,6 +44,10 @@ class Solving:
         """Return the response at some points, which are read only if the key is a new one."""
         solver = self.solver()
         return self._response.get(key, lambda: solver.at(points()))
+
+    def estimator(self, solver: FemSolver, points: Floats) -> PointEstimator:
+        """Return the estimator of the prepared solver's error at some points."""
+        return self._estimator.get(points.tobytes(), lambda: PointEstimator(solver, points))
 
     def refine(
         self,
@@ -78,11 +85,16 @@ class Solving:
 
     def release(self) -> None:
         """Free the solver's memory."""
-        self._response.clear()
         self._solver.clear()
+        self._forget_solver()
+
+    def _forget_solver(self) -> None:
+        """Free all that holds on to the last solver."""
+        self._response.clear()
+        self._estimator.clear()
 
     def _prepare(self) -> Solver:
-        self._response.clear()
+        self._forget_solver()
         gc.collect()  # whatever the last solver left in cycles
         head = self.anatomy.head
         with located(self.anatomy.source.source):
@@ -102,7 +114,7 @@ class _RefinedSolving(Solving):
         return self._solver.get(_level_key(self._points, self._level), self._prepare)
 
     def _prepare(self) -> Solver:
-        self._response.clear()
+        self._forget_solver()
         gc.collect()
         refiner = Refiner(self.anatomy.tetrahedra("refinement"), self._points)
         return refiner.mesh(self._level).solver()

@@ -7,7 +7,7 @@ assumption, that of saturation (Bank and Weiser 1985): each of the two correctio
 the error that it addresses.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,14 +31,22 @@ CORRECTION_TOLERANCE = 0.03
 _FIELD_TOLERANCE = 1e-3
 
 
-def error_at_points(solver: FemSolver, sources: Sequence[Source], points: Floats) -> Floats:
-    """Estimate the relative error of each source's field, in the 2-norm over the points."""
-    field = PointFields(points)
-    errors = []
-    for found in _corrected(solver, sources, points, field):
-        change = field.change(found.everywhere, found.given)
-        errors.append(field.total(change, field.left(found.everywhere, found.given, SATURATION)))
-    return np.concatenate(errors)
+class PointEstimator:
+    """Estimates the relative error of the field at fixed points, in the 2-norm over them."""
+
+    def __init__(self, solver: FemSolver, points: Floats) -> None:
+        self._field = PointFields(points)
+        self._corrector = _Corrector(solver, points, self._field)
+
+    def __call__(self, sources: Sequence[Source]) -> Floats:
+        """Return the error for each source."""
+        errors = []
+        for block in blocks(len(sources), LANES):
+            found = self._corrector(sources[block])
+            change = self._field.change(found.everywhere, found.given)
+            left = self._field.left(found.everywhere, found.given, SATURATION)
+            errors.append(self._field.total(change, left))
+        return np.concatenate(errors)
 
 
 def error_of_means(
@@ -48,8 +56,10 @@ def error_of_means(
 
     `exact` samples the same regions finely.
     """
+    corrector = _Corrector(solver, given.points, exact)
     errors = []
-    for found in _corrected(solver, sources, given.points, exact):
+    for block in blocks(len(sources), LANES):
+        found = corrector(sources[block])
         values = given.values(found.given)
         change = relative_difference(values, exact.values(found.everywhere))
         by_patch = relative_difference(values, exact.values(found.on_patch))
@@ -67,36 +77,40 @@ class _Fields:
     everywhere: Floats
 
 
-def _corrected(
-    solver: FemSolver, sources: Sequence[Source], given_points: Floats, quantities: Quantities
-) -> Iterator[_Fields]:
-    """Solve and correct each block of sources."""
-    head = solver.head
-    response = solver.at(given_points)
-    holders = head.field_elements(quantities.points)
-    patch = Patch(head, quantities.points, holders, quantities.groups)
-    edges = EdgeTable.of_pattern(*solver.coupling.pattern)
-    rows = edges.rows(patch.tets)
-    no_source = lane_zeros(len(patch.nodes), 3)
-    for block in blocks(len(sources), LANES):
-        count = len(sources[block])
-        v, a = solver.potentials(sources[block], _FIELD_TOLERANCE)
-        given = np.full((count, len(given_points), 3), np.nan, np.float32)
-        response.fill(v, a, given)
+class _Corrector:
+    """Solves for up to LANES sources, and makes both corrections."""
+
+    def __init__(self, solver: FemSolver, given_points: Floats, quantities: Quantities) -> None:
+        self._solver = solver
+        self._response = solver.at(given_points)
+        self._points = quantities.points
+        holders = solver.head.field_elements(self._points)
+        self._patch = Patch(solver.head, self._points, holders, quantities.groups)
+        self._edges = EdgeTable.of_pattern(*solver.coupling.pattern)
+        self._rows = self._edges.rows(self._patch.tets)
+
+    def __call__(self, sources: Sequence[Source]) -> _Fields:
+        solver = self._solver
+        patch = self._patch
+        v, a = solver.potentials(sources, _FIELD_TOLERANCE)
+        given = np.full((len(sources), self._response.n_points, 3), np.nan, np.float32)
+        self._response.fill(v, a, given)
 
         on_patch = patch.embedded(v)
         correction, patch_charges = patch.correction(on_patch, a)
         on_patch += correction
-        coefficients, charges = edge_correction(head, edges, v, a, rows[patch.solved_edges])
-        everywhere = on_patch + patch.of_edges(coefficients, rows)
+        solved = self._rows[patch.solved_edges]
+        coefficients, charges = edge_correction(solver.head, self._edges, v, a, solved)
+        everywhere = on_patch + patch.of_edges(coefficients, self._rows)
         del coefficients
         charges[patch.nodes] += patch_charges
         everywhere += patch.embedded(solver.system.solve(charges, tolerance=CORRECTION_TOLERANCE))
 
         # At the points themselves, dA/dt need not be interpolated.
-        dadt = np.array([source.dadt(quantities.points) for source in sources[block]])
-        yield _Fields(
+        dadt = np.array([source.dadt(self._points) for source in sources])
+        no_source = lane_zeros(len(patch.nodes), 3)
+        return _Fields(
             given,
-            patch.probe.fields(on_patch, no_source, count) - dadt,
-            patch.probe.fields(everywhere, no_source, count) - dadt,
+            patch.probe.fields(on_patch, no_source, len(sources)) - dadt,
+            patch.probe.fields(everywhere, no_source, len(sources)) - dadt,
         )
