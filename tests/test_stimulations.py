@@ -322,7 +322,7 @@ def test_points_and_poses_in_mni_space(folder):
 @pytest.mark.slow
 def test_fields_from_a_basis_are_those_of_solves(copied):
     solved = measures(copied)
-    run(copied, f"{START}[basis]\npoints = 'elements'\n{REGIONS}{PLACED}")
+    run(copied, f"{START}[basis]\nrank = 128\n{REGIONS}{PLACED}")
     assert "precomputed basis" in (copied / "results/report.html").read_text("utf-8")
     found = measures(copied)
     near = solved["target_to_peak"] > 0.3
@@ -341,7 +341,9 @@ def test_a_flexible_coil_is_fitted_to_the_head(folder, shared, small_head):
     body, contact = flexible.points(np.array(placed["deformations"]), 1)
     pose = from_mm(np.array(placed["matrix_mm"]))
     assert -0.3 * MM < small_head.scalp.distance.least(body, pose[None])[0] < 1 * MM
-    assert small_head.scalp.distance(contact @ pose[:3, :3].T + pose[:3, 3]).mean() < 15 * MM
+    alone = hpcfield.fit_coil(folder / "head.msh", coil=path, out=folder / "fitted.toml")
+    distance = small_head.scalp.distance(contact @ pose[:3, :3].T + pose[:3, 3]).mean()
+    assert distance / MM == pytest.approx(alone.mean_distance_mm, abs=1)
 
 
 @pytest.mark.parametrize("name", ["coarse", pytest.param("medium", marks=pytest.mark.slow)])

@@ -24,6 +24,7 @@ MEASURES = (
     "overstimulated_cm3", "surface_peak_99.9_v_per_m", "focality_75_cm2", "focality_50_cm2",
     "overstimulated_cm2",
 )  # fmt: skip
+QUANTITIES = ("magnitude", "normal")  # that are mapped
 LEVELS = 129  # of ‖E‖, from zero up, at which its distribution is kept
 CORTEX_TOP = 2  # the highest of those levels in all grey matter, as a multiple of the peak
 

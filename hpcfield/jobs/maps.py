@@ -18,12 +18,12 @@ from hpcfield.analysis.map_statistics import (
     covariate_columns,
     describe_maps,
 )
+from hpcfield.analysis.regional import QUANTITIES
 from hpcfield.arrays import Floats, blocks
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.map_files import map_files, map_points
 from hpcfield.jobs.stimulation import STIMULATIONS_STORE
-from hpcfield.model.measuring import QUANTITIES
 from hpcfield.options.inputs import Input, json_checksum
 from hpcfield.options.stimulations import MapOptions, MapSpace, Traits
 from hpcfield.store.layout import Variable, constant_variable

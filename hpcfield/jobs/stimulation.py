@@ -9,10 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.analysis.delivered import MEAN, Placed, StimulationResult
-from hpcfield.analysis.drift import nearest_poses
 from hpcfield.analysis.pose_figures import locate_on_scalp
-from hpcfield.analysis.regional import LEVELS, MEASURES, Patch
-from hpcfield.anatomy import rendering
+from hpcfield.analysis.regional import MEASURES, Patch
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import A_PER_US, MM, Floats, blocks, in_mm
 from hpcfield.cache import LastValue
@@ -29,7 +27,7 @@ from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coils, resident_subject
 from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
 from hpcfield.model.anatomy import Anatomy
-from hpcfield.model.dosing import own_doses, with_gaps_filled
+from hpcfield.model.dosing import own_doses
 from hpcfield.model.field_sources import (
     SPAN_BYTES,
     BasisFields,
@@ -39,18 +37,18 @@ from hpcfield.model.field_sources import (
 )
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.measuring import QUANTITIES, measure_pulses, misplaced, regional_means
+from hpcfield.model.measuring import map_weights, measure_pulses, misplaced, regional_means
 from hpcfield.model.probes import MapFrames, Probes, Regions, locate_regions, on_fsaverage
 from hpcfield.model.recordings import NO_PLAN, Pulses
 from hpcfield.model.regions import APPROXIMATE
-from hpcfield.model.stimulations import Placer, Stimulations, candidates_round
+from hpcfield.model.stimulations import Placer, Stimulations, candidates_round, joined_poses
 from hpcfield.options.inputs import FileInput, Input, json_checksum
 from hpcfield.options.stimulations import Statement
 from hpcfield.options.uncertainty import PlacementOptions
 from hpcfield.store import basis
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import read_result
-from hpcfield.store.stimulations import StoredPoses
+from hpcfield.store.stimulations import StoredPoses, map_variable, measured_variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.optimum import SearchResult
 
@@ -58,7 +56,6 @@ STIMULATIONS_STORE = "stimulations.zarr"  # in a participant's folder
 
 _POSES_PER_TASK = 2048
 _MOST_ROWS = 2_000_000  # poses times regions
-_VIEW = {"layer": 4, "height": rendering.PIXELS, "width": rendering.PIXELS}
 # For the plan:
 _NODE_SECONDS = 1.5e-5
 _POSE_SECONDS = 0.015
@@ -234,6 +231,11 @@ class StimulationJob(SolvingJob):
         subject = self.solving_subject(store, self.head, self.cap, self._warp)
         return SolvedFields(subject.solving, patches)
 
+    def measured_variables(self, store: Store) -> dict[str, Variable]:
+        """Describe the arrays that the tasks fill in the scratch space, but for the maps."""
+        quantiles = len(self.errors.quantiles) if self.errors else 0
+        return measured_variables(store.sizes, _POSES_PER_TASK, quantiles)
+
     def map_sizes(self) -> dict[str, tuple[str, int]]:
         """Return the dimension and the number of points of each space that is mapped."""
         found = {space: map_points(space) for space in (self.maps.spaces if self.maps else ())}
@@ -305,7 +307,7 @@ def _place(job: StimulationJob, store: Store, _: int) -> None:
     placer = job.placer(job.optima.poses() if job.optima else {})
     unfitted = placer.place_all(job.stimulations, job.coils(), job.statement.names)
     fits = list(map(placer.fitted, job.stimulations.each, unfitted))
-    arrays = _joined([pulses for pulses, _ in fits], job.stimulations).variables()
+    arrays = joined_poses([pulses for pulses, _ in fits], job.stimulations).variables()
     if most := max(len(values) for _, values in fits):
         shapes = [values + [np.nan] * (most - len(values)) for _, values in fits]
         arrays["deformations"] = constant_variable(
@@ -314,74 +316,11 @@ def _place(job: StimulationJob, store: Store, _: int) -> None:
     store.add_variables(arrays)
 
 
-def _joined(placed: Sequence[Pulses], stimulations: Stimulations) -> StoredPoses:
-    """Put all poses in one list, with each pulse's plan in its own or in another stimulation."""
-    counts = [len(pulses.names) for pulses in placed]
-    starts = np.cumsum([0, *counts[:-1]])
-    plans = []
-    for start, pulses, stimulation in zip(starts, placed, stimulations.each, strict=True):
-        rows = np.where(pulses.plans == NO_PLAN, NO_PLAN, start + pulses.plans)
-        if stimulation.planned is not None:
-            other = placed[stimulation.planned]
-            own = pulses.matrices[pulses.delivered]
-            nearest = other.delivered[nearest_poses(own, other.matrices[other.delivered])]
-            rows[pulses.delivered] = starts[stimulation.planned] + nearest
-        plans.append(rows)
-    return StoredPoses(
-        names=[name for pulses in placed for name in pulses.names],
-        owners=np.repeat(np.arange(len(placed)), counts),
-        matrices=np.concatenate([pulses.matrices for pulses in placed]),
-        is_planned=np.concatenate([pulses.is_planned for pulses in placed]),
-        plans=np.concatenate(plans),
-        intensities=np.concatenate([pulses.intensities for pulses in placed]),
-        middles=starts + [pulses.middle for pulses in placed],
-    )
-
-
-def _kept_arrays(job: StimulationJob, sizes: Sizes) -> dict[str, Variable]:
-    """Describe the arrays that the tasks fill in the scratch space, with their files there."""
-    poses = {"pose": sizes["poses"]}
-    stimulations = {"stimulation": sizes["stimulations"]}
-    regions = {"region": sizes["regions"]}
-    by_task = {"pose": _POSES_PER_TASK}
-    arrays = {
-        "value": Variable(poses | regions | {"measure": len(MEASURES)}, "at 1 A/µs", by_task),
-        "share": Variable(
-            poses | {"part": sizes["regions"] + 1, "level": LEVELS},
-            "at or above even levels of ‖E‖: up to a region's maximum, or twice the cortex's peak",
-            by_task,
-            dtype="float16",
-        ),
-        "view": Variable(
-            stimulations | _VIEW,
-            "through the coil at the most typical pulse: ‖E‖, light, coil and regions",
-            {"stimulation": 1},
-            dtype="float16",
-        ),
-    }
-    if job.errors:
-        arrays["placement"] = Variable(
-            stimulations | regions | {"statistic": 2 + len(job.errors.quantiles)},
-            "of ⟨‖E‖⟩ under errors of placement: the mean, the deviation and the quantiles",
-            {"stimulation": 1},
-        )
-    return arrays
-
-
-def _map_variable(sizes: Sizes, dimension: str, count: int) -> Variable:
-    dims = {"stimulation": sizes["stimulations"], "weighting": sizes["weightings"]}
-    return Variable(
-        dims | {"quantity": len(QUANTITIES), dimension: count},
-        "‖E‖ and its normal part, averaged over pulses evenly and then by recorded intensity",
-        chunk={"stimulation": 1},
-    )
-
-
 def _allocate(job: StimulationJob, store: Store, _: int) -> None:
-    arrays = _kept_arrays(job, store.sizes)
+    arrays = job.measured_variables(store)
     tasks = len(blocks(store.sizes["poses"], _POSES_PER_TASK))
     for space, (dimension, count) in job.map_sizes().items():
-        whole = _map_variable(store.sizes, dimension, count)
+        whole = map_variable(store.sizes, dimension, count)
         arrays[space] = Variable({"task": tasks} | whole.dims, "parts of maps", {"task": 1})
     store.add_scratch(arrays)
 
@@ -398,7 +337,7 @@ def _measure(job: StimulationJob, store: Store, index: int) -> None:
     pulses = [poses.placed(row, coils) for row in rows]
     anatomy = job.anatomy()
     probes = Probes.of(job.located_regions()[0], anatomy, job.cortex, job.maps)
-    weights = _map_weights(poses, store.sizes)[:, rows]
+    weights = map_weights(poses, store.sizes["weightings"])[:, rows]
     if not job.maps:
         weights = weights[:0]
     pictured = np.flatnonzero(np.isin(rows, poses.middles))
@@ -423,18 +362,6 @@ def _measure(job: StimulationJob, store: Store, index: int) -> None:
         store.write(f"scratch/{space}", np.reshape(parts, shape), slice(index, index + 1))
 
 
-def _map_weights(poses: StoredPoses, sizes: Sizes) -> Floats:
-    """Return each pose's weight in each stimulation's maps, (stimulation × weighting, pose)."""
-    weights = np.zeros((sizes["stimulations"], sizes["weightings"], sizes["poses"]))
-    for owner, (even, *by_intensity) in enumerate(weights):
-        rows = np.flatnonzero((poses.owners == owner) & poses.tracked & ~poses.is_planned)
-        even[rows] = 1 / len(rows)
-        intensities = with_gaps_filled(np.abs(poses.intensities[rows]))
-        for weighted in by_intensity:
-            weighted[rows] = intensities / max(intensities.sum(), np.finfo(float).tiny)
-    return weights.reshape(-1, sizes["poses"])
-
-
 def _sample(job: StimulationJob, store: Store, index: int) -> None:
     assert job.errors
     job.check_inputs(store)
@@ -457,13 +384,13 @@ def _sample(job: StimulationJob, store: Store, index: int) -> None:
 def _conclude(job: StimulationJob, store: Store, _: int) -> None:
     job.check_inputs(store)
     arrays = {}
-    for name, variable in _kept_arrays(job, store.sizes).items():
+    for name, variable in job.measured_variables(store).items():
         whole = Variable(variable.dims, variable.description, chunk=variable.file)
         arrays[name] = whole.holding(store.read(f"scratch/{name}"))
     tasks = range(len(blocks(store.sizes["poses"], _POSES_PER_TASK)))
     for space, (dimension, count) in job.map_sizes().items():
         total = np.sum([store.read(f"scratch/{space}", task) for task in tasks], axis=0)
-        arrays[space] = _map_variable(store.sizes, dimension, count).holding(
+        arrays[space] = map_variable(store.sizes, dimension, count).holding(
             total.astype("float16" if space == "mni" else "float32")
         )
     poses = StoredPoses.read(store)

@@ -7,17 +7,25 @@ import numpy as np
 
 from hpcfield.analysis import pictures
 from hpcfield.analysis.measures import magnitudes_of
-from hpcfield.analysis.regional import LEVELS, MEASURES, Background, Patch, measure_pulse
+from hpcfield.analysis.regional import (
+    LEVELS,
+    MEASURES,
+    QUANTITIES,
+    Background,
+    Patch,
+    measure_pulse,
+)
 from hpcfield.arrays import Floats, Ints
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.coils.poses import lifted, tilted
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+from hpcfield.model.dosing import with_gaps_filled
 from hpcfield.model.field_sources import FieldSource, split_by_patch
 from hpcfield.model.probes import Probes
+from hpcfield.store.stimulations import StoredPoses
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.placement import Errors
 
-QUANTITIES = ("magnitude", "normal")  # that are mapped
 _IN_VIEW = 0.06  # m from the coil, within which a region is outlined in its picture
 _MOST_OUTLINED = 5
 
@@ -82,6 +90,21 @@ def measure_pulses(
             if row in pictured:
                 found.views[row] = _view(pulses[row], probes, magnitudes_of(in_grey_matter))
     return found
+
+
+def map_weights(poses: StoredPoses, weightings: int) -> Floats:
+    """Return each pose's weight in each stimulation's maps, (stimulation × weighting, pose).
+
+    The first weighting is even, and a second one goes by the recorded intensities.
+    """
+    weights = np.zeros((len(poses.middles), weightings, len(poses.names)))
+    for owner, (even, *by_intensity) in enumerate(weights):
+        rows = np.flatnonzero((poses.owners == owner) & poses.tracked & ~poses.is_planned)
+        even[rows] = 1 / len(rows)
+        intensities = with_gaps_filled(np.abs(poses.intensities[rows]))
+        for weighted in by_intensity:
+            weighted[rows] = intensities / max(intensities.sum(), np.finfo(float).tiny)
+    return weights.reshape(-1, len(poses.names))
 
 
 def _quantities(field: Floats, patch: Patch) -> Floats:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcfield.analysis.drift import nearest_poses
 from hpcfield.anatomy import rules
 from hpcfield.anatomy.chart import Chart
 from hpcfield.arrays import A_PER_US, MM, Floats, from_mm
@@ -20,9 +21,10 @@ from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.frames import Registration
 from hpcfield.model.poses import pose_notes
-from hpcfield.model.recordings import Pulses, read_pulses
+from hpcfield.model.recordings import NO_PLAN, Pulses, read_pulses
 from hpcfield.options.inputs import Input, file_checksum, json_checksum
 from hpcfield.options.stimulations import Site
+from hpcfield.store.stimulations import StoredPoses
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.fitting import fit_over_site, fit_to_scalp
 
@@ -187,6 +189,30 @@ class Placer:
             find = finder.sites_from_mni if stimulation.space == "mni" else finder.on_scalp
             return find(np.array([stimulation.position_mm]) * MM, [place])[0]
         return system.sites(np.array([[stimulation.nasion_inion, stimulation.left_right]]))[0]
+
+
+def joined_poses(placed: Sequence[Pulses], stimulations: Stimulations) -> StoredPoses:
+    """Put all poses in one list, with each pulse's plan in its own or in another stimulation."""
+    counts = [len(pulses.names) for pulses in placed]
+    starts = np.cumsum([0, *counts[:-1]])
+    plans = []
+    for start, pulses, stimulation in zip(starts, placed, stimulations.each, strict=True):
+        rows = np.where(pulses.plans == NO_PLAN, NO_PLAN, start + pulses.plans)
+        if stimulation.planned is not None:
+            other = placed[stimulation.planned]
+            own = pulses.matrices[pulses.delivered]
+            nearest = other.delivered[nearest_poses(own, other.matrices[other.delivered])]
+            rows[pulses.delivered] = starts[stimulation.planned] + nearest
+        plans.append(rows)
+    return StoredPoses(
+        names=[name for pulses in placed for name in pulses.names],
+        owners=np.repeat(np.arange(len(placed)), counts),
+        matrices=np.concatenate([pulses.matrices for pulses in placed]),
+        is_planned=np.concatenate([pulses.is_planned for pulses in placed]),
+        plans=np.concatenate(plans),
+        intensities=np.concatenate([pulses.intensities for pulses in placed]),
+        middles=starts + [pulses.middle for pulses in placed],
+    )
 
 
 def candidates_round(

@@ -27,7 +27,7 @@ from hpcfield.study.stimulation_tables import (
 )
 
 PARTICIPANT = OWN_NAME  # which is filled in, in any path
-_WHOLE_CORTEX = (None, "cortex", "elements")  # the points of a basis that serves any region
+_WHOLE_CORTEX = (None, "cortex")  # the points of a basis that serves any region
 
 Table = TypeVar("Table", bound=Settings)
 
