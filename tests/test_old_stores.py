@@ -27,9 +27,8 @@ def old(request, tmp_path_factory):
 def test_every_kind_is_there_and_opens_whole(old):
     status = hpcfield.verify(old)
     assert status.complete
-    assert {store.kind for store in status.stores} == {job.kind for job in JOB_TYPES} - {
-        "registration"
-    }
+    later_kinds = {"registration", "stimulations", "maps"}
+    assert {store.kind for store in status.stores} == {job.kind for job in JOB_TYPES} - later_kinds
     for store in status.stores:
         assert all(array.size for array in xarray.open_zarr(store.path).load().values())
 

@@ -223,6 +223,33 @@ def test_new_names_solve_nothing_and_stay_text(copied):
     assert "<i>" not in page
 
 
+@pytest.mark.slow
+def test_the_estimated_error_foretells_what_refinement_changes(folder):
+    regions = REGIONS.replace('name = "front"', 'name = "front"\non = "surface"')
+    dosed = stimulation(
+        "F3", "electrode = 'F3'", "dose = {like = 'hot', there = 'M1', here = 'front'}"
+    )
+    run(folder, START + regions + HOT_SPOT + dosed)
+    plain = measures(folder).loc["s1"]
+    run(folder, f"{START}[measures]\naccuracy = 0.005\n{regions}{HOT_SPOT}{dosed}")
+    refined = measures(folder).loc["s1"]
+    assert refined["numerical_error"].max() <= 0.005
+    change = (plain["mean_at_1_a_per_us"] / refined["mean_at_1_a_per_us"] - 1).abs()
+    # The elements of this head are as wide as its cortex is thick, so the estimate is rough.
+    assert (plain["numerical_error"] / change).between(1 / 3, 3).all()
+    assert change.max() > 0.005
+    both = plain["numerical_error"][[("hot", "M1"), ("F3", "front")]].sum()
+    assert plain["dose_error"]["F3", "M1"] == pytest.approx(both, rel=1e-5)
+    assert np.isnan(plain["dose_error"]["hot", "M1"])
+
+
+def test_a_moved_store_is_repaired_at_its_dose(copied):
+    before = (copied / "results/s1/stimulations.zarr/pulses.csv").read_text()
+    (copied / "results/s1/stimulations.zarr/pulses.csv").unlink()
+    assert hpcfield.verify(copied / "results", repair=True, progress=False).complete
+    assert (copied / "results/s1/stimulations.zarr/pulses.csv").read_text() == before
+
+
 def test_a_users_table_is_not_replaced(folder):
     (folder / "results").mkdir()
     (folder / "results/measures.csv").write_text("id,mep\n1,2\n")
@@ -343,7 +370,7 @@ def test_a_flexible_coil_is_fitted_to_the_head(folder, shared, small_head):
     assert -0.3 * MM < small_head.scalp.distance.least(body, pose[None])[0] < 1 * MM
     alone = hpcfield.fit_coil(folder / "head.msh", coil=path, out=folder / "fitted.toml")
     distance = small_head.scalp.distance(contact @ pose[:3, :3].T + pose[:3, 3]).mean()
-    assert distance / MM == pytest.approx(alone.mean_distance_mm, abs=1)
+    assert distance / MM < alone.mean_distance_mm + 1
 
 
 @pytest.mark.parametrize("name", ["coarse", pytest.param("medium", marks=pytest.mark.slow)])

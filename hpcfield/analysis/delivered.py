@@ -87,6 +87,7 @@ class InRegion:
 
     measures: Columns  # at the dose
     at_one_a_per_us: Columns  # those from which an objective follows
+    error: float | None = None  # the estimated numerical error of the mean, as a share of it
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class Delivered:
     has_own_intensities: bool  # whether each pulse counts with that of its recording
     drift: Columns
     regions: dict[str, InRegion]
+    dose_error: float | None = None  # for a dose by field, the errors of its means together
     matched_v_per_m: float | None = None  # the field of the other stimulation, for a dose by field
 
 
@@ -114,6 +116,7 @@ class StimulationResult:
     landmarks: str | None = None  # "given" or "estimated"
     mesh: MeshQuality | None = None
     registration: RegistrationQuality | None = None
+    shortfall: tuple[str, ...] = ()  # the warning, if a wanted accuracy was not reached
 
     @property
     def headline(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcfield.analysis.measures import CM2, CM3, cortex_measures, magnitudes_of, region_measures
 from hpcfield.anatomy.cortex import field_quantities
+from hpcfield.anatomy.regions import Region
 from hpcfield.arrays import MM, Floats
 
 IN_V_PER_M = "_v_per_m"
@@ -41,6 +42,7 @@ class Patch:
     normals: Floats
     extent: float  # m³, or m² on the surface; NaN if it is not known
     on_surface: bool = False
+    shape: Region | None = None  # if whole elements stand for it
 
     @property
     def centre(self) -> Floats:

@@ -15,10 +15,11 @@ from hpcfield.analysis.delivered import (
     region_columns,
 )
 from hpcfield.analysis.drift import DRIFT
+from hpcfield.analysis.measures import finite_or_none
 from hpcfield.analysis.regional import MEASURES
 from hpcfield.arrays import Floats
 from hpcfield.formats.result_table import Cell, rows_csv
-from hpcfield.model.dosing import PulseDoses, find_doses
+from hpcfield.model.dosing import PulseDoses, dose_error, find_doses
 from hpcfield.options.inputs import json_checksum
 from hpcfield.options.stimulations import Statement
 from hpcfield.options.uncertainty import PlacementOptions
@@ -74,10 +75,15 @@ def _files(
 ) -> dict[str, bytes]:
     table = _pulse_table(store)
     doses = find_doses(statement, table, store.attributes["intensity_units"], placed)
+    numerical = np.full((len(doses), len(statement.regions)), np.nan)
+    if store.has("numerical_error"):
+        numerical = store.read("numerical_error")
     stimulations = {}
     for row, (name, dose) in enumerate(zip(statement.names, doses, strict=True)):
         pulses = table.pulses_of(row)
         regions = region_columns(table, pulses, dose.didt, statement.threshold_v_per_m)
+        pairs = zip(regions, numerical[row], strict=True)
+        regions = [replace(region, error=finite_or_none(error)) for region, error in pairs]
         if errors:
             _add_errors(regions, dose.didt.mean() * store.read("placement", row), errors)
         stimulations[name] = Delivered(
@@ -90,9 +96,10 @@ def _files(
             has_own_intensities=dose.is_own,
             drift=drift_columns(table, pulses),
             regions=dict(zip(statement.regions, regions, strict=True)),
+            dose_error=finite_or_none(dose_error(statement, row, numerical)),
             matched_v_per_m=dose.matched_v_per_m,
         )
-    warnings = [note for dose in doses for note in dose.notes]
+    warnings = [note for dose in doses for note in dose.notes] + list(head.shortfall)
     if head.registration:
         warnings += head.registration.warnings
     result = replace(head, stimulations=stimulations, warnings=tuple(warnings))

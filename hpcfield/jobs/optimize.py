@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged
-from hpcfield.arrays import A_PER_US, MM, blocks
+from hpcfield.arrays import A_PER_US, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.engine.caches import worker_cache
@@ -61,7 +61,6 @@ _POSITION_SECONDS = 0.002
 _POSITION_SECONDS_WITH_FIELDS = 0.01  # where the field at every point of the regions counts
 _STORED_BYTES = 24  # for each pose
 _WORKING_BYTES = 400  # for each pose of a block
-_MASK_RADIUS_MM = 20  # of a sphere that costs as much to refine as a usual mask
 
 _landscape: LastValue[Landscape] = worker_cache()
 
@@ -196,9 +195,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
         return _landscape.get(store.key, read)
 
     def _refinement_cost(self, sizes: Sizes) -> accuracy_costs.RefinementCost:
-        target = self.goal.target
-        radius = MM * (_MASK_RADIUS_MM if target.masks else target.radius_mm)
-        cells = 4 / 3 * np.pi * (radius / accuracy_costs.CELL) ** 3
+        cells = accuracy_costs.cells_of(self.goal.target)
         return accuracy_costs.refinement_cost(
             self.solver_method, self, sizes["nodes"], cells, NARROW_BLOCK, of_means=True
         )

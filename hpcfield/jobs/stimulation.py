@@ -1,12 +1,14 @@
 """A subject's given stimulations, measured in regions.
 
-place → (measure, sample) → conclude
+place → estimate → (measure, sample) → conclude
 """
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from hpcfield.analysis.delivered import MEAN, Placed, StimulationResult
 from hpcfield.analysis.pose_figures import locate_on_scalp
@@ -25,7 +27,8 @@ from hpcfield.formats.poses import count_poses
 from hpcfield.jobs import dosed_files
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coils, resident_subject
-from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, refined_footprint, solver_footprint
+from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.dosing import own_doses
 from hpcfield.model.field_sources import (
@@ -38,14 +41,18 @@ from hpcfield.model.field_sources import (
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.measuring import map_weights, measure_pulses, misplaced, regional_means
+from hpcfield.model.numerical_error import largest
 from hpcfield.model.probes import MapFrames, Probes, Regions, locate_regions, on_fsaverage
 from hpcfield.model.recordings import NO_PLAN, Pulses
 from hpcfield.model.regions import APPROXIMATE
+from hpcfield.model.solving import Solving
+from hpcfield.model.stimulation_error import at_level, estimated_errors, refined_errors
 from hpcfield.model.stimulations import Placer, Stimulations, candidates_round, joined_poses
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.inputs import FileInput, Input, json_checksum
 from hpcfield.options.stimulations import Statement
 from hpcfield.options.uncertainty import PlacementOptions
-from hpcfield.store import basis
+from hpcfield.store import basis, targeting
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import read_result
 from hpcfield.store.stimulations import StoredPoses, map_variable, measured_variables
@@ -61,6 +68,8 @@ _NODE_SECONDS = 1.5e-5
 _POSE_SECONDS = 0.015
 _SAMPLE_SECONDS = 5e-4
 _SPANNING_SOLVES = 100  # that a recording of one site, or the errors round one pose, take
+_REFINED_SHARE = 0.3  # of a refinement's time, which one more block at its last level takes
+_BASIS_BYTES = 2e9
 _MAP_BYTES = 1.3e6  # of one stimulation
 
 _regions: LastValue[tuple[list[Patch], list[str]]] = worker_cache()
@@ -86,7 +95,7 @@ class Optima(Input):
         return {row: read_result(store, SearchResult).best.pose for row, store in searches.items()}
 
 
-class StimulationJob(SolvingJob):
+class StimulationJob(SolvingJob, AccuracyOptions):
     """Finds the fields of a subject's stimulations at 1 A/µs, and states them at their doses."""
 
     kind = "stimulations"
@@ -104,6 +113,13 @@ class StimulationJob(SolvingJob):
     cortex: CentralSurface | None = None
     maps: MapFrames | None = None
     errors: PlacementOptions | None = None
+
+    @model_validator(mode="after")
+    def _can_be_refined(self) -> Self:
+        self.solver_method.check_accuracy(self)
+        if self.accuracy and not self.regions.each:
+            raise ValueError("an accuracy is reached round regions. Add [[regions]].")
+        return self
 
     @property
     def registration(self) -> Registration | None:
@@ -153,9 +169,14 @@ class StimulationJob(SolvingJob):
         return Layout(sizes, arrays, attributes, list(dict.fromkeys(notes)))
 
     def tasks(self, sizes: Sizes) -> list[Task]:
-        """List the placing, the blocks of poses, each stimulation's errors, and the conclusion."""
+        """List the placing, the estimate, the blocks of poses, the misplaced ones, and the end."""
         overhead = _NODE_SECONDS * sizes["nodes"]
-        first = [Task(_place, seconds=0.5 + overhead / 4), Task(_allocate, scratch=True)]
+        place = Task(_place, seconds=0.5 + overhead / 4)
+        seconds = 0.1 + accuracy_costs.estimate_seconds(self.solver_method, self, sizes["nodes"])
+        if self.accuracy:
+            seconds = self._refinement_cost(sizes).seconds
+        estimate = Task(_estimate, after=(place,), seconds=seconds)
+        first = [place, estimate, Task(_allocate, scratch=True)]
         work = []
         for index, rows in enumerate(blocks(sizes["poses"], _POSES_PER_TASK)):
             count = rows.stop - rows.start
@@ -173,13 +194,17 @@ class StimulationJob(SolvingJob):
         if self.maps:
             disk += _MAP_BYTES * sizes["stimulations"] * sizes["weightings"]
         scratch = 4 * disk * len(blocks(sizes["poses"], _POSES_PER_TASK))
-        if self.basis:
-            return Footprint(WORKER_MEMORY + 2e9, disk, scratch, setup_seconds=3)
+        if self.basis and not self.estimate_error:
+            return Footprint(WORKER_MEMORY + _BASIS_BYTES, disk, scratch, setup_seconds=3)
         memory = 4e8 + (SPAN_BYTES if sizes["poses"] > NARROW_BLOCK else 0)
+        if self.basis:
+            memory = _BASIS_BYTES
         nodes = sizes["nodes"]
-        return solver_footprint(
-            self.solver_method, nodes, memory=memory, disk=disk, scratch=scratch
-        )
+        method = self.solver_method
+        needs = solver_footprint(method, nodes, memory=memory, disk=disk, scratch=scratch)
+        if self.accuracy:
+            return refined_footprint(needs, method, nodes, self._refinement_cost(sizes).memory)
+        return needs
 
     def restate(self, store: Store) -> None:
         """Give the results under the names, and for the doses, that the study has now."""
@@ -194,10 +219,12 @@ class StimulationJob(SolvingJob):
 
         def locate() -> tuple[list[Patch], list[str]]:
             samples = basis_samples(self.basis.open("basis")) if self.basis else None
-            return locate_regions(self.regions, self.statement.regions, self.anatomy(), samples)
+            names = self.statement.regions
+            return locate_regions(self.regions, names, self.anatomy(), samples, by_share=by_share)
 
+        by_share = bool(self.accuracy)
         inputs = (self.head, self.regions, self.basis)
-        return _regions.get(tuple(each and each.fingerprint() for each in inputs), locate)
+        return _regions.get((by_share, *(each and each.fingerprint() for each in inputs)), locate)
 
     def coils(self) -> list[Windings]:
         """Return each stimulation's coil, a flexible one in its first shape."""
@@ -228,8 +255,14 @@ class StimulationJob(SolvingJob):
         if self.basis:
             resident_subject(self.head).solving.release()
             return BasisFields(self.basis.open("basis"), patches)
-        subject = self.solving_subject(store, self.head, self.cap, self._warp)
-        return SolvedFields(subject.solving, patches)
+        level = targeting.read_level(store)
+        return SolvedFields(
+            at_level(self.solving(store), self.located_regions()[0], level), patches
+        )
+
+    def solving(self, store: Store) -> Solving:
+        """Return the worker's head with this job's solver, before any refinement."""
+        return self.solving_subject(store, self.head, self.cap, self._warp).solving
 
     def measured_variables(self, store: Store) -> dict[str, Variable]:
         """Describe the arrays that the tasks fill in the scratch space, but for the maps."""
@@ -265,10 +298,18 @@ class StimulationJob(SolvingJob):
             "weightings": weightings,
         }
 
+    def _refinement_cost(self, sizes: Sizes) -> accuracy_costs.RefinementCost:
+        cells = sum(accuracy_costs.cells_of(region.table) for region in self.regions.each)
+        return accuracy_costs.refinement_cost(
+            self.solver_method, self, sizes["nodes"], cells, sizes["stimulations"], of_means=True
+        )
+
     def _solve_seconds(self, sizes: Sizes, poses: int) -> float:
         if self.basis:
             return 0
         solves = -(-min(poses, _SPANNING_SOLVES) // NARROW_BLOCK)
+        if self.accuracy:
+            return solves * _REFINED_SHARE * self._refinement_cost(sizes).seconds
         return solves * self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
 
     def _frame_notes(self, anatomy: Anatomy) -> list[str]:
@@ -313,6 +354,25 @@ def _place(job: StimulationJob, store: Store, _: int) -> None:
         arrays["deformations"] = constant_variable(
             shapes, "stimulation deformation", "of a flexible coil, as fitted to the head"
         )
+    store.add_variables(arrays)
+
+
+def _estimate(job: StimulationJob, store: Store, _: int) -> None:
+    if not (job.accuracy or (job.estimate_error and job.solver_method.estimates_error)):
+        return
+    job.check_inputs(store)
+    poses = StoredPoses.read(store)
+    pulses = [poses.placed(row, job.shaped_coils(store)) for row in poses.middles]
+    regions = job.located_regions()[0]
+    level = None
+    if job.accuracy:
+        level, errors = refined_errors(job.solving(store), pulses, regions, job)
+    else:
+        errors = estimated_errors(job.solving(store), pulses, regions)
+    arrays = targeting.level_variables(level) if level else {}
+    arrays["numerical_error"] = constant_variable(
+        errors, "stimulation region", "relative, of ⟨‖E‖⟩ at the most typical pulse"
+    )
     store.add_variables(arrays)
 
 
@@ -402,7 +462,7 @@ def _conclude(job: StimulationJob, store: Store, _: int) -> None:
         )
     store.add_variables(arrays)
     placed = [_placed(job, store, row, poses) for row in range(len(poses.middles))]
-    dosed_files.write(store, job.statement, job.errors, placed, _head_figures(job))
+    dosed_files.write(store, job.statement, job.errors, placed, _head_figures(job, store))
 
 
 def _placed(job: StimulationJob, store: Store, row: int, poses: StoredPoses) -> Placed:
@@ -421,8 +481,9 @@ def _placed(job: StimulationJob, store: Store, row: int, poses: StoredPoses) -> 
     return Placed(*described, *coordinates, site.electrode, site.electrode_mm, deformations)
 
 
-def _head_figures(job: StimulationJob) -> StimulationResult:
-    """Return a result that has only the figures of the head."""
+def _head_figures(job: StimulationJob, store: Store) -> StimulationResult:
+    """Return a result that has only what no dose changes: the figures of the head and its mesh."""
+    shortfall = job.shortfall(largest(store.read("numerical_error"))) if job.accuracy else ()
     anatomy = job.anatomy()
     landmarks = None
     if job.landmarks:
@@ -430,4 +491,4 @@ def _head_figures(job: StimulationJob) -> StimulationResult:
     if not isinstance(anatomy.head, Head):
         return StimulationResult({}, (), landmarks)
     quality = anatomy.registration_quality(job.registration) if job.registration else None
-    return StimulationResult({}, (), landmarks, anatomy.mesh_quality(), quality)
+    return StimulationResult({}, (), landmarks, anatomy.mesh_quality(), quality, shortfall)

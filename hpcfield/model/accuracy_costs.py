@@ -13,6 +13,7 @@ from hpcfield.kernels.simd import LANES
 from hpcfield.model.solvers import Method
 from hpcfield.model.solving import refinement_bytes
 from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.options.regions import RegionTable
 from hpcfield.solvers.fem.adaptive import DECAY
 from hpcfield.solvers.fem.levels import level_bytes
 
@@ -30,6 +31,7 @@ _EDGE_BY_ACCURACY = 0.043  # m, for the field at points
 _EDGE_BY_ROOT_OF_ACCURACY = 0.014  # m, for a mean
 _ELEMENTS_PER_CUBED_EDGE = 20  # in a cube of that edge, with those that grade the mesh round it
 _LEVELS = 3
+_MASK_RADIUS_MM = 20  # of a sphere that costs as much to refine as a usual mask
 _MEMORY_MARGIN = 1.3
 
 
@@ -51,6 +53,12 @@ def estimate_seconds(method: Method, options: AccuracyOptions, nodes: int) -> fl
 def occupied_cells(points: Floats) -> int:
     """Count the cubes of a grid that hold a point."""
     return len(np.unique(np.floor(points / CELL), axis=0))
+
+
+def cells_of(region: RegionTable) -> float:
+    """Estimate that count for a region."""
+    radius = MM * (_MASK_RADIUS_MM if region.masks else region.radius_mm)
+    return 4 / 3 * np.pi * (radius / CELL) ** 3
 
 
 def refinement_cost(

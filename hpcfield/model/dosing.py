@@ -114,6 +114,21 @@ def find_doses(
     return found
 
 
+def dose_error(statement: Statement, row: int, errors: Floats) -> float:
+    """Add up the errors, (stimulation, region), of the means that a dose rests on; NaN for none."""
+    rule = statement.doses[row].dose
+    if rule is None:
+        return np.nan
+    parts = [errors[row, statement.regions.index(rule.here)]] if rule.here else []
+    if rule.like:
+        like = statement.names.index(rule.like)
+        if rule.there:
+            parts.append(errors[like, statement.regions.index(rule.there)])
+        if np.isfinite(inherited := dose_error(statement, like, errors)):
+            parts.append(inherited)
+    return float(np.sum(parts)) if parts else np.nan
+
+
 def _by_rule(
     rule: DoseRule,
     row: int,

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcfield.analysis.regional import Patch
-from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.arrays import MM, Floats, Ints, blocks
 from hpcfield.bases.modes import combine, swept_fields
@@ -16,6 +15,7 @@ from hpcfield.bases.spanning import SampledSources, Span
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.model.solving import BLOCK, Solving
 from hpcfield.solvers.fem.recovery import Recovery
+from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store import basis, targeting, variables
 from hpcfield.store.store import Store
 
@@ -49,7 +49,6 @@ class SolvedFields:
     """
 
     def __init__(self, solving: Solving, patches: Sequence[Patch]) -> None:
-        head = solving.anatomy.head
         points = np.vstack([patch.points for patch in patches])
         on_surface = np.concatenate([np.full(len(p.points), p.on_surface) for p in patches])
         self._scalp = solving.anatomy.scalp
@@ -57,14 +56,15 @@ class SolvedFields:
         self._recovered = np.empty(0, int)
         self._recovery = None
         centroids = np.empty((0, 3))
-        lacks_recovery = getattr(solving.method, "recovery", None) is False
-        if lacks_recovery and on_surface.any() and isinstance(head, Head):
+        solver = solving.solver()
+        if type(solver) is FemSolver and not solver.recovery and on_surface.any():
+            head = solver.head
             holders = head.field_elements(points[on_surface])
             inside = holders != OUTSIDE
             self._recovered = np.flatnonzero(on_surface)[inside]
             self._recovery = Recovery.of(head, points[self._recovered], holders[inside])
             centroids = head.nodes[head.tets[self._recovery.tets]].mean(axis=1)
-        self._response = solving.solver().at(np.vstack([points, centroids]))
+        self._response = solver.at(np.vstack([points, centroids]))
 
     def batches(self, pulses: Sequence[PlacedCoil]) -> Iterator[Batch]:
         """Yield the field of every pulse, a few at a time and in any order."""

@@ -4,6 +4,7 @@ Errors are relative, and are those of the mesh's elements alone. They are NaN at
 not tracked, and where the solver offers no estimate.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -76,12 +77,20 @@ def errors_of_averages(
     matrices: Floats,
     given: Sequence[Averaging],
     shapes: Sequence[Region | None],
+    *,
+    recovered: bool = False,
 ) -> Floats:
-    """Estimate those errors, (pose, region, 3). With a region's shape, that of its rim counts."""
+    """Estimate those errors, (pose, region, 3). With a region's shape, that of its rim counts.
+
+    With `recovered`, they are those of the recovered field, whichever the solver itself gives.
+    """
     errors = np.full((len(matrices), len(given), 3), np.nan)
     rows = _tracked(matrices)
     solver = _estimating_solver(solving) if len(rows) and given else None
     if solver:
+        if recovered:
+            solver = copy.copy(solver)
+            solver.recovery = True
         exact = [_by_share(solver.head, *pair) for pair in zip(given, shapes, strict=True)]
         sources = [PlacedCoil(coil, matrix) for matrix in matrices[rows]]
         errors[rows] = estimate.error_of_means(

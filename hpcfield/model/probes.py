@@ -46,7 +46,12 @@ class MapFrames(Input):
 
 
 def locate_regions(
-    regions: Regions, names: Sequence[str], anatomy: Anatomy, basis: tuple[Floats, Floats] | None
+    regions: Regions,
+    names: Sequence[str],
+    anatomy: Anatomy,
+    basis: tuple[Floats, Floats] | None,
+    *,
+    by_share: bool,
 ) -> tuple[list[Patch], list[str]]:
     """Find the regions in a head, or among the points of its basis, and what needs a look."""
     if not regions.each:
@@ -69,11 +74,13 @@ def locate_regions(
             extents.append(_extent(samples, in_head, anatomy))
             if basis:
                 samples = in_basis.samples(region.table, f"the region '{name}' in the basis")
+            elif by_share:
+                samples = in_head.samples(region.table, f"the region '{name}'", by_share=True)
         found.append(samples)
     parts = zip(regions.each, found, _normals(found, anatomy), extents, strict=True)
     patches = [
-        Patch(samples.points, samples.weights, normals, extent, region.table.on == "surface")
-        for region, samples, normals, extent in parts
+        Patch(each.points, each.weights, normals, extent, region.table.on == "surface", each.region)
+        for region, each, normals, extent in parts
     ]
     notes = (note for in_head, _ in locators.values() for note in in_head.notes)
     return patches, list(dict.fromkeys(notes))

@@ -71,6 +71,8 @@ def _row(participant: str, name: str, region: str, delivered: Delivered, found: 
         "didt_a_per_us": delivered.didt_a_per_us,
         "percent_of_output": delivered.percent_of_output,
         "over_output": delivered.over_output if delivered.percent_of_output else None,
+        "dose_error": delivered.dose_error,
+        "numerical_error": found.error,
         **found.measures,
         AT_ONE: found.at_one_a_per_us["mean_v_per_m"],
         **delivered.drift,

@@ -147,7 +147,10 @@ def _source(case: Case) -> str:
     job = case.job(StimulationJob)
     if job.basis:
         return "The stimulations' fields came from a precomputed basis."
-    return f"The stimulations were solved with {job.solver_method.description}."
+    refined = ""
+    if job.accuracy:
+        refined = f", refined in size and order round the regions to {100 * job.accuracy:g} %"
+    return f"The stimulations were solved with {job.solver_method.description}{refined}."
 
 
 def _errors(case: Case) -> str | None:

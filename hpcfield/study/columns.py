@@ -16,7 +16,8 @@ Location = tuple[int | str, ...]
 # The keys whose text is taken as it stands. The pattern of heads is filled in with the table.
 _LITERAL = re.compile(r"out|cohort\.(participants|heads)|\w+\.name")
 _SAME_FOR_ALL = re.compile(
-    r"group\..*|maps\.(spaces|permutations|seed)|cohort\.trust|(search|measures)\.use_basis"
+    r"(group|uncertainty)\..*|maps\.(spaces|permutations|seed)|cohort\.trust"
+    r"|search\.wanted_v_per_m|(search|measures)\.use_basis"
 )
 # Elsewhere, a path may hold braces that are part of a file's name.
 _ALWAYS_COLUMNS = ("regions", "stimulations", "measures", "maps")

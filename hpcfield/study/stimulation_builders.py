@@ -53,6 +53,7 @@ def stimulations(subject: SubjectScope, _tables: object, out: Path) -> Job:
         maps=_map_frames(subject, cortex),
         errors=uncertainty and PlacementOptions(**uncertainty.values_of(PlacementOptions)),
         **tables.measures_solver().values_of(SolverChoice),
+        **dict(tables.measures_accuracy()),
     )
 
 

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, model_validator
 from hpcfield.errors import suggest
 from hpcfield.formats.participants import unsafe_name
 from hpcfield.model.solvers import SolverChoice
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.regions import RegionTable, Space
 from hpcfield.options.settings import as_list
 from hpcfield.options.stimulations import (
@@ -65,7 +66,7 @@ class StimulationTable(Site, NamedDose):
         return keys
 
 
-class MeasuresTable(SolverChoice, ThresholdOptions):
+class MeasuresTable(SolverChoice, AccuracyOptions, ThresholdOptions):
     """[measures]: how the stimulations' fields are found, and from where tissue is counted."""
 
     use_basis: bool | None = None  # by default, if the study has one of the whole cortex

@@ -8,6 +8,7 @@ from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.conventions import TensorMapping
 from hpcfield.formats.participants import OWN_NAME
 from hpcfield.model.solvers import SolverChoice
+from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.bases import BasisOptions, PointRegion
 from hpcfield.options.currents import ImageOptions, Montages
 from hpcfield.options.group import GroupOptions
@@ -187,10 +188,17 @@ class StudyTables(Settings):
         in_basis = self.measures_in_basis() or self.searches_in_basis()
         return self.basis_solver() if in_basis else self.search
 
+    def measures_accuracy(self) -> AccuracyOptions:
+        """Return the accuracy of the stimulations: their own, or else that of the targets."""
+        own = self.measures.model_dump(include={*AccuracyOptions.model_fields}, exclude_unset=True)
+        return AccuracyOptions(**self.search.values_of(AccuracyOptions) | own)
+
     def _basis_suits_measures(self) -> bool:
         has_own_solver = self.measures.model_fields_set & SolverChoice.model_fields.keys()
         points = (self.table(BasisTable) or BasisTable()).points
-        return points in _WHOLE_CORTEX and not has_own_solver
+        return (
+            points in _WHOLE_CORTEX and not has_own_solver and not self.measures_accuracy().accuracy
+        )
 
     @model_validator(mode="after")
     def _stimulations_fit(self) -> Self:
@@ -203,7 +211,7 @@ class StudyTables(Settings):
         if self.measures.use_basis and not self._basis_suits_measures():
             raise ValueError(
                 "measures.use_basis needs a basis of the whole cortex, and takes its solver. "
-                "Remove `points` from [basis], and the solver from [measures]."
+                "Remove `points` from [basis], and any solver or accuracy from [measures]."
             )
         regions = [region.name for region in self.regions]
         check_names(self.stimulations, regions, [target.name for target in self.targets])
