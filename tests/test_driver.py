@@ -14,17 +14,21 @@ import hpcfield
 from hpcfield.api.studies import Status
 from hpcfield.cli.printing import print_status
 from hpcfield.engine import dispatch
+from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.dispatch import Dispatcher
-from hpcfield.engine.driver import plan_cohort
+from hpcfield.engine.driver import plan_cohort, run_cohort
 from hpcfield.engine.failure import Cause, Failure
 from hpcfield.engine.flow import Flow
 from hpcfield.engine.inspection import StoreStatus
 from hpcfield.engine.plan import check_disk
 from hpcfield.engine.pool import Pool, Worker, attempt
 from hpcfield.engine.progress import Activity, activity_in, meter
+from hpcfield.engine.stamps import stamps_of
 from hpcfield.errors import ComputeError, InputError
+from hpcfield.model.frames import Registration
+from hpcfield.model.heads import HeadInput
 from hpcfield.options import inputs
-from hpcfield.store.leases import lease
+from hpcfield.store.leases import check_lease, lease
 from hpcfield.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
@@ -250,7 +254,7 @@ class ToyWithFile(Toy):
     file: inputs.FileInput
 
 
-def test_a_plan_reads_a_large_input_only_if_its_size_or_time_has_changed(tmp_path, monkeypatch):
+def test_a_large_input_is_read_again_only_if_its_size_or_time_has_changed(tmp_path, monkeypatch):
     large = tmp_path / "large"
     large.write_bytes(bytes(2**20))
     job = ToyWithFile(**dict(toy(tmp_path, "s")), file=inputs.FileInput(path=large))
@@ -259,7 +263,64 @@ def test_a_plan_reads_a_large_input_only_if_its_size_or_time_has_changed(tmp_pat
     with monkeypatch.context() as patch:
         patch.setattr(inputs, "file_digest", lambda _: pytest.fail("the file was read"))
         assert plan_cohort({"s": [job]})[0].tasks_left == 0
+        run_toys({"s": [job]}, tmp_path)
     large.touch()
     assert plan_cohort({"s": [job]})[0].tasks_left == 0
     large.write_bytes(b"x" * 2**20)
     assert plan_cohort({"s": [job]})[0].redone_because == "this changed: file"
+
+
+def test_a_large_head_with_a_small_warp_has_a_stamp_that_follows_both(tmp_path):
+    (tmp_path / "head.msh").write_bytes(bytes(2**20))
+    registration = Registration(
+        head=HeadInput(source=str(tmp_path / "head.msh"), conductivities={}),
+        warp=inputs.FileInput(path=tmp_path / "warp"),
+        store=tmp_path / "registration.zarr",
+    )
+    stamps = set()
+    for warp, time in [("a", 1), ("a", 1), ("bb", 1), ("bb", 2)]:
+        (tmp_path / "warp").write_text(warp)
+        if (tmp_path / "head.msh").stat().st_mtime != time:
+            os.utime(tmp_path / "head.msh", (time, time))
+        stamps.add(stamps_of({"frame": registration})["frame"])
+    assert len(stamps) == 3
+
+
+class Vandal(Toy):
+    """Deletes the result of the subject s0, the first time that it is checked."""
+
+    def layout(self):
+        (self.out.parents[1] / "s0/toy.zarr/total/c.0").unlink()
+        return super().layout()
+
+
+@pytest.mark.parametrize("culprit", ["a later subject", "the group"])
+def test_a_file_that_is_lost_after_its_subject_is_done_is_computed_again(tmp_path, culprit):
+    cohort = toy_cohort(tmp_path, [""])
+    group = [Vandal(**dict(toy(tmp_path, "s1")))]
+    if culprit == "a later subject":
+        cohort["s1"] = [group.pop()]
+    run_cohort(cohort, tmp_path, Cluster(workers=1), progress=False, group=lambda _: group)
+    assert states(tmp_path) == ["complete", "complete"]
+    assert Counter(each[:2] for each in diary(tmp_path))["s0", "square"] == 6
+
+
+def test_a_subject_that_failed_before_goes_last(tmp_path):
+    with pytest.raises(InputError):
+        run_toys(toy_cohort(tmp_path, ["input"]), tmp_path)
+    (tmp_path / "diary").unlink()
+    run_toys(toy_cohort(tmp_path, ["", ""]), tmp_path)
+    assert [name for name, _ in groupby(name for name, *_ in diary(tmp_path))] == ["s1", "s0"]
+    assert states(tmp_path) == ["complete", "complete"]
+
+
+def test_a_run_that_was_taken_for_dead_stops(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    with lease(tmp_path, [tmp_path / "a.zarr"]) as first:
+        check_lease(first)
+        monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+        with (
+            lease(tmp_path, [tmp_path / "a.zarr"]),
+            pytest.raises(ComputeError, match="taken over"),
+        ):
+            check_lease(first)

@@ -216,3 +216,41 @@ def test_a_job_waits_for_its_run_and_goes_on_only_after_progress(
         job.send_signal(number)
         assert job.wait(30) == 143
     assert calls(site, "") == ["unwound", *expected]
+
+
+def test_a_worker_whose_job_is_over_is_replaced_although_dask_still_lists_it(site, jobs):
+    jobs.review(1, {"worker-0"})
+    file = queued(site, 1)["worker-0"]
+    assert not jobs.has_ended("worker-0")
+    file.unlink()
+    assert queued(site, 1).keys() == {"worker-1"}
+    assert jobs.has_ended("worker-0")
+
+
+def test_sick_nodes_are_tried_again_if_slurm_has_no_others(site, jobs):
+    jobs.review(1, set())
+    sick = queued(site, 1)["worker-0"]
+    sbatch = site / "sbatch"
+    sbatch.write_text(sbatch.read_text().replace("[ -e refuse ]", '[[ "$*" == *--exclude* ]]'))
+    jobs.dismiss("worker-0", avoid_node=True)
+    wait_for(lambda: not sick.exists(), seconds=20)
+    assert queued(site, 1).keys() == {"worker-2"}
+
+
+TROUBLED = """
+import errno, pathlib, sys
+from hpcfield.engine.clusters.supervisor import noting_machine_trouble
+with pathlib.Path("starts").open("a") as starts:
+    starts.write("x")
+with noting_machine_trouble():
+    if pathlib.Path("starts").read_text() == "x":
+        raise OSError(getattr(errno, sys.argv[1]), "the first start fails")
+"""
+
+
+@pytest.mark.parametrize(("error", "starts", "status"), [("ESTALE", 2, 0), ("EACCES", 1, 1)])
+def test_a_run_is_started_again_only_if_its_machine_failed_it(tmp_path, error, starts, status):
+    program = SUPERVISOR.replace("sys.exit", "supervise.__globals__['_PAUSES'] = (0, 0)\nsys.exit")
+    done = subprocess.run([sys.executable, "-c", program, TROUBLED, error], cwd=tmp_path)
+    assert done.returncode == status
+    assert len((tmp_path / "starts").read_text()) == starts

@@ -1,18 +1,24 @@
 """A study's summary and report."""
 
 import re
+from dataclasses import asdict
 from pathlib import Path
 
 from hpcfield.api.common import PathLike, output
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, warn_of
 from hpcfield.jobs.stimulation import StimulationJob
+from hpcfield.options.inputs import json_checksum
 from hpcfield.report.comparison import COMPARISON_FILE
 from hpcfield.report.measures import MEASURES_FILE
 from hpcfield.report.page import page
 from hpcfield.report.results import MANIFEST, Manifest, Mapper, gather
 from hpcfield.report.summary import summary_csv
+from hpcfield.store import records
 from hpcfield.store.atomic import write_atomically
+from hpcfield.store.layout import METADATA
 from hpcfield.study.stages import STAGES
+from hpcfield.study.study import Study
+from hpcfield.version import __version__
 
 _START_BYTES = 2000
 # How each file begins that hpcfield writes beside a study's stores, in every release.
@@ -57,6 +63,52 @@ def write_into(out: Path, mapper: Mapper) -> Path:
             write_atomically(out / name, content)
     write_atomically(out / "report.html", page(results, mapper))
     return out / "report.html"
+
+
+def update_report(study: Study, mapper: Mapper) -> None:
+    """Write the manifest, the tables and the report, unless they are those of these stores."""
+    out = study.out
+    manifest = study.manifest
+    source = study.path.name
+    stores = [source, _stamp_of_stores(out, manifest)]
+    if Manifest.note_in(out, "reported") == json_checksum([stores, _stamp_of_reports(out)]):
+        return
+    manifest.write(out, study=source)
+    write_into(out, mapper)
+    manifest.write(out, study=source, reported=json_checksum([stores, _stamp_of_reports(out)]))
+
+
+def warn_of_other_study(study: Study) -> None:
+    """Warn if the output folder holds the results of another study file that lies beside this."""
+    other = Manifest.note_in(study.out, "study")
+    if other and other != study.path.name and (study.path.parent / other).is_file():
+        text = (
+            f"{study.out}: this holds the results of {other}. Running {study.path.name} replaces "
+            "its tables, its report and any stores that differ. To keep them, give each study its "
+            "own `out`."
+        )
+        warn_of([text])
+
+
+def _stamp_of_stores(out: Path, manifest: Manifest) -> str:
+    """Sum up the times of all that a report rests on. A task's record changes with its files."""
+    paths = []
+    for folder in (out, *(out / name for name in manifest.participants)):
+        for path in sorted(folder.glob("*.zarr*")):
+            paths += [path / METADATA, path / records.FOLDER] if path.is_dir() else [path]
+    return json_checksum([__version__, asdict(manifest), [_stamp_of(path) for path in paths]])
+
+
+def _stamp_of_reports(out: Path) -> list[object]:
+    return [_stamp_of(out / name) for name in _OWN_STARTS if name != MANIFEST]
+
+
+def _stamp_of(path: Path) -> object:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return [str(path), status.st_ino, status.st_size, status.st_mtime_ns]
 
 
 def refuse_foreign_files(out: Path, manifest: Manifest) -> None:

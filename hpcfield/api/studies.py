@@ -5,8 +5,9 @@ from pathlib import Path
 
 from hpcfield.analysis.plausibility.doubts import trusting
 from hpcfield.api.common import ClusterLike, PathLike, as_file_path, cluster_of, output
-from hpcfield.api.reporting import refuse_foreign_files, write_into
+from hpcfield.api.reporting import refuse_foreign_files, update_report, warn_of_other_study
 from hpcfield.engine.clusters.sizing import size_cluster, speed_up
+from hpcfield.engine.clusters.supervisor import noting_machine_trouble
 from hpcfield.engine.driver import Mapper, no_group, plan_cohort, run_cohort
 from hpcfield.engine.inspection import StoreStatus, find_stores, inspect_stores
 from hpcfield.engine.plan import StorePlan, check_disk, peak_disk
@@ -79,6 +80,7 @@ def load_study(study: PathLike, shard: tuple[int, int] = (1, 1)) -> Study:
     warn_of(loaded.notes)
     if loaded.file.has_report:
         refuse_foreign_files(loaded.out, loaded.manifest)
+        warn_of_other_study(loaded)
     return loaded
 
 
@@ -162,17 +164,19 @@ def run(
     first, stride = shard or (1, 1)
     if not 1 <= first <= stride:
         raise InputError(f"there is no shard {first} of {stride}. They count from 1.")
-    loaded = load_study(study, (first, stride))
+    with noting_machine_trouble():
+        return _run(load_study(study, (first, stride)), cluster, stride == 1, progress)
+
+
+def _run(loaded: Study, cluster: ClusterLike, is_whole: bool, progress: bool) -> Status:
     cohort = loaded.cohort
-    is_whole = stride == 1
     group = loaded.group if is_whole else no_group
     has_report = is_whole and loaded.file.has_report
 
     def finish(mapper: Mapper) -> None:
         loaded.forget_old_failures([*cohort, *loaded.refused])
         if has_report:
-            loaded.manifest.write(loaded.out)
-            write_into(loaded.out, mapper)
+            update_report(loaded, mapper)
 
     where = cluster_of(cluster)
     with trusting(loaded.file.cohort.trust):
@@ -186,8 +190,10 @@ def run(
             refused=loaded.refused,
             is_whole_study=is_whole,
         )
-    jobs = [job for jobs in (*cohort.values(), group(list(cohort))) for job in jobs]
-    found = _status([job.out for job in jobs], thorough=False)
+    paths = [job.out for jobs in cohort.values() for job in jobs]
+    if is_whole:
+        paths += [stage.path(loaded.out) for stage in loaded.stages if stage.scope == "group"]
+    found = _status(paths, thorough=False)
     return replace(found, report=loaded.out / "report.html" if has_report else None)
 
 

@@ -12,7 +12,7 @@ from hpcfield.engine.clusters.sizing import size_cluster
 from hpcfield.engine.driver import LOGS, plan_cohort
 from hpcfield.engine.grouping import CohortWarnings
 from hpcfield.engine.plan import StorePlan, check_disk
-from hpcfield.errors import InputError
+from hpcfield.errors import ComputeError, InputError
 
 
 @dataclass(frozen=True)
@@ -77,12 +77,22 @@ def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Subm
         slurm.check_script(worker_script(where, size, logs, "trial"))
     logs.mkdir(parents=True, exist_ok=True)
     unfinished.announce(loaded.out, plans)
-    jobs = []
-    previous = None
-    for script in scripts:
-        previous = slurm.submit_script(script, logs, after=previous)
-        jobs.append(previous.id)
-    return Submission(scripts, jobs, logs)
+    return Submission(scripts, _queue_all(scripts, logs), logs)
+
+
+def _queue_all(scripts: list[str], logs: Path) -> list[str]:
+    """Queue each script after the one before, and return the jobs' ids; or else queue none."""
+    jobs: list[slurm.QueuedJob] = []
+    try:
+        for script in scripts:
+            jobs.append(slurm.submit_script(script, logs, after=jobs[-1] if jobs else None))
+    except ComputeError as error:
+        slurm.cancel(jobs)
+        raise ComputeError(
+            f"{error}. Nothing is queued. Submit again later; or, for an array that is over a "
+            "limit on your jobs, with fewer workers."
+        ) from None
+    return [job.id for job in jobs]
 
 
 def _warn_of_replacements(plans: list[StorePlan]) -> None:

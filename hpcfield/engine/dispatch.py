@@ -47,9 +47,18 @@ class Ended:
 
 
 class Dispatcher:
-    """Runs subjects on a pool. `on_upkeep` gets the numbers of running and pending workers."""
+    """Runs subjects on a pool.
 
-    def __init__(self, pool: Pool, on_upkeep: Callable[[int, int], None]) -> None:
+    `on_upkeep` gets the numbers of running and pending workers, and `on_retry` a line for the log.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        on_upkeep: Callable[[int, int], None],
+        on_retry: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._on_retry = on_retry
         self._pool = pool
         self._on_upkeep = on_upkeep
         self._workers: dict[Worker, _WorkerState] = {}
@@ -156,7 +165,14 @@ class Dispatcher:
             flow.abandon()
         else:
             failure = _as_the_driver_sees_it(result)
-            if not self._recover(worker, flow, step, failure):
+            if self._recover(worker, flow, step, failure):
+                cause = (
+                    "its worker was lost" if failure.cause is Cause.WORKER_LOST else failure.message
+                )
+                self._on_retry(
+                    f"{step.job.out}: trying {step.stage} again. On {worker.host}: {cause}"
+                )
+            else:
                 flow.abandon()
                 ended = Ended(flow.subject, step, failure)
         if flow.is_over:

@@ -12,7 +12,7 @@ from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.clusters.connection import connect
 from hpcfield.engine.clusters.local import in_this_process
 from hpcfield.engine.clusters.sizing import size_cluster
-from hpcfield.engine.clusters.supervisor import note_progress
+from hpcfield.engine.clusters.supervisor import note_machine_trouble, note_progress
 from hpcfield.engine.dispatch import Dispatcher, Ended
 from hpcfield.engine.failure import Cause, Failure
 from hpcfield.engine.flow import CHECK, Flow
@@ -21,10 +21,11 @@ from hpcfield.engine.job import Job
 from hpcfield.engine.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
 from hpcfield.engine.pool import Pool
 from hpcfield.engine.progress import Meter, meter
+from hpcfield.engine.worker import confirm_store
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.store.failures import failure_log, note_failure
-from hpcfield.store.leases import lease
-from hpcfield.store.store import FINISH
+from hpcfield.store.leases import check_lease, lease
+from hpcfield.store.store import FINISH, Store
 
 LOGS = "logs"
 
@@ -35,6 +36,7 @@ Group = Callable[[Sequence[str]], list[Job]]  # the jobs that read these subject
 Refused = Mapping[str, tuple[Path, InputError]]
 
 _GROUP = ".group"  # no subject can have this name
+_MOST_ROUNDS = 20  # of the group, each after subjects have lost files
 _MOST_CAUSES = 5  # that the final error gives in full
 
 
@@ -78,7 +80,7 @@ def run_cohort(
                 workers = connect(cluster, size, own, folder / LOGS, sorted(modules))
             with workers as pool:
                 with meter(plans, own, shown=progress) as bar:
-                    run.work(pool, plans, bar)
+                    run.work(pool, plans, bar, own)
                 if is_whole_study:
                     unfinished.withdraw(folder)
                 if is_local and size.workers > 1:
@@ -92,6 +94,18 @@ def _needs_isolation(cohort: Cohort, plans: Sequence[StorePlan]) -> bool:
     """Tell whether other subjects would suffer if one of them killed this process."""
     has_others = len(cohort) > 1 or "SLURM_ARRAY_TASK_ID" in os.environ
     return has_others and any(plan.tasks_left and plan.subject for plan in plans)
+
+
+def _has_failed_before(jobs: Sequence[Job]) -> bool:
+    """Such a subject goes last, so that it does not kill workers each time that a run resumes."""
+    return any(failure_log(job.out).exists() for job in jobs)
+
+
+def _has_lost_a_file(_subject: str, jobs: Sequence[Job]) -> bool:
+    try:
+        return not all(Store(job.out).complete for job in jobs)
+    except (InputError, OSError):
+        return True
 
 
 def plan_cohort(
@@ -142,18 +156,37 @@ class Run:
                 self._fail(subject, jobs[0].out, Failure.of(error))
         return plans + plan_subject("", self._group(self.surviving_subjects()), plans)
 
-    def work(self, pool: Pool, plans: Sequence[StorePlan], bar: Meter) -> None:
-        """Do all subjects, and then the group of those that have succeeded."""
+    def work(self, pool: Pool, plans: Sequence[StorePlan], bar: Meter, own: Path) -> None:
+        """Do all subjects, and then the group of those that have succeeded, under a lease."""
         widths: dict[str, int] = defaultdict(lambda: 1)
         for plan in plans:
             widths[plan.subject] = max(widths[plan.subject], plan.widest_stage)
-        dispatcher = Dispatcher(pool, bar.publish)
-        flows = (Flow(name, self.cohort[name], widths[name]) for name in self.surviving_subjects())
-        for ended in dispatcher.run(flows):
-            self._record(ended, bar)
-        group = Flow(_GROUP, self._group(self.surviving_subjects()), widths[""])
-        for ended in dispatcher.run([group]):
-            self._record(ended, bar)
+        widths[_GROUP] = widths[""]
+
+        def on_upkeep(workers_running: int, workers_pending: int) -> None:
+            check_lease(own)
+            bar.publish(workers_running, workers_pending)
+
+        dispatcher = Dispatcher(pool, on_upkeep, bar.say)
+
+        def do(cohort: Cohort) -> None:
+            flows = (Flow(name, jobs, widths[name]) for name, jobs in cohort.items())
+            for ended in dispatcher.run(flows):
+                self._record(ended, bar)
+
+        complete = {plan.path for plan in plans if not plan.tasks_left}
+        subjects = self._subjects_where(lambda name, jobs: not self._confirm(name, jobs, complete))
+        if subjects or not self._confirm(_GROUP, self._group(self.surviving_subjects()), complete):
+            do(dict(sorted(subjects.items(), key=lambda item: _has_failed_before(item[1]))))
+            # A file may be lost long after its subject is done, and even while the group reads it.
+            do(self._subjects_where(_has_lost_a_file))
+            for _ in range(_MOST_ROUNDS):
+                self.failures.pop(_GROUP, None)
+                do({_GROUP: self._group(self.surviving_subjects())})
+                damaged = self._subjects_where(_has_lost_a_file)
+                if not damaged:
+                    break
+                do(damaged)
         self._warnings.sum_up()
 
     def raise_failures(self) -> None:
@@ -172,6 +205,26 @@ class Run:
             raise InputError("\n".join(lines))
         raise ComputeError("\n".join(lines))
 
+    def _subjects_where(self, test: Callable[[str, Sequence[Job]], bool]) -> Cohort:
+        names = self.surviving_subjects()
+        return {name: self.cohort[name] for name in names if test(name, self.cohort[name])}
+
+    def _confirm(self, subject: str, jobs: Sequence[Job], complete: set[Path]) -> bool:
+        """Tell whether a subject needs no worker, and if so issue its warnings."""
+        if not all(job.out in complete for job in jobs):
+            return False
+        notes = []
+        for job in jobs:
+            try:
+                found = confirm_store(job)
+            except (InputError, ComputeError, OSError):
+                return False  # a worker comes upon it again, and knows what to make of it
+            if found is None:
+                return False
+            notes += found
+        self._warnings.add(subject, notes)
+        return True
+
     def _record(self, ended: Ended, bar: Meter) -> None:
         step = ended.step
         if isinstance(ended.result, Failure):
@@ -181,7 +234,6 @@ class Run:
             if ended.subject != _GROUP and self.surviving_subjects():
                 bar.say(f"{ended.subject} failed, the others go on. {error}")
         elif step.stage == CHECK:
-            failure_log(step.job.out).unlink(missing_ok=True)
             self._warnings.add(ended.subject, ended.result.notes)
         elif step.stage == FINISH:
             self._warnings.add(ended.subject, ended.result)
@@ -192,6 +244,8 @@ class Run:
     def _fail(self, subject: str, store: Path, failure: Failure) -> Exception:
         error = failure.as_error(store)
         self.failures[subject] = error
+        if failure.cause is Cause.MACHINE:
+            note_machine_trouble()
         is_refused_command = not subject and isinstance(error, InputError)  # which leaves no litter
         if self._logged and not is_refused_command:
             note_failure(store, str(error), failure.details)

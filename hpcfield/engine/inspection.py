@@ -103,13 +103,18 @@ def inspect_stores(
             return StoreStatus(path, "incomplete")
         return inspect_store(path, job_types, thorough=thorough)
 
-    with ThreadPoolExecutor(_READERS if thorough else 1) as readers:
+    if not thorough:
+        yield from map(inspect, paths)
+        return
+    with ThreadPoolExecutor(_READERS) as readers:
         yield from readers.map(inspect, paths)
 
 
-def _manifest_problems(store: Store) -> list[str]:
+def _manifest_problems(store: Store, *, thorough: bool) -> list[str]:
     """The root's metadata has no record, so compare it with its key and with the arrays' own."""
     problems = [] if key_of(store.attributes) == store.key else [f"{METADATA} was altered"]
+    if not thorough:
+        return problems
     root = json.loads((store.path / METADATA).read_bytes())
     for name, copy in (root.get("consolidated_metadata") or {}).get("metadata", {}).items():
         try:
@@ -131,15 +136,15 @@ def inspect_store(path: Path, job_types: Sequence[type[Job]], *, thorough: bool)
         if cause:
             return StoreStatus(path, "failed", problems=[cause], log=log)
         return StoreStatus(path, "damaged", problems=[str(error)])
-    damage = damaged_tasks(store, thorough=thorough)
-    problems = [problem for found in damage.values() for problem in found]
-    problems += _manifest_problems(store)
     tasks = store.attributes["tasks"]
-    is_tidied = store.records.is_done(FINISH)
+    damage = {name: store.records.damage(name, thorough=thorough) for name in tasks}
+    problems = [problem for found in damage.values() for problem in found or []]
+    problems += _manifest_problems(store, thorough=thorough)
+    is_tidied = damage[FINISH] == []
     done = [
         name
         for name, task in tasks.items()
-        if name not in damage and ((is_tidied and task["scratch"]) or store.records.read(name))
+        if damage[name] == [] or (damage[name] is None and is_tidied and task["scratch"])
     ]
     state: State = "complete" if len(done) == len(tasks) else "incomplete"
     findings = Findings()

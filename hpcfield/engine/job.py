@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 from hpcfield.engine.keys import FIRST_REVISION, Identity, differences, key_of
 from hpcfield.engine.relocation import relocated
-from hpcfield.engine.stamps import STAMPS, stamps_of
+from hpcfield.engine.stamps import probable_fingerprints
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.options.inputs import Input
 from hpcfield.options.settings import Settings
@@ -209,15 +209,9 @@ class Job(Settings):
 
     def probable_key(self, store: Store) -> str:
         """Return the key without reading the large inputs that look as a store last saw them."""
-        stored = store.attributes.get(STAMPS, {})
-        unchanged = dict(stamps_of(self.inputs()).items() & stored.items())
-        fingerprints = {
-            role: store.attributes["inputs"][role] if role in unchanged else given.fingerprint()
-            for role, given in self.inputs().items()
-        }
-        return self._identity(fingerprints)["key"]
+        return self._identity(probable_fingerprints(self.inputs(), store), store)["key"]
 
-    def _identity(self, inputs: dict[str, str]) -> Identity:
+    def _identity(self, inputs: dict[str, str], store: Store | None = None) -> Identity:
         identity = {
             "kind": self.kind,
             "revision": self.revision,
@@ -225,11 +219,14 @@ class Job(Settings):
             "parameters": self.keyed_values(exclude=set(inputs)),
         }
         identity["key"] = key_of(identity)
+        if store and store.key == identity["key"]:
+            return identity
         return self._stored_identity(identity) or identity
 
     def changes_from(self, store: Store) -> list[str]:
         """Name what has changed since a store of this kind was made."""
-        return differences(store.attributes, self.identity(), self.unkeyed_fields())
+        wanted = self._identity(probable_fingerprints(self.inputs(), store))
+        return differences(store.attributes, wanted, self.unkeyed_fields())
 
     def _stored_identity(self, wanted: Identity) -> Identity | None:
         """Keep the key of a store that an earlier release keyed by an option that now is not."""

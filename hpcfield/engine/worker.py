@@ -3,6 +3,7 @@
 import errno
 import platform
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from hpcfield.engine.metering import Stopwatch
 from hpcfield.engine.stamps import STAMPS, stamps_of
 from hpcfield.errors import ComputeError
 from hpcfield.store import lifecycle
+from hpcfield.store.failures import failure_log
 from hpcfield.store.store import CREATE, FINISH, Store
 from hpcfield.version import __version__
 
@@ -75,7 +77,23 @@ def open_store(job: Job) -> Opened:
     if not pending:
         job.restate(store)
         notes += job.findings(store).warnings
+    failure_log(job.out).unlink(missing_ok=True)
     return Opened(store.key, store.sizes, pending, notes)
+
+
+def confirm_store(job: Job) -> list[str] | None:
+    """Return the warnings of a store that a plan found complete, without reading large inputs.
+
+    Return None if the store needs `open_store` after all.
+    """
+    store = Store(job.out)
+    is_as_recorded = store.attributes["job"] == job.model_dump(mode="json", exclude={"out"})
+    has_its_stamps = store.attributes.get(STAMPS, {}) == stamps_of(job.inputs())
+    if not (is_as_recorded and has_its_stamps) or job.non_finite_results(store):
+        return None
+    job.restate(store)
+    failure_log(job.out).unlink(missing_ok=True)
+    return store.attributes["notes"] + job.findings(store).warnings
 
 
 def run_task(job: Job, key: str, task: Task | None) -> None:
@@ -120,7 +138,6 @@ def _create(job: Job, identity: Identity, description: dict[str, Any]) -> Store:
     tasks = {name: {"seconds": 0.0, "scratch": False} for name in (CREATE, FINISH)}
     for task in job.tasks(layout.sizes):
         tasks[task.name] = {"seconds": task.seconds, "scratch": task.scratch}
-    versions = {"hpcfield": __version__, "python": platform.python_version()}
     attributes = {
         **identity,
         **layout.attributes,
@@ -128,9 +145,15 @@ def _create(job: Job, identity: Identity, description: dict[str, Any]) -> Store:
         "notes": layout.notes,
         "job": description,
         "tasks": tasks,
-        "versions": versions | {name: version(name) for name in _LIBRARIES},
+        "versions": _versions(),
     }
     return lifecycle.create(job.out, attributes, layout.variables, watch.facts())
+
+
+@cache
+def _versions() -> dict[str, str]:
+    own = {"hpcfield": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
 
 
 def _check_results(job: Job, store: Store) -> None:

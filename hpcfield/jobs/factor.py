@@ -10,7 +10,7 @@ import numpy as np
 from hpcfield.cache import LastValue
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
-from hpcfield.errors import ComputeError, located
+from hpcfield.errors import ComputeError, InputError, located
 from hpcfield.jobs.resident import in_place_of_solver, resident_subject
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.solvers import Factoring, Lu, Method
@@ -101,7 +101,11 @@ def factor_job(method: Method, head: HeadInput, out: Path) -> FactorJob | None:
     if not isinstance(method, Lu) or method.factor:
         return None
     job = FactorJob.checked(out=out, head=head, **method.values_of(Factoring))
-    name = f"factor-{job.identity()['key'][:16]}.zarr"
+    try:
+        key = job.probable_key(Store(out))  # which knows the head, once it is begun
+    except InputError:
+        key = job.identity()["key"]
+    name = f"factor-{key[:16]}.zarr"
     return job.model_copy(update={"out": Path(method.folder or out.parent) / name})
 
 

@@ -50,6 +50,8 @@ _CHOICE_BYTES = 28
 _MAP_BYTES = 48
 _DISK_BYTES = 13.2
 _SEARCH_MEMORY = 5e8  # bytes, for one subject's search
+_MAP_SECONDS = 0.5  # for one subject and target, before the first position
+_POSITION_SECONDS = 0.002
 _ALL = slice(None)
 
 
@@ -85,8 +87,8 @@ class Members(Input):
         for target in self.targets:
             with suppress(InputError, ComputeError):  # A plan asks before the stores are there.
                 store = self.field(participant, target)
-                quality = read_result(store, PoseFigures).registration if store.complete else None
-                if quality and quality.has_collapsed:
+                quality = read_result(store, PoseFigures).registration
+                if quality and quality.has_collapsed and store.complete:
                     return True
         return False
 
@@ -164,7 +166,8 @@ class GroupJob(Job, GroupOptions):
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the blocks of subjects, and the choice."""
         count = len(blocks(sizes["participant"], self.subjects_per_task))
-        maps = parallel_tasks(_map, count, [], 3 * self.subjects_per_task * sizes["target"])
+        each = _MAP_SECONDS + _POSITION_SECONDS * sizes["position"]
+        maps = parallel_tasks(_map, count, [], each * self.subjects_per_task * sizes["target"])
         return maps + parallel_tasks(_choose, 1, maps, 1 + 0.02 * sizes["participant"])
 
     def footprint(self, sizes: Sizes) -> Footprint:

@@ -37,6 +37,8 @@ _NOMINAL_PER_TASK = 512  # positions
 _ATTITUDES_PER_TASK = 128
 _MOST_SAMPLES = 2e10  # over all nominal poses
 _SAMPLE_SECONDS = 4e-8
+_SEARCH_SECONDS = 0.2  # for laying out a search, before its first position
+_POSITION_SECONDS = 0.003
 
 _sampler: LastValue[ErrorSampler] = worker_cache()
 
@@ -97,14 +99,15 @@ class PlacementJob(AfterSearch, PlacementOptions):
         """List the blocks of the wider map, of the attitudes and of the samples."""
         allocate = [Task(_allocate, scratch=True)]
         count = len(blocks(sizes["rim"], POSITIONS_PER_BLOCK))
-        maps = parallel_tasks(_extend, count, allocate, 3, scratch=True)
+        seconds = _SEARCH_SECONDS + _POSITION_SECONDS * sizes["rim"] / max(count, 1)
+        maps = parallel_tasks(_extend, count, allocate, seconds, scratch=True)
         if self.lift_mm or self.tilt_deg:
             count = len(blocks(sizes["attitude"], _ATTITUDES_PER_TASK))
             maps += parallel_tasks(_attitude, count, allocate, 5, scratch=True)
         poses = min(sizes["nominal"], _NOMINAL_PER_TASK) * 360 / self.step_deg
         count = len(blocks(sizes["nominal"], _NOMINAL_PER_TASK))
         sample = parallel_tasks(_sample, count, maps, _SAMPLE_SECONDS * poses * self.samples)
-        return allocate + maps + sample + parallel_tasks(_robust, 1, sample + maps, 1)
+        return allocate + maps + sample + parallel_tasks(_robust, 1, sample + maps, 0.1)
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the statistics, and of one position's samples."""
@@ -112,7 +115,7 @@ class PlacementJob(AfterSearch, PlacementOptions):
         statistics = 3 + 2 * len(self.quantiles)
         disk = 4 * statistics * sizes["nominal"] * angles + 1e5
         memory = WORKER_MEMORY + 5e8 + 16 * self.samples * angles
-        return Footprint(memory, disk, 1500 * sizes["rim"], setup_seconds=3)
+        return Footprint(memory, disk, 1500 * sizes["rim"])
 
     def grids(self) -> Grids:
         """Lay out the grids on which the errors are sampled."""

@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from hpcfield.errors import InputError
+from hpcfield.errors import ComputeError, InputError
 from hpcfield.store.atomic import write_atomically
 
 PREFIX = ".hpcfield-run-"
@@ -58,6 +58,13 @@ def lease(folder: Path, stores: Sequence[Path]) -> Iterator[Path]:
         stop.set()
         heart.join()
         shutil.rmtree(own, ignore_errors=True)
+
+
+def check_lease(own: Path) -> None:
+    """Stop a run that a later one took for dead, as when its node was cut off for a while."""
+    with suppress(OSError):  # a failing file system is for the tasks to report
+        if not (own / _CLAIM).exists():
+            raise ComputeError(f"{own.parent}: another run has taken over, so this one stops.")
 
 
 def live_runs(folder: Path) -> list[Path]:

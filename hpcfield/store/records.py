@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from stat import S_ISREG
 from typing import Any
 
 from hpcfield.kernels.threads import in_parallel
@@ -21,7 +22,7 @@ class Records:
 
     def path_of(self, task: str) -> Path:
         """Return the path of a task's record."""
-        return self._root / FOLDER / f"{task}.json"
+        return self._root / f"{FOLDER}/{task}.json"
 
     def add(
         self,
@@ -74,21 +75,30 @@ class Records:
                 found.update(self._root / name for name in record["files"])
         return found
 
-    def damage(self, task: str, *, thorough: bool) -> list[str]:
-        """What is wrong with a recorded task's files. Only a thorough look reads them."""
+    def damage(self, task: str, *, thorough: bool) -> list[str] | None:
+        """What is wrong with a task's files, if it has a record. A thorough look reads them."""
         record = self.read(task)
-        return self._damage_in(record, thorough=thorough) if record else []
+        return self._damage_in(record, thorough=thorough) if record else None
 
     def _damage_in(self, record: Mapping[str, Any], *, thorough: bool) -> list[str]:
         found = []
         for name, expected in record["files"].items():
-            path = self._root / name
-            if not path.is_file():
+            size = _size_of(f"{self._root}/{name}")
+            if size is None:
                 found.append(f"{name} is missing")
-            elif (size := path.stat().st_size) != expected["bytes"]:
+            elif size != expected["bytes"]:
                 found.append(f"{name} has {size} bytes instead of {expected['bytes']}")
             elif thorough:
-                with path.open("rb") as stream:
+                with (self._root / name).open("rb") as stream:
                     if hashlib.file_digest(stream, "sha256").hexdigest() != expected["sha256"]:
                         found.append(f"{name} was altered")
         return found
+
+
+def _size_of(file: str) -> int | None:
+    """Return a file's size. A cohort has so many files that making a `Path` of each would tell."""
+    try:
+        status = os.stat(file)  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_size if S_ISREG(status.st_mode) else None

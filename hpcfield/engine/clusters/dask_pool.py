@@ -5,11 +5,12 @@ import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from hpcfield.engine.clusters.environment import prepare_worker
 from hpcfield.engine.clusters.fleet import Fleet
 from hpcfield.engine.failure import Cause, Failure
 from hpcfield.engine.pool import Call, Pool, Worker, attempt
@@ -18,6 +19,16 @@ from hpcfield.errors import ComputeError
 _FETCHERS = 16  # threads, so that a host that does not answer holds up no other
 _FETCH_PATIENCE = 120  # s
 _LOST = Failure(Cause.WORKER_LOST, "the workers' logs say how they ended")
+
+
+def _on_worker(call: Call) -> Any:
+    _prepare_once()  # The call has brought in its job's modules.
+    return attempt(call)
+
+
+@cache
+def _prepare_once() -> None:
+    prepare_worker([])
 
 
 class DaskPool(Pool):
@@ -44,7 +55,7 @@ class DaskPool(Pool):
     def start(self, worker: Worker, call: Call) -> None:
         """Submit a call that only this worker may run."""
         key = f"step-{uuid.uuid4().hex}"
-        future = self._client.submit(partial(attempt, call), key=key, workers=[worker.address])
+        future = self._client.submit(partial(_on_worker, call), key=key, workers=[worker.address])
         with self._lock:
             self._running[worker] = future
         future.add_done_callback(partial(self._fetch_soon, worker))
@@ -88,7 +99,7 @@ class DaskPool(Pool):
         return {
             Worker(address, facts["host"]): str(facts["name"])
             for address, facts in identity["workers"].items()
-            if facts["status"] in ("running", "paused")
+            if facts["status"] in ("running", "paused") and not self._fleet.has_ended(facts["name"])
         }
 
     def _fetch_soon(self, worker: Worker, future: "Future[Any]") -> None:

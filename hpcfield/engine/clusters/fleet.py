@@ -34,6 +34,10 @@ class Fleet:
         """Note the demand and the names of the connected workers; count those still to come."""
         return 0
 
+    def has_ended(self, name: str) -> bool:
+        """Tell whether a worker's job is known to be over, whatever Dask believes."""
+        return False
+
     def give_back(self, name: str) -> bool:
         """End an idle worker if there are more than wanted, and tell whether that was so."""
         return False
@@ -96,6 +100,7 @@ class WorkerJobs(Fleet):
         self._private = private
         self._logs = logs
         self._jobs: dict[str, _WorkerJob] = {}  # by the worker's name
+        self._ended: set[str] = set()
         self._numbers = count()
         self._wanted = 0
         self._connected: set[str] = set()
@@ -122,6 +127,10 @@ class WorkerJobs(Fleet):
                 jobs[name].has_connected = True
                 self._failed_starts = 0
         return len(jobs.keys() - connected)
+
+    def has_ended(self, name: str) -> bool:
+        """Tell whether a job is over. Dask takes minutes to miss the worker of a lost node."""
+        return name in self._ended
 
     def give_back(self, name: str) -> bool:
         """Have an idle worker's job cancelled if more workers are connected than wanted."""
@@ -169,7 +178,8 @@ class WorkerJobs(Fleet):
         for name, job in self._jobs.copy().items():
             if job.queued in nodes:
                 job.node = nodes[job.queued]
-            elif name not in self._connected:
+            else:
+                self._ended.add(name)
                 del self._jobs[name]
                 if not job.has_connected and not job.is_unwanted:
                     failed_starts += 1
@@ -220,6 +230,7 @@ class WorkerJobs(Fleet):
             self._refused_since = now
         if now - self._refused_since > _MAX_REFUSED_SECONDS:
             raise ComputeError(f"SLURM keeps refusing the workers' jobs. {error}")
+        self._avoided_until.clear()  # they may be all the nodes that there are
         self._hold_back()
         print(f"Trying again in {self._pause:.0f} s to queue a worker. {error}", file=sys.stderr)
 

@@ -20,6 +20,7 @@ import cloudpickle
 
 from hpcfield.engine.caches import clear_worker_caches
 from hpcfield.engine.clusters.environment import worker_environment
+from hpcfield.engine.clusters.memory_guard import guarding_memory
 from hpcfield.engine.failure import Cause, Failure
 from hpcfield.engine.pool import Call, Pool, Worker, attempt
 from hpcfield.kernels.threads import limit_threads
@@ -81,6 +82,11 @@ class _Process:
             stdout=subprocess.PIPE,
             env=os.environ | worker_environment(threads) | {"PYTHONPATH": import_path},
         )
+
+    @property
+    def living_id(self) -> int | None:
+        """The process's id, unless it is known to have ended."""
+        return self._child.pid if self._child.returncode is None else None
 
     def call(self, call: Call) -> Any:
         """Wait for a call's result, or for the death of the process."""
@@ -154,6 +160,10 @@ class _Processes(Pool):
         # What fails is done again here, where its error can be raised as it is.
         return (function(item) if isinstance(got, Failure) else got for item, got in results)
 
+    def process_ids(self) -> list[int]:
+        """List the ids of the living processes. Any thread may ask."""
+        return list(filter(None, (each.living_id for each in self._processes.copy().values())))
+
     def close(self) -> None:
         """End all processes."""
         for process in self._processes.values():
@@ -178,7 +188,7 @@ def in_processes(workers: int, threads: int, modules: Sequence[str] = ()) -> Ite
     """Give workers that can die alone. They import `modules` before their first call."""
     pool = _Processes(workers, threads, modules)
     try:
-        with limit_threads(threads):
+        with limit_threads(threads), guarding_memory(pool.process_ids):
             yield pool
     finally:
         pool.close()

@@ -1,19 +1,16 @@
 """A worker on the driver's machine. It reads calls from a pipe, and listens on no port."""
 
-import gc
 import os
 import pickle
 import signal
 import sys
 import threading
 from functools import partial
-from importlib import import_module
 from queue import SimpleQueue
 from typing import IO, Any
 
+from hpcfield.engine.clusters.environment import prepare_worker
 from hpcfield.engine.pool import attempt
-
-_GARBAGE_THRESHOLD = 100_000  # collecting among the libraries' objects would slow their import
 
 
 def _receive(pipe: IO[bytes], calls: SimpleQueue[bytes]) -> None:
@@ -31,15 +28,13 @@ def _call(pickled: bytes) -> Any:
 
 def _serve(modules: list[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's to handle
-    gc.set_threshold(_GARBAGE_THRESHOLD)
     # What a library prints must not get among the results.
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     calls: SimpleQueue[bytes] = SimpleQueue()
     pipe = os.fdopen(os.dup(0), "rb")
     threading.Thread(target=_receive, args=(pipe, calls), daemon=True).start()
-    for module in modules:
-        attempt(partial(import_module, module))  # the first call reports any error
+    prepare_worker(modules)
     while True:
         pickle.dump(attempt(partial(_call, calls.get())), results)
         results.flush()

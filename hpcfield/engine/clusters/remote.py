@@ -4,7 +4,9 @@ import asyncio
 import json
 import logging
 import sys
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,6 +14,7 @@ import dask
 from distributed import Nanny
 
 from hpcfield.engine.clusters.dask_settings import NO_DASHBOARD, read_keys, settings
+from hpcfield.engine.clusters.memory_guard import guarding_memory
 from hpcfield.store.atomic import write_atomically
 
 _FILE = "scheduler.json"
@@ -54,7 +57,14 @@ async def _work(private: Path, name: str | None) -> None:
             lifetime_stagger=_STAGGER * (invitation.lifetime or 0),
             **NO_DASHBOARD,
         ) as nanny:
-            await nanny.finished()
+            # A task of an allocation has no name. If SLURM ended it, all the others would go too.
+            with nullcontext() if name else guarding_memory(partial(_worker_ids, nanny)):
+                await nanny.finished()
+
+
+def _worker_ids(nanny: Nanny) -> list[int]:
+    process_id = nanny.pid
+    return [process_id] if process_id else []
 
 
 if __name__ == "__main__":

@@ -79,6 +79,14 @@ def node_types(partition: str | None) -> list[NodeType]:
     ]
 
 
+def cancels_jobs_over_memory() -> bool:
+    """Tell whether SLURM ends a whole job that it finds to hold more memory than it asked for."""
+    try:
+        return "overmemorykill" in _call("scontrol", "show", "config").lower()
+    except (InputError, ComputeError):
+        return False
+
+
 def check_script(script: str) -> None:
     """Ask SLURM whether it would accept a job. A refusal that may pass is left for later."""
     try:
@@ -178,6 +186,8 @@ def _call(*command: str, script: str = "", folder: Path | None = None) -> str:
         )
     except subprocess.TimeoutExpired:
         raise ComputeError(f"{command[0]} timed out after {_PATIENCE} s. Try again.") from None
+    except OSError as error:
+        raise ComputeError(f"{command[0]} could not be started: {error}") from error
     if done.returncode:
         raise ComputeError(f"{command[0]} failed: {' '.join(done.stderr.split())}")
     return done.stdout

@@ -4,46 +4,85 @@
 
 SLURM sends SIGUSR1 shortly before the wall time. The run is then stopped and given time to cancel
 its workers and remove its keys, and the job goes back into the queue to resume from the stores.
+A run that fails through the file system or the network is started again after a pause.
 """
 
 import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hpcfield.engine.clusters import slurm
+from hpcfield.engine.failure import Cause, Failure
 from hpcfield.errors import ComputeError, InputError
 
-_PROGRESS_VARIABLE = "HPCFIELD_PROGRESS_FILE"
+_NOTES_VARIABLE = "HPCFIELD_SUPERVISOR_FOLDER"
+_PROGRESS = "progress"
+_MACHINE_TROUBLE = "machine-trouble"
+_PAUSES = (15, 60, 300, 900)  # s before each further start
+_POLL_PERIOD = 0.2  # s
 _SIGNALLED = 128  # plus the signal's number is the exit status of a process that it ended
 
 
 def note_progress() -> None:
     """Tell this run's supervisor, if it has one, that a task was computed."""
-    if file := os.environ.get(_PROGRESS_VARIABLE):
+    _note(_PROGRESS)
+
+
+def note_machine_trouble() -> None:
+    """Tell this run's supervisor, if it has one, that another start may do better."""
+    _note(_MACHINE_TROUBLE)
+
+
+@contextmanager
+def noting_machine_trouble() -> Iterator[None]:
+    """Tell the supervisor if the block fails through the file system or the network."""
+    try:
+        yield
+    except Exception as error:
+        if Failure.of(error).cause is Cause.MACHINE:
+            note_machine_trouble()
+        raise
+
+
+def _note(name: str) -> None:
+    if folder := os.environ.get(_NOTES_VARIABLE):
         with suppress(OSError):
-            Path(file).touch()
+            Path(folder, name).touch()
 
 
 def supervise(command: list[str], script: Path, script_arguments: list[str]) -> int:
     """Run a command to its end or to the notice of the wall time, and return the exit status."""
     received: set[int] = set()
+    child: subprocess.Popen[bytes] | None = None
+
+    def stop(number: int, _: object) -> None:
+        if child and not received:
+            child.terminate()
+        received.add(number)
+
+    signal.signal(signal.SIGUSR1, stop)
+    signal.signal(signal.SIGTERM, stop)
     with TemporaryDirectory(prefix="hpcfield-") as folder:
-        progress = Path(folder, "progress")
-        child = subprocess.Popen(command, env=os.environ | {_PROGRESS_VARIABLE: str(progress)})
-
-        def stop(number: int, _: object) -> None:
-            if not received:
-                child.terminate()
-            received.add(number)
-
-        signal.signal(signal.SIGUSR1, stop)
-        signal.signal(signal.SIGTERM, stop)
-        status = child.wait()
-        has_progressed = progress.exists()
+        trouble = Path(folder, _MACHINE_TROUBLE)
+        for pause in (*_PAUSES, None):
+            trouble.unlink(missing_ok=True)
+            child = subprocess.Popen(command, env=os.environ | {_NOTES_VARIABLE: folder})
+            status = child.wait()
+            if not status or received or pause is None or not trouble.exists():
+                break
+            _say(f"The file system or the network failed. The run resumes in {pause} s.")
+            resumption = time.monotonic() + pause
+            while not received and time.monotonic() < resumption:
+                time.sleep(_POLL_PERIOD)
+            if received:
+                break
+        has_progressed = Path(folder, _PROGRESS).exists()
     if status and received == {signal.SIGUSR1}:
         if has_progressed:
             _continue_later(script, script_arguments)
@@ -79,7 +118,8 @@ def _continue_later(script: Path, arguments: list[str]) -> None:
 
 
 def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    with suppress(OSError):  # the log may lie on the file system that fails
+        print(text, file=sys.stderr, flush=True)
 
 
 if __name__ == "__main__":
