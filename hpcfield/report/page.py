@@ -2,10 +2,13 @@
 
 from datetime import date
 
+from hpcfield.engine.grouping import kind_of
 from hpcfield.report.markup import render
 from hpcfield.report.methods import methods
 from hpcfield.report.results import Mapper, Results
 from hpcfield.version import __version__
+
+_MOST_VARIANTS = 3  # of one warning
 
 
 def page(results: Results, mapper: Mapper) -> bytes:
@@ -30,11 +33,20 @@ def page(results: Results, mapper: Mapper) -> bytes:
 
 
 def _whom_warnings_concern(results: Results) -> dict[str, list[str]]:
-    concerned: dict[str, list[str]] = {}
+    """List whom each warning concerns. Many that differ only in their numbers are told as one."""
+    by_kind: dict[str, list[tuple[str, str]]] = {}
     for case in results.cases:
         for text in case.warnings:
             who = f"{case.participant} ({case.target})" if case.target else case.participant
-            concerned.setdefault(text, []).append(who)
+            by_kind.setdefault(kind_of(text), []).append((text, who))
+    concerned: dict[str, list[str]] = {}
+    for alike in by_kind.values():
+        if len({text for text, _ in alike}) > _MOST_VARIANTS:
+            example = f"{alike[0][0]} The others' figures differ."
+            concerned[example] = [who for _, who in alike]
+        else:
+            for text, who in alike:
+                concerned.setdefault(text, []).append(who)
     for finished in results.finished:
         for text in finished.warnings:
             concerned[text] = ["the group"]

@@ -88,10 +88,18 @@ class Manifest:
     targets: list[str]
     stages: list[str]  # by the kinds of their stores
 
-    def write(self, folder: Path) -> None:
-        """Write study.json into a study's output folder."""
-        text = json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=1)
-        write_atomically(folder / MANIFEST, text.encode())
+    def write(self, folder: Path, **notes: str) -> None:
+        """Write study.json into a study's output folder, with any further notes."""
+        values = {"format_version": FORMAT_VERSION} | asdict(self) | notes
+        write_atomically(folder / MANIFEST, json.dumps(values, indent=1).encode())
+
+    @staticmethod
+    def note_in(folder: Path, name: str) -> str | None:
+        """Return a note from a folder's study.json, if it has that."""
+        try:
+            return json.loads((folder / MANIFEST).read_bytes())[name]
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            return None
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":

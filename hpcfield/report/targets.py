@@ -14,6 +14,7 @@ from hpcfield.targeting.conductivity import Sensitivity
 from hpcfield.targeting.optimum import SearchResult
 
 _MOST_PICTURED = 40  # participants for each target, outliers first
+_MOST_PICTURES = 80  # over all targets, at up to 0.25 MB each
 _OBJECTIVES = {
     "magnitude": "the magnitude of the mean field",
     "direction": "the mean field along a given direction",
@@ -70,16 +71,24 @@ def _target_html(cases: list[Case], results: Results, mapper: Mapper) -> str:
     from hpcfield.report import figures
 
     rows = [row_of(case, results) for case in cases]
-    unusual = outliers(rows)
-    flagged = {participant for participant, _ in unusual}
-    pictured = sorted(cases, key=lambda case: case.participant not in flagged)[:_MOST_PICTURED]
+    reasons: dict[str, list[str]] = {}
+    for participant, reason in outliers(rows):
+        reasons.setdefault(participant, []).append(reason)
+    ranked = sorted(cases, key=lambda case: -len(reasons.get(case.participant, [])))
+    pictured = ranked[: min(_MOST_PICTURED, _MOST_PICTURES // len(results.manifest.targets) or 1)]
     cards = mapper(_card, sorted(pictured, key=lambda case: results.numbers[case.participant]))
     numbers = [results.numbers[case.participant] for case in cases]
     return render(
         "target.html",
         numbers=results.numbers,
         rows=rows,
-        outliers=unusual,
+        outliers={
+            case.participant: reasons[case.participant]
+            for case in ranked
+            if case.participant in reasons
+        },
+        pictured={case.participant for case in pictured},
+        anchor=f"target-{results.manifest.targets.index(cases[0].target)}",
         wanted=cases[0].result(SearchResult).dose.wanted_v_per_m,
         has_group=any("group_loss" in row for row in rows),
         spread=drawn(figures.cohort_spread, rows, numbers),
