@@ -3,8 +3,13 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
 # With its warnings on, gcc takes several times as long over PETSc.
 PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2 CFLAGS=-w
+SOAK_FOLDER ?= /tmp/soak
+SUBJECTS ?= 1000
+FAULTS ?= 200
+SOAK_OPTIONS = $(SOAK_FOLDER) --subjects $(SUBJECTS) --faults $(FAULTS)
+SOAK_PATH = PYTHONPATH=$(CURDIR):$(CURDIR)/tests
 
-.PHONY: demo test test-slow test-cluster petsc lint bench validate
+.PHONY: demo test test-slow test-cluster test-lowest soak soak-check petsc lint bench validate
 
 scripts = for each in $(1); do set -- $$each; name=$$1; shift; echo "== $$each"; \
 	HPCFIELD_HEAD="$(HEAD)" $(BIN)/python benchmarks/$$name.py "$$@" || exit 1; done
@@ -19,7 +24,22 @@ test-slow: .venv/tools
 	$(BIN)/pytest -m slow
 
 test-cluster: .venv/tools
-	slurm/one_machine.sh $(BIN)/pytest -m cluster
+	slurm/three_hosts.sh $(BIN)/python -m pytest -m cluster -p no:cacheprovider tests/test_slurm.py
+	$(BIN)/pytest -m cluster --ignore tests/test_slurm.py
+
+test-lowest:
+	PYTHON=$(PYTHON) tests/lowest_versions.sh
+
+# The folder keeps the inputs, both runs and a picture of the report. A twin that is there is used.
+soak: .venv/tools
+	mkdir -p $(SOAK_FOLDER)/heads
+	chmod 1777 $(SOAK_FOLDER) $(SOAK_FOLDER)/heads
+	$(SOAK_PATH) $(BIN)/python -m soak twin $(SOAK_OPTIONS)
+	$(SOAK_PATH) slurm/three_hosts.sh $(BIN)/python -m soak night $(SOAK_OPTIONS)
+	$(MAKE) soak-check
+
+soak-check:
+	$(SOAK_PATH) $(BIN)/python -m soak finished $(SOAK_OPTIONS)
 
 # Built in this order and without isolation, PETSc is compiled once instead of twice.
 petsc: .venv/installed

@@ -1,4 +1,4 @@
-"""Studies on a real SLURM, which `make test-cluster` starts on this machine."""
+"""Studies of an ordinary user on a real SLURM, which `make test-cluster` starts on this machine."""
 
 import os
 import signal
@@ -7,11 +7,15 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from collections import Counter
 from pathlib import Path
 
+import hosts
 import numpy as np
 import psutil
 import pytest
+import small_heads
+import worker_diary
 from studies import (
     STUDY,
     assert_same_results,
@@ -25,9 +29,12 @@ from studies import (
 from toys import states
 
 import hpcfield
+from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
+from hpcfield.anatomy.points import grey_matter_points
 from hpcfield.engine.clusters import slurm
 from hpcfield.formats.gmsh import write_gmsh
+from hpcfield.formats.points import write_points
 
 pytestmark = [pytest.mark.cluster, pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")]
 
@@ -48,7 +55,7 @@ samples = 200
 [group]
 step_mm = 5
 """
-CLUSTER = 'kind = "slurm"\nhost = "127.0.0.1"\nworkers = 2\nthreads = 1\n'
+CLUSTER = hosts.CLUSTER + "workers = 2\nthreads = 1\n"
 
 
 def cohort(folder, files, cluster=""):
@@ -63,8 +70,7 @@ def cohort(folder, files, cluster=""):
 
 def queue(name=None, state=None):
     time.sleep(0.3)  # asking without a pause would take a core from the jobs
-    options = ["--name", f"hpcfield-{name}"] * bool(name) + ["--states", state] * bool(state)
-    return subprocess.check_output(["squeue", "-h", "-o", "%A", *options], text=True).split()
+    return [job.id for job in hosts.jobs(name, state)]
 
 
 def exit_code(job):
@@ -74,12 +80,11 @@ def exit_code(job):
 
 @pytest.fixture(autouse=True)
 def own_slurm():
-    if "ClusterName=hpcfield" not in subprocess.getoutput('cat "$SLURM_CONF"'):
+    if not hosts.is_test_cluster():
         pytest.fail("these tests need the SLURM that `make test-cluster` starts")
     yield
-    if jobs := queue():
-        subprocess.run(["scancel", *jobs], check=True)
-        wait_for(lambda: not queue())
+    hosts.cancel_all()
+    wait_for(lambda: not queue())
 
 
 @pytest.fixture(scope="module")
@@ -121,9 +126,6 @@ def test_a_cancelled_worker_and_a_requeued_driver_lose_nothing(local, small_file
     wait_for(lambda: len(matching(results, "*/basis.zarr/records/finish.json")) >= 2)
     before = finish_times(results)
     subprocess.run(["scontrol", "requeue", driver], check=True)
-    wait_for(lambda: queue("driver", "PD") and not queue("driver", "CG"))
-    time.sleep(3)  # a node refuses a job that returns within the second of its ending
-    subprocess.run(["scontrol", "update", f"JobId={driver}", "StartTime=now"], check=True)
     wait_for(lambda: not queue(), seconds=600)
     assert_done(results, local)
     assert before.items() < finish_times(results).items()
@@ -195,8 +197,8 @@ def test_no_one_without_the_certificate_gets_in(small_files, tmp_path):
                 run = subprocess.run(command, capture_output=True, timeout=90)
                 assert (run.returncode == 0) == admitted, run.stderr
             sockets = listening([psutil.Process(process.pid)])
-            assert {host for host, _ in sockets} == {"127.0.0.1"}
-            (port,) = {port for _, port in sockets} - {int(address.rpartition(":")[2])}
+            ((host, port),) = sockets - {(hosts.LOGIN, int(address.rpartition(":")[2]))}
+            assert host == "127.0.0.1"
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             for page in ("info/main/logs.html", "json/identity.json"):
                 with pytest.raises(urllib.error.HTTPError, match="404"):
@@ -211,7 +213,7 @@ def test_no_one_without_the_certificate_gets_in(small_files, tmp_path):
     [
         ("threads = 1", "threads = 64", "nodes of partition .* have 2"),
         ("threads = 1", "memory_gb = 500", "the largest node"),
-        ("threads = 1", 'partition = "gpu"', "Choose from: debug"),
+        ("secret", "gpu", "Choose from: main"),
         ("threads = 1", 'walltime = "3-00:00:00"', "over the limit"),
         ("threads = 1", 'directives = ["--nodes=9"]', "SLURM would refuse"),
     ],
@@ -254,7 +256,7 @@ def test_a_subject_that_kills_its_workers_fails_alone(tmp_path, route):
         "import pathlib, sys, toys\n"
         "folder = pathlib.Path(sys.argv[1])\n"
         "cohort = toys.toy_cohort(folder, ['kill', 'kill once', 'stale once', 'lose scratch'])\n"
-        "keys = dict(kind='slurm', host='127.0.0.1', workers=2, route=sys.argv[2])\n"
+        "keys = dict(kind='slurm', interface='eth0', workers=2, route=sys.argv[2])\n"
         "toys.run_toys(cohort, folder, **keys)"
     )
     command = [sys.executable, "-c", program, tmp_path, route]
@@ -273,3 +275,112 @@ def test_a_successor_gets_the_script_and_its_arguments(tmp_path):
     slurm.submit_script(script, tmp_path, arguments=["a b"])
     wait_for(lambda: not queue())
     assert (tmp_path / "said").read_text() == "a b\n"
+
+
+@pytest.mark.parametrize(
+    ("table", "task"),
+    [('solver = "bem"\nrank = 96', "solve"), ('solver = "lu"\nrank = 12', "panel")],
+)
+def test_one_head_spreads_over_three_hosts_and_survives_the_loss_of_one(
+    small_files, tmp_path, table, task
+):
+    text = STUDY.replace("rank = 12", table).partition("[sweep]")[0]
+    studies = [write_study(tmp_path / name, small_files, text=text) for name in ("here", "there")]
+    mesh = phantom(1, divisions=4)
+    for study in studies:
+        write_gmsh(study.with_name("head.msh"), mesh)
+        write_points(study.with_name("points.csv"), grey_matter_points(make_head(mesh), 500))
+    hpcfield.run(studies[0], progress=False)
+    diary = tmp_path / "diary"
+    cluster = CLUSTER.replace("workers = 2", "workers = 3") + worker_diary.prologue(diary)
+    (tmp_path / "c.toml").write_text(cluster)
+
+    def begun():
+        return [each for each in worker_diary.entries(diary, "run_task") if task in each[3]]
+
+    with start("run", studies[1], "--cluster", tmp_path / "c.toml") as process:
+        try:
+            wait_for(lambda: len({host for host, *_ in begun()}) >= 2, process)
+            host, worker, *_ = begun()[-1]
+            with hosts.cut_off(host):
+                os.kill(int(worker), signal.SIGKILL)
+                before = len(begun())
+                assert process.wait(300) == 0
+        finally:
+            process.terminate()
+    assert len(begun()) > before
+    assert {host for host, *_ in worker_diary.entries(diary, "run_task")} == set(hosts.HOSTS)
+    assert_done(tmp_path / "there/results", tmp_path / "here/results")
+
+
+def test_with_one_of_eight_workers_each_head_is_prepared_once(tmp_path):
+    subjects = small_heads.names(8)
+    small_heads.write_inputs(tmp_path, len(subjects))
+    study = small_heads.write_study(tmp_path, "results", subjects)
+    diary = tmp_path / "diary"
+    cluster = hosts.CLUSTER.replace("secret", "narrow") + "workers = 8\nthreads = 2\n"
+    (tmp_path / "c.toml").write_text(cluster + worker_diary.prologue(diary))
+    with start("run", study, "--cluster", tmp_path / "c.toml") as process:
+        try:
+            wait_for(lambda: len(queue("worker", "PD")) == 7 and queue("worker", "R"), process)
+            assert process.wait(300) == 0
+        finally:
+            process.terminate()
+    for event in ("load", "_prepare"):
+        entries = worker_diary.entries(diary, event)
+        assert Counter(Path(head).stem for *_, head in entries) == Counter(subjects)
+        assert len({worker for _, worker, _ in entries}) == 1
+
+
+def hungry_cohort(folder, count, cluster):
+    small_heads.write_inputs(folder, count - 1)
+    small_heads.write_bad_inputs(folder)
+    subjects = [small_heads.HUNGRY, *small_heads.names(count - 1)]
+    limits = f"threads = 1\nmemory_gb = {small_heads.MEMORY_GB}\n"
+    (folder / "c.toml").write_text(hosts.CLUSTER + limits + cluster)
+    return small_heads.write_study(folder, "results", subjects), folder / "c.toml"
+
+
+def assert_only_the_hungry_subject_failed(results, count):
+    stores = hpcfield.verify(results).stores
+    (failed,) = [store for store in stores if store.state == "failed"]
+    assert failed.path.parent.name == small_heads.HUNGRY
+    assert "ran out of memory" in failed.problems[0]
+    others = [store for store in stores if store.path.parent != failed.path.parent]
+    assert [store.state for store in others] == ["complete"] * (3 * (count - 1) + 1)
+    assert len(others[0].findings["targets"]["M1"]["participants"]) == count - 1
+
+
+def test_fifty_subjects_on_ten_jobs_survive_a_hungry_subject_and_a_requeue(tmp_path):
+    study, cluster = hungry_cohort(tmp_path, 50, 'route = "array"\nworkers = 9\n')
+    results = tmp_path / "results"
+    array, _ = hpcfield.submit(study, cluster=cluster).jobs
+    assert len(queue()) == hosts.JOB_LIMIT
+    # The last job of an array has the id of the array itself. Its first subject is the ninth.
+    wait_for(lambda: matching(results, "sub-0007/M1.zarr/records/best-0.json"), seconds=600)
+    before = finish_times(results)
+    subprocess.run(["scancel", "--batch", "--signal=USR1", f"{array}_9"], check=True)
+    wait_for(lambda: not queue(), seconds=900)
+    assert_only_the_hungry_subject_failed(results, 50)
+    assert before.items() <= finish_times(results).items()
+    shown = subprocess.check_output(["scontrol", "-a", "-o", "show", "job", array], text=True)
+    restarted = [line for line in shown.splitlines() if " Restarts=0 " not in line]
+    assert [" ArrayTaskId=9 " in line for line in restarted] == [True]
+
+
+def test_a_hungry_subject_does_not_take_an_allocation_along(tmp_path):
+    study, cluster = hungry_cohort(tmp_path, 3, 'route = "allocation"\nworkers = 2\n')
+    hpcfield.submit(study, cluster=cluster)
+    wait_for(lambda: not queue(), seconds=600)
+    assert_only_the_hungry_subject_failed(tmp_path / "results", 3)
+
+
+def test_an_array_over_the_limit_on_jobs_leaves_nothing_queued(small_files, tmp_path):
+    study = write_study(tmp_path, small_files, [f"s{number}" for number in range(10)])
+    (tmp_path / "c.toml").write_text(hosts.CLUSTER + 'route = "array"\nworkers = 10\n')
+    with (
+        hosts.job_limit(9),
+        pytest.raises(hpcfield.ComputeError, match=r"MaxSubmit.*fewer workers"),
+    ):
+        hpcfield.submit(study, cluster=tmp_path / "c.toml")
+    assert not queue()
