@@ -28,7 +28,7 @@ from hpcfield.solvers.quantities import (
 
 SATURATION = 0.5  # the share of the error at points that a correction may leave
 CORRECTION_TOLERANCE = 0.03
-_FIELD_TOLERANCE = 1e-3
+_FIELD_TOLERANCE = 1e-3  # of the estimate's own solve, and so the least error that it states
 
 
 class PointEstimator:
@@ -64,7 +64,8 @@ def error_of_means(
         change = relative_difference(values, exact.values(found.everywhere))
         by_patch = relative_difference(values, exact.values(found.on_patch))
         left_by_residuals = exact.left(found.everywhere, found.on_patch, SATURATION)
-        errors.append(change + left_of_mean(SATURATION) * by_patch + left_by_residuals)
+        margin = left_of_mean(SATURATION) * by_patch + left_by_residuals + _FIELD_TOLERANCE
+        errors.append(change + margin)
     return np.concatenate(errors)
 
 
