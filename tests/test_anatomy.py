@@ -5,7 +5,9 @@ import pytest
 from analytic import in_ball
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import distance_transform_edt
 
+from hpcfield.anatomy.distance import distances_to
 from hpcfield.anatomy.head import Mesh, make_head
 from hpcfield.anatomy.phantoms import SPHERE_RADII, layered_sphere, phantom
 from hpcfield.anatomy.points import grey_matter_points
@@ -41,6 +43,14 @@ def test_every_phantom_is_a_sound_mesh_with_a_closed_scalp(seed, divisions):
     assert set(head.tags) == {1, 2, 3, 4, 5}
     enclosed = np.linalg.det(head.scalp.vertices[head.scalp.faces]).sum() / 6
     assert enclosed == pytest.approx(head.volumes(np.arange(len(head.tets))).sum())
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (7, 20, 33), (140, 140, 140)])
+@pytest.mark.parametrize("share", [0, 0.01])
+def test_distances_on_a_grid_equal_scipy_s(shape, share):
+    marked = np.random.default_rng(0).random(shape) < share
+    marked[0, 0, 0] = True
+    np.testing.assert_array_equal(distances_to(marked), distance_transform_edt(~marked))
 
 
 @pytest.mark.parametrize(("scale", "word"), [(1e-3, "metres"), (0.1, "centi"), (1e3, "micro")])

@@ -5,9 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
-from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.arrays import MM, Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.ordering import spatial_order
 from hpcfield.kernels.threads import in_parallel
@@ -18,6 +17,7 @@ _SLOPE, _SLACK = 1.1, 0.3  # the distance changes by at most so much per cell, p
 _LEAST_LIFT, _MOST_LIFT = 0.05 * MM, 500 * MM
 _CAUTION = 0.7  # of a point's depth, by which to lift at once: deep ones are known only roughly
 _MARGIN = 8  # cells
+_UNREACHED = 2**16 - 1  # the square of a distance in cells
 _BAND = 2.5  # cells from the surface within which distances are exact
 
 Vector = tuple[float, float, float]
@@ -85,9 +85,35 @@ def _grid_of(vertex_bytes: bytes, face_bytes: bytes) -> DistanceGrid:
     radii = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)
     in_parallel(_rasterise, shape[0], 16, triangles, centres, radii, near, crossings)
     # The nearest of the cells within half a cell of the surface lies about a third too near.
-    far = np.maximum(distance_transform_edt(near > 0.5) + 0.3, _BAND)
+    far = np.maximum(distances_to(near <= 0.5) + 0.3, _BAND)
     sign = 1 - 2 * (np.cumsum(crossings, axis=2, dtype=np.int8) & 1)
     return DistanceGrid(origin, step, (sign * np.where(near <= _BAND, near, far)).astype("f4"))
+
+
+def distances_to(marked: Bools) -> Floats:
+    """Return each cell's distance to the nearest marked one of a grid of up to 140 cells a side.
+
+    For so small a grid, this is over twice as fast as SciPy's `distance_transform_edt`.
+    """
+    squares = np.where(marked, np.uint16(0), np.uint16(_UNREACHED))
+    for _ in range(3):
+        spread = squares.copy()
+        in_parallel(_spread_along_rows, len(squares), 16, squares, spread)
+        squares = np.ascontiguousarray(spread.transpose(1, 2, 0))
+    return np.sqrt(squares, dtype=np.float64)
+
+
+@kernel
+def _spread_along_rows(start: int, stop: int, squares: Ints, spread: Ints) -> None:
+    for i in range(start, stop):
+        for other in range(squares.shape[1]):
+            given = squares[i, other]
+            for j in range(squares.shape[1]):
+                found = spread[i, j]
+                apart = np.uint16((j - other) ** 2)
+                ceiling = np.uint16(_UNREACHED - apart)
+                for k in range(len(given)):
+                    found[k] = min(found[k], np.uint16(min(given[k], ceiling) + apart))
 
 
 def closest_points(triangles: Floats, points: Floats) -> Floats:
