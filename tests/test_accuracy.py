@@ -231,6 +231,9 @@ def test_a_study_tabulates_errors_and_plans_for_refinement(small_files, tmp_path
     assert hpcfield.plan(finer).seconds > hpcfield.plan(plain).seconds
     value, error, mean, mean_error = row(finer)
     assert max(error, mean_error) <= 0.005
+    page = (tmp_path / "finer/report.html").read_text()
+    assert f"<td>{value:.3f}</td><td>{error:.1%}</td>" in page
+    assert "numerical error within 0.5 %" in page
     for path in (plain, study("basis", "[basis]\nrank = 64")):
         rough_value, error, rough_mean, mean_error = row(path)
         assert abs(rough_mean / mean - 1) < mean_error + 0.005 < 0.12

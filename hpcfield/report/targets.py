@@ -112,7 +112,7 @@ def _methods(results: Results) -> list[str]:
     sentences = []
     for target in results.manifest.targets:
         sentences += sentences_for(results.complete_cases(target), _objective)
-    for describe in (_search, _limits, _basis):
+    for describe in (_search, _limits, _basis, _refinement):
         sentences += sentences_for(cases, describe)
     return sentences
 
@@ -178,6 +178,16 @@ def _basis(case: Case) -> str | None:
         return None
     kinds = [f" of {job_type.description}" for job_type in BASIS_JOBS if case.has(job_type)]
     return f"The search took its fields from a precomputed basis{''.join(kinds)}."
+
+
+def _refinement(case: Case) -> str | None:
+    accuracy = case.job(OptimizeJob).accuracy
+    if accuracy is None:
+        return None
+    return (
+        "The elements were refined in size and order round each target, for an estimated "
+        f"numerical error within {100 * accuracy:g} %."
+    )
 
 
 CHAPTER = Chapter(_columns, _sections, _methods)
