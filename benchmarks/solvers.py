@@ -1,52 +1,80 @@
-"""Error against time for every solver: python benchmarks/solvers.py"""
+"""Error against time for every solver: python benchmarks/solvers.py [PART...]
 
+The part `direct` solves the four reference poses on `full`. The part `bases` sweeps those of
+`medium` from a basis of each solver. Errors are those from the converged fields.
+"""
+
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import xarray
-from harness import (
-    DATA,
-    FLAT,
-    error,
-    head_and_points,
-    hpcfield,
-    need_data,
-    random_poses,
-    task_seconds,
-    unpack,
+from harness import DATA, FLAT, error, hpcfield, need_data, unpack
+
+from hpcfield.arrays import Floats
+
+CONVERGED = DATA / "reference/converged"
+ADAPTIVE = (
+    "--solver=bem --solver-option=adaptive_centre_mm=-35,-16,44 "
+    "--solver-option=adaptive_radius_mm=12 --solver-option=adaptive_levels=2"
 )
-
-from hpcfield.formats.coils import read_coil
-
-CHOICES = ("fem", "fem --solver-option=recovery=true", "fem2", "bem", "lu")
-POSES = 64  # two tasks, of which the second has no set-up
-
-
-def simulate(mesh: Path, poses: Path, points: Path, choice: str, out: Path) -> str:
-    run = hpcfield(
-        "simulate", mesh, "--coil", FLAT, "--poses", poses, "--points", points, "--out", out,
-        "--solver", *choice.split(),
-    )  # fmt: skip
-    each = min(s for name, s in task_seconds(out).items() if name.startswith("solve")) / (POSES / 2)
-    return f"{run.seconds - POSES * each:.0f} s, then {each:.3f} s a pose; {run.gigabytes:.1f} GB"
+DIRECT = (
+    "--solver=fem",
+    "--solver=fem --solver-option=recovery=true",
+    "--solver=fem2",
+    "--solver=bem",
+    ADAPTIVE,
+    "--solver=lu --solver-option=tolerance=0.01 --solver-option=residual=1e-4",
+)
+BASES = ("--solver=fem", "--solver=fem2", "--solver=bem", ADAPTIVE)
+RANK = 32  # which is ample for a region of 10 mm
 
 
-def main(folder: Path) -> None:
-    need_data()
-    reference, poses = DATA / "reference/coarse", folder / "poses.csv"
-    header, *rows = (reference / "MagStim_D70.poses.csv").read_text().splitlines()
-    poses.write_text("\n".join([header, *rows * (POSES // len(rows))]))
-    mesh, best = unpack("coarse", folder), np.load(reference / "MagStim_D70.npz")["E_refined"]
-    for index, choice in enumerate(CHOICES):
-        cost = simulate(mesh, poses, reference / "points.csv", choice, out := folder / str(index))
-        wrong = error(xarray.open_zarr(out)["E"][: len(rows)].to_numpy(), best)
-        print(f"{choice}: {wrong:.2%} from the refined field; {cost}", flush=True)
-    head, _, points = head_and_points(mesh := unpack("full", folder), folder)
-    random_poses(head, read_coil(FLAT), POSES, poses)
-    print(f"fem2 on full: {simulate(mesh, poses, points, 'fem2', folder / 'full')}")
+def errors_in_words(store: Path, exact: Floats) -> str:
+    """The range over the poses of the error at points, and the largest error of ‖⟨E⟩‖."""
+    fields = xarray.open_zarr(store)["E"].to_numpy()
+    at_points = list(map(error, fields, exact))
+    found, wanted = (np.linalg.norm(each.mean(axis=1), axis=1) for each in (fields, exact))
+    of_mean = np.abs(found / wanted - 1).max()
+    return f"{min(at_points):.1%} to {max(at_points):.1%} at points, {of_mean:.2%} in the mean"
 
+
+def direct(folder: Path) -> None:
+    mesh = unpack("full", folder)
+    for index, choice in enumerate(DIRECT):
+        out = folder / f"direct-{index}.zarr"
+        run = hpcfield(
+            "simulate", mesh, "--coil", FLAT, "--out", out, "--no-estimate-error", *choice.split(),
+            "--poses", CONVERGED / "full.poses.csv", "--points", CONVERGED / "full.points.csv",
+        )  # fmt: skip
+        errors = errors_in_words(out, np.load(CONVERGED / "full.npy"))
+        print(f"{choice}: {errors}; {run.seconds:.0f} s, {run.gigabytes:.1f} GB", flush=True)
+
+
+def bases(folder: Path) -> None:
+    mesh = unpack("medium", folder)
+    for index, choice in enumerate(BASES):
+        basis = folder / f"basis-{index}.zarr"
+        out = folder / f"swept-{index}.zarr"
+        points = CONVERGED / "medium.points.csv"
+        run = hpcfield(
+            "basis", mesh, "--points", points, "--rank", RANK, "--out", basis, *choice.split()
+        )
+        poses = CONVERGED / "medium.poses.csv"
+        hpcfield("sweep", basis, "--coil", FLAT, "--poses", poses, "--out", out)
+        errors = errors_in_words(out, np.load(CONVERGED / "medium.npy"))
+        print(
+            f"a basis, {choice}: {errors}; its own error {run.output['mean_error']:.2%}; "
+            f"{run.seconds:.0f} s, {run.gigabytes:.1f} GB",
+            flush=True,
+        )
+
+
+PARTS = {"direct": direct, "bases": bases}
 
 if __name__ == "__main__":
+    need_data()
     with TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        for name in sys.argv[1:] or PARTS:
+            PARTS[name](Path(scratch))
