@@ -17,8 +17,10 @@ _DIVISIONS = 3
 _SWELLING = 0.35  # of an outlier's scalp at its top, as a share of the head's radius
 _OUTLIER_EVERY = 300
 _FIRST_OUTLIER = 7
-_WARP_VOXELS = 400  # along each axis
-_WARP_VOXEL_MM = 0.55
+# Along each axis. The warp must exceed the memory while it is held, and not only while it is read,
+# as SLURM looks only once a second.
+_WARP_VOXELS = 445
+_WARP_VOXEL_MM = 0.5
 # A comment that makes a head so large that hpcfield treats its file as one of full size.
 _PADDING = b"\n$Comments\n" + b" " * 2**20 + b"\n$EndComments\n"
 _COIL = "# two dipoles\n2\n# x y z mx my mz\n-0.015 0 -0.006 0 0 0.01\n0.015 0 -0.006 0 0 -0.01\n"
