@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hpcfield.api.exporting import export
     from hpcfield.api.fields import basis, simulate, sweep
     from hpcfield.api.magnetic import bfield
+    from hpcfield.api.mapping import atlas, motor_map
     from hpcfield.api.meshing import mesh
     from hpcfield.api.realtime import Evaluator
     from hpcfield.api.reporting import write_report
@@ -40,6 +41,7 @@ __all__ = [
     "ResultWarning",
     "Subject",
     "__version__",
+    "atlas",
     "basis",
     "bfield",
     "check",
@@ -51,6 +53,7 @@ __all__ = [
     "init",
     "leadfield",
     "mesh",
+    "motor_map",
     "optimize",
     "plan",
     "plot",
@@ -74,6 +77,7 @@ _MODULES = {
     "api.exporting": ("export",),
     "api.fields": ("basis", "simulate", "sweep"),
     "api.magnetic": ("bfield",),
+    "api.mapping": ("atlas", "motor_map"),
     "api.meshing": ("mesh",),
     "api.realtime": ("Evaluator",),
     "api.reporting": ("write_report",),

@@ -2,7 +2,10 @@
 
 from typing import Literal
 
-ObjectiveKind = Literal["magnitude", "direction", "normal", "mean-magnitude"]
+ObjectiveKind = Literal[
+    "magnitude", "direction", "normal", "mean-magnitude", "network", "map", "focality"
+]
+SCORES = ("network", "map", "focality")  # the objectives that judge the hot spot, and have no unit
 GroupRule = Literal["mean", "worst", "quantile"]
 Distribution = Literal["uniform", "gaussian"]
 TensorMapping = Literal["vn", "dir", "mc"]

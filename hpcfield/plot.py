@@ -125,14 +125,15 @@ def search(best: "Optimum | xarray.Dataset") -> Figure:
         angle_deg = grid.attrs["findings"]["best"]["angle_deg"]
     offsets = grid["offset_mm"].to_numpy()
     values = grid["value"].to_numpy()
+    unit = drawing.unit_of(grid.attrs.get("objective", ""))
     allowed = grid["allowed"].to_numpy() > 0
     figure = pyplot.figure()
     scalp, angles = drawing.row_of_axes(figure, 2)
-    drawing.scalp_map(scalp, offsets, values, allowed, offset_mm, drawing.UNIT)
+    drawing.scalp_map(scalp, offsets, values, allowed, offset_mm, unit)
     scalp.set_title("Best value at each position")
     curve = values[drawing.nearest_row(offsets, offset_mm)]
     angles.plot(grid["angle_deg"].to_numpy(), curve, color="black")
-    drawing.angle_axes(angles, angle_deg, "handle angle (°)")
+    drawing.angle_axes(angles, angle_deg, "handle angle (°)", unit)
     angles.set_title("At the best position")
     return figure
 

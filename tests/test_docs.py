@@ -103,6 +103,13 @@ def test_the_example_of_stimulations_is_a_valid_study():
     assert StudyFile.of_document(ROOT, document).stimulations[1].dose.here == "DLPFC"
 
 
+@pytest.mark.parametrize("page", ["atlases-and-networks.md", "motor-maps.md"])
+def test_the_examples_of_mapping_are_valid_studies(page):
+    start = '[cohort]\nheads = "m2m_*"\n[coil]\nfile = "figure8"\n'
+    for text in examples(page, "toml"):
+        assert StudyFile.of_document(ROOT, tomllib.loads(start + text)).has_search
+
+
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from analytic import dipole_figure8
+from cortex_maps import image_of, mapping_poses, session_table, true_meps
 from test_docs import ROOT, examples
 from trimesh.creation import icosphere
 from volumes import ball_labels, save, save_cap, save_surface, save_warp
 
+import hpcfield
 from hpcfield.anatomy.head import Mesh, make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.anatomy.points import grey_matter_points
@@ -47,7 +49,19 @@ def stand_ins(folder):
     dipoles = np.hstack(dipole_figure8())
     np.savetxt(folder / "coil.ccd", dipoles, header=f"# coil\n{len(dipoles)}\n# m", comments="")
     save(folder / "labels.nii.gz", *ball_labels(np.array([14, 18]), np.eye(3)))
+    image_of(lambda at: np.linalg.norm(at - target / MM, axis=-1) < 15).to_filename(
+        folder / "parcels.nii.gz"
+    )
+    image_of(lambda at: np.linalg.norm(at - target / MM, axis=-1) / 12 - 1).to_filename(
+        folder / "connectivity.nii.gz"
+    )
+    subject = hpcfield.Subject.load(own, estimate_error=False)
+    poses = mapping_poses(subject, target / MM, 40, np.random.default_rng(0))
+    field = subject.simulate(folder / "coil.ccd", poses, points=target / MM)["E"][:, 0]
+    sizes = np.linalg.norm(field, axis=1)
     texts = {
+        "session.csv": session_table(poses, true_meps(sizes, np.median(sizes))).to_csv(index=False),
+        "cell.swc": "1 1 0 0 0 10 -1\n2 4 0 200 0 1 1\n3 2 0 -300 0 1 1\n",
         "poses.csv": "x_mm,y_mm,z_mm,angle_deg\n-40,-20,60,-45\n",
         "start.csv": "x_mm,y_mm,z_mm,angle_deg\n0,0,75,0\n",
         "my_coil.csv": "x_mm,y_mm,z_mm\n40,0,-3\n0,40,-3\n-40,0,-3\n0,-40,-3\n",

@@ -138,6 +138,14 @@ def off_sphere(directions: Floats) -> Floats:
     return np.column_stack([0.5 + np.arctan2(-y, z) / np.pi, np.arccos(-x.clip(-1, 1)) / np.pi])
 
 
+def half_sphere(count: int) -> Floats:
+    """Return unit vectors that spread evenly over the upper half of a sphere, from its top."""
+    heights = 1 - (np.arange(count) + 0.5) / count
+    turns = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radii = np.sqrt(1 - heights**2)
+    return np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
+
+
 def lengths_along(curves: Floats) -> Floats:
     """For polygons, (..., n, 3), the way from the start to each corner."""
     steps = np.diff(curves, axis=-2, prepend=curves[..., :1, :])

@@ -105,7 +105,7 @@ class Patch:
         return weights
 
     def probes(self) -> Floats:
-        return self.cortex.vertices[self.values > 0]
+        return self.cortex.vertices[self.values != 0]
 
     def miss(self, points: Floats) -> str:
         return "the chosen vertices reach no grey matter of this head. Choose a larger patch"

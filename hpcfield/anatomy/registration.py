@@ -89,7 +89,7 @@ class _CarriedMask(Mask):
 
     def weights(self, points: Floats) -> Floats:
         padded = np.pad(self.values, 1)
-        voxels = np.argwhere(binary_dilation(padded > 0, np.ones((3, 3, 3))))
+        voxels = np.argwhere(binary_dilation(padded != 0, np.ones((3, 3, 3))))
         landed = self.through(applied(self.affine, voxels - 1.0))
         known = np.isfinite(landed).all(axis=1)
         reach = 2 * np.linalg.norm(self.affine[:3, :3], axis=0).max()

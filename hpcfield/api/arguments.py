@@ -6,11 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hpcfield.api.common import PathLike, output
+from hpcfield.api.common import PathLike, finished_store, output
+from hpcfield.engine.inputs import StoreInput
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import (
     head_file,
     image_file,
+    is_path,
     memory_content,
     points_file,
     table_file,
@@ -19,9 +21,11 @@ from hpcfield.model.coil import CoilInput, coil_file
 from hpcfield.model.heads import HeadInput, checked_conductivities
 from hpcfield.model.points import PointsInput, points_input
 from hpcfield.model.poses import poses_file
+from hpcfield.options.heads import SolverOptions
 from hpcfield.options.inputs import FileInput, file_checksum
 from hpcfield.options.trust import Trust
 from hpcfield.store.atomic import write_atomically
+from hpcfield.store.layout import METADATA
 from hpcfield.store.store import Store
 
 _SAVED = re.compile(r"[a-z]+-[0-9a-f]{16}\.(csv|nii|npy)")
@@ -39,7 +43,7 @@ class JobArguments:
         """Describe a head. The mesh of a label volume is kept beside the store."""
         source = head_file(head)
         described = HeadInput.of(
-            source if isinstance(source, str) else self._on_disk(source),
+            source if isinstance(source, str) else self.on_disk(source),
             checked_conductivities(conductivities),
             anisotropy=anisotropy,
             tensor=self.image(tensor, "tensor"),
@@ -47,26 +51,41 @@ class JobArguments:
         )
         return described.meshed_into(self.out.parent)
 
+    def head_or_basis(
+        self,
+        head: Any,
+        solver: SolverOptions,
+        conductivities: Any,
+        anisotropy: Any,
+        tensor: Any,
+    ) -> HeadInput | StoreInput:
+        """Describe a head, or the store of a basis, which takes none of the other arguments."""
+        if not (is_path(head) and (output(head) / METADATA).is_file()):
+            return self.head(head, conductivities, anisotropy, tensor)
+        if conductivities or anisotropy or tensor is not None or solver != SolverOptions():
+            raise InputError(f"{head}: a basis fixes solver and conductivities. Leave them out.")
+        return finished_store(head, "basis")
+
     def coil(self, coil: Any) -> CoilInput:
         """Describe a coil."""
         source = coil_file(coil)
-        return CoilInput.of(source if isinstance(source, str) else self._on_disk(source))
+        return CoilInput.of(source if isinstance(source, str) else self.on_disk(source))
 
     def poses(self, poses: Any) -> FileInput | None:
         """Describe poses."""
-        return FileInput.of(self._on_disk(poses_file(poses)))
+        return FileInput.of(self.on_disk(poses_file(poses)))
 
     def points(self, points: Any, head: HeadInput) -> PointsInput:
         """Describe points, which may be named by a part of the head."""
-        return points_input(None if points is None else self._on_disk(points_file(points)), head)
+        return points_input(None if points is None else self.on_disk(points_file(points)), head)
 
     def listed_points(self, points: Any) -> FileInput | None:
         """Describe points that are given one by one, if any are."""
-        return None if points is None else FileInput.of(self._on_disk(points_file(points)))
+        return None if points is None else FileInput.of(self.on_disk(points_file(points)))
 
     def table(self, table: Any, role: str) -> FileInput | None:
         """Describe a table, if one is given."""
-        return None if table is None else FileInput.of(self._on_disk(table_file(table, role)))
+        return None if table is None else FileInput.of(self.on_disk(table_file(table, role)))
 
     def image(self, image: Any, role: str) -> FileInput | None:
         """Describe an image, if one is given."""
@@ -74,7 +93,7 @@ class JobArguments:
 
     def image_path(self, image: Any, role: str) -> Path:
         """Return the path of an image on disk."""
-        return self._on_disk(image_file(image, role))
+        return self.on_disk(image_file(image, role))
 
     def remove_unused(self) -> None:
         """Remove the saved objects that the store does not rest on, and then an empty folder."""
@@ -89,7 +108,8 @@ class JobArguments:
         with suppress(OSError):
             self._folder.rmdir()
 
-    def _on_disk(self, file: Path) -> Path:
+    def on_disk(self, file: Path) -> Path:
+        """Return a file's own path, or save one that is in memory."""
         content = memory_content(file)
         if content is None:
             return file

@@ -13,7 +13,7 @@ from hpcfield.anatomy.head import Mesh
 from hpcfield.anatomy.meshing.mesher import rough_mesh
 from hpcfield.api.common import PathLike, as_file_path, new_file
 from hpcfield.api.file_checks import READERS, Reading, read_coil_file, read_head
-from hpcfield.coils.builtin import BUILTIN_COILS
+from hpcfield.coils.builtin import BUILTIN_NAMES
 from hpcfield.conventions import Check
 from hpcfield.errors import InputError
 from hpcfield.formats.roles import role_of
@@ -149,7 +149,7 @@ def _name_of(file: PathLike) -> str:
 
 
 def _kind_of(name: str) -> str:
-    if name in BUILTIN_COILS:
+    if name in BUILTIN_NAMES:
         return "coil"
     path = Path(name).expanduser()
     if (path / METADATA).is_file():
@@ -186,7 +186,7 @@ def _reader(
 ) -> Callable[[], Reading]:
     if kind == "head":
         return lambda: read_head(anatomy if anatomy and name == main else _anatomy(name, {}))
-    if name in BUILTIN_COILS:
+    if name in BUILTIN_NAMES:
         return partial(read_coil_file, name, None)
     read = next(reader for role, reader in READERS.items() if role == kind)
     return partial(read, Path(name).expanduser(), anatomy)

@@ -6,10 +6,15 @@ from pathlib import Path
 
 from hpcfield.api.common import PathLike, output
 from hpcfield.errors import InputError, warn_of
+from hpcfield.jobs.atlas import AtlasJob
+from hpcfield.jobs.group_atlas import GroupAtlasJob
+from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.options.inputs import json_checksum
+from hpcfield.report.atlas import ATLAS_FILE, GROUP_ATLAS_FILE
 from hpcfield.report.comparison import COMPARISON_FILE
 from hpcfield.report.measures import MEASURES_FILE
+from hpcfield.report.motor_map import MOTOR_MAPS_FILE
 from hpcfield.report.page import page
 from hpcfield.report.results import MANIFEST, Manifest, Mapper, gather
 from hpcfield.report.summary import summary_csv
@@ -27,7 +32,16 @@ _OWN_STARTS = {
     "summary.csv": re.compile(rb"participant_id,target,status\b"),
     MEASURES_FILE: re.compile(rb"participant_id,stimulation,region,status\b"),
     COMPARISON_FILE: re.compile(rb"region,measure,first,second\b"),
+    ATLAS_FILE: re.compile(rb"participant_id,name,status\b"),
+    GROUP_ATLAS_FILE: re.compile(rb"name,nasion_inion,left_right,midline_deg,mean_value"),
+    MOTOR_MAPS_FILE: re.compile(rb"participant_id,status,pulses\b"),
     "report.html": re.compile(rb"<!DOCTYPE html>.*content=\"default-src 'none'", re.DOTALL),
+}
+_TABLES = {
+    StimulationJob.kind: (MEASURES_FILE, COMPARISON_FILE),
+    AtlasJob.kind: (ATLAS_FILE,),
+    GroupAtlasJob.kind: (GROUP_ATLAS_FILE,),
+    MotorMapJob.kind: (MOTOR_MAPS_FILE,),
 }
 
 
@@ -116,8 +130,7 @@ def refuse_foreign_files(out: Path, manifest: Manifest) -> None:
     names = [MANIFEST, "report.html"]
     if manifest.targets:
         names.append("summary.csv")
-    if StimulationJob.kind in manifest.stages:
-        names += [MEASURES_FILE, COMPARISON_FILE]
+    names += [name for kind in manifest.stages for name in _TABLES.get(kind, ())]
     for name in names:
         path = out / name
         if not path.exists():

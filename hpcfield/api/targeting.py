@@ -15,9 +15,9 @@ from hpcfield.api.common import (
     run_job,
 )
 from hpcfield.api.regions import ChosenRegistration
+from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
-from hpcfield.formats.memory import is_path
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
@@ -28,7 +28,6 @@ from hpcfield.options.heads import SolverOptions
 from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import PlacementOptions, UncertaintyKind
-from hpcfield.store.layout import METADATA
 
 if TYPE_CHECKING:
     import xarray
@@ -60,9 +59,12 @@ def optimize(
     union: Sequence[Mapping[str, Any]] = (),
     intersection: Sequence[Mapping[str, Any]] = (),
     difference: Sequence[Mapping[str, Any]] = (),
+    largest_cluster: Mapping[str, Any] | None = None,
     objective: str | None = None,
     direction: ArrayLike | str | None = None,
     avoid: Sequence[Mapping[str, Any]] = (),
+    map: Mapping[str, Any] | None = None,
+    networks: Any = None,
     search_radius_mm: float = _SEARCH.search_radius_mm,
     step_mm: float = _SEARCH.step_mm,
     step_deg: float = _SEARCH.step_deg,
@@ -93,7 +95,7 @@ def optimize(
     ----------
     head : str, path or nibabel image
         Any head that `simulate` takes, or the store of a basis. From a basis nothing is solved;
-        "mean-magnitude" and `avoid` need one.
+        "mean-magnitude", hot spots and `avoid` need one.
     coil : Coil, str or path
         The coil, or anything that `Coil.load` takes.
     out : path
@@ -129,15 +131,25 @@ def optimize(
         Shapes to which the target is then limited.
     difference : list of mapping
         Shapes that are then removed.
+    largest_cluster : mapping, optional
+        Aim at the largest cluster of a map within that region. It has the keys of `map`, and
+        may have the `percent` of the wanted values that count, and the target's `radius_mm`.
     objective : str, optional
         What is maximised: "magnitude" (of the mean field), "direction", "normal" or
-        "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
+        "mean-magnitude"; or a score of the hot spot, which is "network", "map" or "focality".
+        By default it is "direction" or "map" if one is given, or else "magnitude".
     direction : array of shape (3,) or str, optional
         The wanted component of the field, with its sign; or "across-sulcus", which points
         into the nearest sulcal wall.
     avoid : list of mapping
         Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or `mask`
         and `labels`, and may have a `weight`.
+    map : mapping, optional
+        A signed map: its `file`, or one for each hemisphere; the wanted `sign`, "positive" or
+        "negative"; and its `space` and `sphere`, if those are not the target's.
+    networks : path, pair of paths, nibabel image or mapping, optional
+        An atlas in whose networks the hot spot's shares are given. A mapping has its `file`,
+        `space` and `sphere`.
     search_radius_mm : float
         How far the search reaches along the scalp from above the target, in mm.
     step_mm : float
@@ -199,17 +211,10 @@ def optimize(
         If the work fails. What is finished is kept.
     """
     with job_arguments(out, trust) as given:
-        basis = None
-        source = None
-        if is_path(head) and (output(head) / METADATA).is_file():
-            has_physics = conductivities or anisotropy or tensor is not None
-            if has_physics or solver != _SOLVER.solver or solver_options:
-                raise InputError(
-                    f"{head}: a basis fixes solver and conductivities. Leave them out."
-                )
-            basis = finished_store(head, "basis")
-        else:
-            source = given.head(head, conductivities, anisotropy, tensor)
+        choice = SolverOptions.checked(solver=solver, solver_options=solver_options)
+        first = given.head_or_basis(head, choice, conductivities, anisotropy, tensor)
+        basis = first if isinstance(first, StoreInput) else None
+        source = None if isinstance(first, StoreInput) else first
         chosen = ChosenRegistration(
             lambda: source or head_behind(finished_store(head, "basis").open("basis")),
             given.image(warp, "warp"),
@@ -230,12 +235,15 @@ def optimize(
                 "union": union,
                 "intersection": intersection,
                 "difference": difference,
+                "largest_cluster": largest_cluster,
             },
             avoid,
             chosen,
             given.image_path,
             objective=objective,
             direction=direction,
+            map=map,
+            networks=networks,
         )
         chosen.refuse_unused(goal, space)
         job = OptimizeJob.checked(

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from hpcfield.cli.options import flag, numbers
-from hpcfield.options.regions import RegionTable, RegistrationChoice
+from hpcfield.errors import InputError
+from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, RegistrationChoice
 
 _PANEL = "Region"
 
@@ -51,6 +52,24 @@ def _shape(text: str, name: str) -> dict[str, Any]:
         return {"mask": text}
     *centre, radius = numbers(text, name, "-50,0,30,10") or []
     return {"centre_mm": centre, "radius_mm": radius}
+
+
+def direction(text: str | None) -> list[float] | str | None:
+    """Parse the argument of --direction."""
+    return text if text == ACROSS_SULCUS else numbers(text, "--direction", "0,1,0")
+
+
+def map_keys(
+    files: list[Path] | None, name: str, space: str, sphere: list[Path] | None, **others: Any
+) -> dict[str, Any] | None:
+    """Return the keys of a map or an atlas from its flags, or None if there is no file."""
+    given = {key: value for key, value in others.items() if value is not None}
+    if not files:
+        if given:
+            raise InputError(f"the {next(iter(given))} belongs to a map. Give its file as {name}.")
+        return None
+    spheres = sphere if sphere and space in ("fsaverage", "fs_lr") else []
+    return {"file": files, "space": space, "sphere": spheres} | given
 
 
 def _is_file(text: str) -> bool:

@@ -9,13 +9,14 @@ import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset
-from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable
+from hpcfield.options.regions import Aim, AvoidTable, LargestCluster, MapFile, SignedMap
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions, UncertaintyKind
 
 app = Typer()
 _GOAL = "What to maximise"
 _WHERE = "Where to search"
+_MAPS = "Maps and networks"
 _ERRORS = "Placement"
 
 _AVOID = AvoidTable.defaults()
@@ -54,6 +55,15 @@ def optimize(
         o.flag(Aim, "avoid", panel=_GOAL, metavar="X,Y,Z,R|FILE:LABEL", repeatable=True),
     ] = None,
     avoid_weight: Annotated[float, o.flag(AvoidTable, "weight", panel=_GOAL)] = _AVOID.weight,
+    map_files: Annotated[list[Path] | None, o.flag(Aim, "map", "--map", panel=_MAPS)] = None,
+    sign: Annotated[str | None, o.flag(SignedMap, "sign", panel=_MAPS)] = None,
+    map_space: Annotated[str | None, o.flag(SignedMap, "space", panel=_MAPS)] = None,
+    cluster_percent: Annotated[float | None, o.flag(LargestCluster, "percent", panel=_MAPS)] = None,
+    cluster_radius_mm: Annotated[
+        float | None, o.flag(LargestCluster, "radius_mm", panel=_MAPS, state_default=True)
+    ] = None,
+    networks: Annotated[list[Path] | None, o.flag(Aim, "networks", panel=_MAPS)] = None,
+    networks_space: Annotated[str | None, o.flag(MapFile, "space", panel=_MAPS)] = None,
     wanted_v_per_m: Annotated[
         float, o.flag(SearchOptions, "wanted_v_per_m", panel=_GOAL)
     ] = _SEARCH.wanted_v_per_m,
@@ -91,6 +101,13 @@ def optimize(
     as_json: o.Json = False,
 ) -> None:
     """Find the best coil pose for a target."""
+    signed = r.map_keys(map_files, "--map", map_space or space, sphere, sign=sign)
+    largest_cluster = None
+    if cluster_percent is not None or cluster_radius_mm is not None:
+        given = {"percent": cluster_percent, "radius_mm": cluster_radius_mm}
+        largest_cluster = r.map_keys(
+            map_files, "--map", map_space or space, sphere, sign=sign, **given
+        )
     data = hpcfield.optimize(
         head,
         coil=coil,
@@ -108,10 +125,11 @@ def optimize(
         union=r.shapes(union, "--union"),
         intersection=r.shapes(intersection, "--intersection"),
         difference=r.shapes(difference, "--difference"),
+        largest_cluster=largest_cluster,
+        map=None if largest_cluster and objective != "map" else signed,
+        networks=r.map_keys(networks, "--networks", networks_space or space, sphere),
         objective=objective,
-        direction=direction
-        if direction == ACROSS_SULCUS
-        else o.numbers(direction, "--direction", "0,1,0"),
+        direction=r.direction(direction),
         avoid=[keys | {"weight": avoid_weight} for keys in r.shapes(avoid, "--avoid")],
         search_radius_mm=search_radius_mm,
         step_mm=step_mm,
@@ -141,6 +159,8 @@ def optimize(
 
 def _print_target(findings: dict[str, Any]) -> None:
     r.print_snapping(findings.get("target", {}).get("moved_mm"))
+    if "hot_spot" in findings:
+        _print_hot_spot(findings["hot_spot"])
     if "handle" not in findings:
         return
     first, last = findings["handle"]["within_5_percent_deg"]
@@ -151,6 +171,19 @@ def _print_target(findings: dict[str, Any]) -> None:
     across = findings["handle"].get("across_sulcus_deg")
     if across is not None:
         print(f"At {across:.0f}° the current crosses the nearest sulcus.")
+
+
+def _print_hot_spot(hot_spot: dict[str, Any]) -> None:
+    reached = {name: share for name, share in hot_spot["shares"].items() if share >= 0.005}
+    if shares := [f"{name} {share:.0%}" for name, share in reached.items()]:
+        print(f"The hot spot lies in: {', '.join(shares)}.")
+    if selective := hot_spot.get("selective"):
+        dose = selective["dose"]
+        print(
+            f"The most selective dose is {dose['didt_a_per_us']:.1f} A/µs. The "
+            f"{selective['share_of_cortex']:.2%} of the cortex that then gets "
+            f"{dose['wanted_v_per_m']:g} V/m has a score of {selective['score']:.3f}."
+        )
 
 
 @app.command(rich_help_panel=_PANEL)

@@ -1,14 +1,18 @@
 """Wire-wound coils of usual sizes. They are generic shapes, not models of any product."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hpcfield.arrays import MM, Floats
+from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.coil import Coil
 
 _CASING = 4 * MM  # from the face that touches the head to the windings
+_LAYER = 3 * MM  # between the channels of an array
+_ARRAY_STEP = 3 * MM
+_ARRAY_LIMIT = 150 * A_PER_US
 
 
 def _rings(radii: Floats, step: float) -> tuple[Floats, Floats]:
@@ -56,6 +60,37 @@ BUILTIN_COILS: dict[str, Callable[[], Coil]] = {
         np.linspace(45, 60, 7) * MM, bend=np.radians(30), setback=12 * MM, name="double-cone"
     ),
 }
+
+
+def five_coil() -> list[Coil]:
+    """Return the channels of an array like that of Nieminen et al. (2022), from the head up.
+
+    Two four-leaf clovers shift the peak, two figure-8 coils turn it, and a round coil does both.
+    """
+    leaves = np.linspace(28, 44, 6) * MM
+    positions, vectors = _rings(leaves, _ARRAY_STEP)
+    corners = np.array([(1, 1, 0), (-1, 1, 0), (-1, -1, 0), (1, -1, 0)]) * (leaves.max() + MM)
+    clover = Coil(
+        "five-coil",
+        "segments",
+        np.vstack([positions + corner - [0, 0, _CASING] for corner in corners]),
+        np.vstack([np.sign(x * y) * vectors for x, y, _ in corners]),
+    )
+    double = figure8(np.linspace(26, 44, 9) * MM, step=_ARRAY_STEP, name="five-coil")
+    ring = circular(np.linspace(33, 60, 10) * MM, step=_ARRAY_STEP, name="five-coil")
+    channels = []
+    for layer, (coil, turn_deg) in enumerate(
+        [(clover, 0), (clover, 45), (double, 0), (double, 90), (ring, 0)]
+    ):
+        matrix = np.eye(4)
+        matrix[:3, :3] = Rotation.from_rotvec([0, 0, turn_deg], degrees=True).as_matrix()
+        matrix[2, 3] = -layer * _LAYER
+        channels.append(replace(coil.moved(matrix), max_didt=_ARRAY_LIMIT))
+    return channels
+
+
+BUILTIN_ARRAYS: dict[str, Callable[[], list[Coil]]] = {"five-coil": five_coil}
+BUILTIN_NAMES = (*BUILTIN_COILS, *BUILTIN_ARRAYS)
 
 
 def wire(name: str, paths: list[Floats], step: float = 1 * MM) -> Coil:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.arrays import A_PER_US, MM
-from hpcfield.coils.builtin import BUILTIN_COILS, wire
+from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.coils.builtin import BUILTIN_ARRAYS, BUILTIN_COILS, BUILTIN_NAMES, wire
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil, joined
 from hpcfield.coils.flexible import FlexibleCoil, rigid
 from hpcfield.coils.poses import made_rigid
@@ -33,7 +33,7 @@ _KEYS = ("file", "deformations", "currents", "matrix_mm")
 def coil_files(source: str | Path) -> list[Path]:
     """Every file that a coil is made from."""
     path = as_path(source)
-    if source in BUILTIN_COILS:
+    if source in BUILTIN_NAMES:
         return []
     if path.suffix.lower() == ".toml":
         return [path, *(file for entry in _entries(path) for file in coil_files(entry["file"]))]
@@ -42,7 +42,7 @@ def coil_files(source: str | Path) -> list[Path]:
 
 def read_coil(source: str | Path) -> Coil:
     """A built-in coil, or that of a file, at its initial shape."""
-    if source in BUILTIN_COILS:
+    if source in BUILTIN_NAMES:
         return _builtin(source)
     if not str(source).lower().endswith(".toml"):
         return read_flexible(source).shaped()
@@ -52,10 +52,39 @@ def read_coil(source: str | Path) -> Coil:
             coil = read_flexible(entry["file"]).shaped(
                 entry.get("deformations"), entry.get("currents")
             )
-        matrix = np.eye(4)
-        matrix[:3] = np.array(entry.get("matrix_mm", matrix))[:3] * [1, 1, 1, MM]
-        coils.append(coil.moved(made_rigid(matrix[None], [place])[0]))
+        coils.append(coil.moved(_matrix_of(entry, place)))
     return joined(Path(source).stem, coils)
+
+
+def read_channels(source: str | Path) -> list[Coil]:
+    """Return what each stimulator of each of an array's coils drives, at one ampere."""
+    channels = []
+    for number, entry in enumerate(_entries_of(source), start=1):
+        with located(place := f"{source}, coil {number}"):
+            flexible = read_flexible(entry["file"])
+            for currents in np.eye(len(flexible.max_didt)).tolist():
+                channel = flexible.shaped(entry.get("deformations"), currents)
+                channels.append(channel.moved(_matrix_of(entry, place)))
+    return channels
+
+
+def driven_toml(source: str | Path, currents: list[float]) -> bytes:
+    """Return the assembly of an array with a current for each channel."""
+    entries = _entries_of(source)
+    left = iter(currents)
+    for entry in entries:
+        entry["currents"] = [next(left) for _ in read_flexible(entry["file"]).max_didt]
+    return _toml(entries)
+
+
+def _entries_of(source: str | Path) -> list[dict[str, Any]]:
+    return _entries(Path(source)) if str(source).lower().endswith(".toml") else [{"file": source}]
+
+
+def _matrix_of(entry: dict[str, Any], place: str) -> Floats:
+    matrix = np.eye(4)
+    matrix[:3] = np.array(entry.get("matrix_mm", matrix))[:3] * [1, 1, 1, MM]
+    return made_rigid(matrix[None], [place])[0]
 
 
 def read_flexible(source: str | Path) -> FlexibleCoil:
@@ -63,6 +92,8 @@ def read_flexible(source: str | Path) -> FlexibleCoil:
     name = path.name.lower()
     if source in BUILTIN_COILS:
         return rigid(BUILTIN_COILS[str(source)]())
+    if source in BUILTIN_ARRAYS:
+        return rigid(*BUILTIN_ARRAYS[str(source)]())
     if name.endswith(".tcd"):
         return read_tcd(path)
     if name.endswith(".ccd"):
@@ -162,7 +193,7 @@ def _entries(path: Path) -> list[dict[str, Any]]:
     for number, entry in enumerate(entries, start=1):
         with located(f"{path}, coil {number}"):
             _check_entry(entry)
-        if entry["file"] not in BUILTIN_COILS:
+        if entry["file"] not in BUILTIN_NAMES:
             entry["file"] = str(listed_file(path, entry["file"]))
     return entries
 
@@ -190,8 +221,17 @@ def _check_entry(entry: Any) -> None:
 
 
 def assembly_toml(source: str, deformations: list[float]) -> bytes:
-    file = json.dumps(source, ensure_ascii=False)
-    return f"[[coils]]\nfile = {file}\ndeformations = {deformations}\n".encode()
+    """Return the assembly of one coil in one shape."""
+    return _toml([{"file": source, "deformations": deformations}])
+
+
+def _toml(entries: list[dict[str, Any]]) -> bytes:
+    lines = []
+    for entry in entries:
+        lines.append("[[coils]]\n")
+        for key, value in entry.items():
+            lines.append(f"{key} = {json.dumps(value, ensure_ascii=False, default=str)}\n")
+    return "".join(lines).encode()
 
 
 @cache

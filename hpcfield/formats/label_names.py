@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from hpcfield.anatomy.parcels import network_of
 from hpcfield.anatomy.tissues import whole_number
 from hpcfield.errors import InputError, suggest
 from hpcfield.formats.table import read_table
@@ -19,13 +20,16 @@ def label_numbers(atlas: Path, labels: Sequence[int | str]) -> tuple[int, ...]:
     numbers = [label for label in labels if isinstance(label, int)]
     if not names:
         return tuple(numbers)
-    path = atlas.with_name(atlas.name.removesuffix(".gz")).with_suffix(".tsv")
+    path = _table_of(atlas)
     if not path.is_file():
         raise InputError(
             f"{atlas}: a volume does not name its labels. Give '{names[0]}' as a number, or put "
             f"the table {path.name}, with the columns index and name, beside it."
         )
-    by_name = _read_names(path)
+    by_name: dict[str, list[int]] = {}
+    for number, name in _read_names(path):
+        for key in {name.lower(), network_of(name).lower()}:
+            by_name.setdefault(key, []).append(number)
     for name in names:
         if name.lower() not in by_name:
             raise InputError(f"{path}: it has no label '{name}'. {suggest(name, by_name)}")
@@ -33,13 +37,23 @@ def label_numbers(atlas: Path, labels: Sequence[int | str]) -> tuple[int, ...]:
     return tuple(numbers)
 
 
-def _read_names(path: Path) -> dict[str, list[int]]:
+def label_names(atlas: Path) -> dict[int, str]:
+    """Return the names in that table by number, or none if there is no table."""
+    path = _table_of(atlas)
+    return dict(_read_names(path)) if path.is_file() else {}
+
+
+def _table_of(atlas: Path) -> Path:
+    return atlas.with_name(atlas.name.removesuffix(".gz")).with_suffix(".tsv")
+
+
+def _read_names(path: Path) -> list[tuple[int, str]]:
     table = read_table(path, ("index", "name"), aliases=_ALIASES)
     table.require(("index", "name"))
-    by_name: dict[str, list[int]] = {}
+    names = []
     for row, name in enumerate(table.columns["name"]):
         number = whole_number(table.columns["index"][row])
         if number is None:
             raise InputError(f"{table.place(row)}: the index is not a whole number. Correct it.")
-        by_name.setdefault(name.strip().lower(), []).append(number)
-    return by_name
+        names.append((number, name.strip()))
+    return names

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +14,7 @@ from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints
 from hpcfield.coils.poses import Poses, made_rigid, oriented
 from hpcfield.conventions import COIL_DISTANCE_MM
 from hpcfield.errors import InputError
+from hpcfield.formats.meps import MEP, mep_in
 from hpcfield.formats.navigators.recording import MAX_DIDT, MAX_ENTRY, Logged, check_matrices
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.rows import Sheet, read_candidates
@@ -108,7 +110,7 @@ def read_pose_table(path: Path, finder: SiteFinder) -> PoseTable:
 
 def pose_table_in(path: Path, candidates: list[Sheet], finder: SiteFinder) -> PoseTable:
     """Do the same as `read_pose_table`, for a file that `read_candidates` has already read."""
-    known = ("name", *MATRIX, *_LAST_ROW, *_PLACEMENT, DIDT, _TRACKED)
+    known = ("name", *MATRIX, *_LAST_ROW, *_PLACEMENT, DIDT, _TRACKED, MEP)
     guarded = (DIDT, _TRACKED) if has_header(candidates, MATRIX[:1]) else (DIDT, *_GAP)
     table = table_in(path, candidates, known, guarded=guarded)
     given = table.columns.get("name") or table.columns.get(ELECTRODE, [""] * len(table.lines))
@@ -132,8 +134,17 @@ def pose_table_in(path: Path, candidates: list[Sheet], finder: SiteFinder) -> Po
             f"{path}: no column gives a pose. Add {', '.join(MATRIX)} for matrices, or "
             f"{', '.join(POSITION)} and angle_deg for positions on the scalp."
         )
-    logs = [Logged(has_didt=bool(cell)) for cell in table.columns.get(DIDT, [""] * len(names))]
+    logs = [_logged(table, row) for row in range(len(names))]
     return PoseTable(names, places, didt * A_PER_US, values, notes, logs=logs)
+
+
+def _logged(table: Table, row: int) -> Logged:
+    has_didt = DIDT in table.columns and bool(table.columns[DIDT][row])
+    try:
+        mep = mep_in(table, row) if MEP in table.columns else np.nan
+    except InputError as error:
+        return Logged(has_didt=has_didt, mep_problem=str(error))
+    return Logged(has_didt=has_didt, meps={} if math.isnan(mep) else {1: mep})
 
 
 def _refuse(places: list[str], wrong: Bools, message: str) -> None:

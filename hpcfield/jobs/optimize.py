@@ -13,6 +13,7 @@ from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.arrays import A_PER_US, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
+from hpcfield.conventions import SCORES
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import (
@@ -30,7 +31,13 @@ from hpcfield.formats.pose_table import poses_csv
 from hpcfield.jobs.provenance import head_behind
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
-from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, refined_footprint, solver_footprint
+from hpcfield.jobs.solving import (
+    NARROW_BLOCK,
+    VECTOR_BYTES,
+    SolvingJob,
+    refined_footprint,
+    solver_footprint,
+)
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
@@ -44,10 +51,12 @@ from hpcfield.model.searching import (
     reciprocity_from_basis,
     reciprocity_from_solves,
     with_errors_estimated,
+    with_hot_spot,
     with_mean_checked,
     with_mean_checked_in_basis,
 )
 from hpcfield.model.solving import Solving
+from hpcfield.options.bases import DEFAULT_RANK
 from hpcfield.options.search import SearchOptions
 from hpcfield.store import basis, targeting, variables
 from hpcfield.store.layout import Variable, constant_variable
@@ -59,6 +68,8 @@ from hpcfield.targeting.space import ANGLE_ZERO
 
 _POSITION_SECONDS = 0.002
 _POSITION_SECONDS_WITH_FIELDS = 0.01  # where the field at every point of the regions counts
+_POSE_SECONDS = 2e-4  # without auxiliary dipoles
+_HOT_SPOT_SECONDS = 4e-9  # for each pose and each point of the cortex
 _STORED_BYTES = 24  # for each pose
 _WORKING_BYTES = 400  # for each pose of a block
 
@@ -102,11 +113,15 @@ class OptimizeJob(SolvingJob, SearchOptions):
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the nodes, the positions and the angles."""
         space = self.search_space()
-        return {
+        sizes = {
             "nodes": self.head.count_nodes() if self.head else 0,
             "positions": len(space.offsets),
             "angles": len(space.angles),
         }
+        if self.basis and self.goal.kind in SCORES:
+            of_basis = upstream.get(self.basis.path) or self.basis.open("basis").sizes
+            sizes["cortex"] = of_basis["points"]
+        return sizes
 
     def layout(self) -> Layout:
         """Check the coil and the head, and find the goal's points."""
@@ -118,6 +133,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
             found = self.goal.in_basis(source, scalp, self._anatomy_behind(source))
             description = "the zero-based row in the basis"
             arrays["basis_point"] = constant_variable(found.rows, "point", description)
+            if found.cortex:
+                arrays |= targeting.cortex_variables(found.cortex)
         elif self.head:
             anatomy = self.checked_anatomy(self.head)
             found = self.goal.in_head(anatomy, by_share=bool(self.accuracy))
@@ -145,6 +162,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
         refining = self._refinement_cost(sizes).seconds if self.accuracy else 0
         first = Task(_reciprocity, seconds=4 + 1.5 * solve_seconds + refining)
         seconds = _POSITION_SECONDS_WITH_FIELDS if self.goal.needs_basis else _POSITION_SECONDS
+        if "cortex" in sizes:
+            seconds = sizes["angles"] * (_POSE_SECONDS + _HOT_SPOT_SECONDS * sizes["cortex"])
         maps = [
             Task(_map, index, (first,), seconds * (rows.stop - rows.start))
             for index, rows in enumerate(blocks(sizes["positions"], POSITIONS_PER_BLOCK))
@@ -157,7 +176,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
         disk = _STORED_BYTES * sizes["positions"] * sizes["angles"] + 3e6
         memory = 4e8 + disk + _WORKING_BYTES * POSITIONS_PER_BLOCK * sizes["angles"]
         if self.basis:
-            return Footprint(WORKER_MEMORY + memory, disk, setup_seconds=2)
+            modes = VECTOR_BYTES * DEFAULT_RANK * sizes.get("cortex", 0)
+            return Footprint(WORKER_MEMORY + memory + 2 * modes, disk + modes / 8, setup_seconds=2)
         method = self.solver_method
         needs = solver_footprint(method, sizes["nodes"], memory=memory, disk=disk)
         if self.accuracy:
@@ -220,7 +240,7 @@ def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
         job.check_inputs(store, "basis")
         source = job.basis.open("basis")
         currents, objective = reciprocity_from_basis(
-            goal, setting, source, store.read("basis_point")
+            goal, setting, source, store.read("basis_point"), targeting.read_cortex(store, source)
         )
     elif job.head:
         solving = job.solving_subject(store, job.head).solving
@@ -264,6 +284,10 @@ def _best(job: OptimizeJob, store: Store, _: int) -> None:
         result = _with_mean_checked(job, store, result, landscape.setting.coil)
     if job.head:
         result = _with_errors(job, store, result, landscape.setting.coil)
+    elif job.basis:
+        source = job.basis.open("basis")
+        cortex = targeting.read_cortex(store, source)
+        result = with_hot_spot(result, landscape.setting.coil, source, cortex)
     store.write("best_matrix_mm", np.array(result.best.matrix))
     store.write_file("best.csv", poses_csv(["best"], result.best.pose[None], np.array([A_PER_US])))
     write_result(store, result)

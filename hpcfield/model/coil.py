@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcfield.arrays import A_PER_US
-from hpcfield.coils.builtin import BUILTIN_COILS
+from hpcfield.coils.builtin import BUILTIN_NAMES
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.errors import InputError, suggest
-from hpcfield.formats.coils import coil_files, read_coil
+from hpcfield.formats.coils import coil_files, read_channels, read_coil
 from hpcfield.formats.memory import MemoryFile, as_path, image_file, is_frame, table_file
 from hpcfield.options.inputs import Input, existing_file, file_checksum, json_checksum
 from hpcfield.options.settings import SourceName
@@ -21,12 +21,12 @@ class CoilInput(Input):
     @classmethod
     def of(cls, name: str | Path, base: Path = Path()) -> Self:
         """Describe a coil by its name, or by a path that is relative to `base`."""
-        if str(name) in BUILTIN_COILS:
+        if str(name) in BUILTIN_NAMES:
             return cls(source=str(name))
         if not Path(name).suffix and not (base / name).exists():
             raise InputError(
                 f"'{name}' is neither a file nor a built-in coil. "
-                + suggest(str(name), BUILTIN_COILS)
+                + suggest(str(name), BUILTIN_NAMES)
             )
         path = existing_file(as_path(name), base)
         return cls(source=path if isinstance(path, MemoryFile) else str(path))
@@ -108,6 +108,11 @@ def coil_file(coil: CoilLike) -> str | Path:
     if isinstance(coil, str):
         return coil
     return table_file(coil, "coil") if is_frame(coil) else image_file(coil, "coil")
+
+
+def channels_of(coil: CoilLike) -> list[Windings]:
+    """Return the sources of each channel of an array."""
+    return read_channels(CoilInput.of(coil_file(coil)).source)
 
 
 def windings_of(coil: CoilLike) -> Windings:

@@ -2,19 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from hpcfield.analysis.hot_spot import CortexValues
 from hpcfield.anatomy.regions import Region
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.conventions import SCORES
 from hpcfield.errors import InputError, located
 from hpcfield.formats.memory import image_file
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import Registration
-from hpcfield.model.region_arguments import AsFile, listed_regions, region_table
+from hpcfield.model.region_arguments import (
+    AsFile,
+    listed_regions,
+    map_keys,
+    present_file,
+    region_table,
+)
 from hpcfield.model.regions import (
     Locator,
     RegionFrames,
@@ -22,15 +30,17 @@ from hpcfield.model.regions import (
     frames_for,
     mask_notes,
     named_numbers,
+    parcel_names,
 )
 from hpcfield.options.inputs import json_checksum
-from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, RegionTable
+from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, MapFile, RegionTable
 from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.objective import Goal
 from hpcfield.targeting.target_site import TargetSite, describe_site
 
 _ENOUGH_POINTS = 10_000  # of a basis, to show where the crowns are
+_FEWEST_POINTS = 1000  # of a basis, for a hot spot
 _WHOLE_BRAIN = 80 * MM  # along each axis, which its points then span
 
 
@@ -42,6 +52,7 @@ class LocatedGoal:
     site: TargetSite
     rows: Ints  # of the goal's points among those of the basis, if it is on one
     notes: list[str]  # what needs a look in the regions and in the warp
+    cortex: CortexValues | None = None  # at all points of the basis, if the hot spot matters
 
 
 class GoalInput(RegionFrames, Aim):
@@ -56,6 +67,7 @@ class GoalInput(RegionFrames, Aim):
             [target, *aim.avoid],
             target.space or "subject",
             registration,
+            maps=list(aim.map_files.values()),
             needs_cortex=aim.direction == ACROSS_SULCUS,
             needs_mni=isinstance(aim.direction, tuple) and target.space not in (None, "subject"),
         )
@@ -74,9 +86,11 @@ class GoalInput(RegionFrames, Aim):
         avoided = [
             region_table(AvoidTable, keys, as_file) for keys in listed_regions("avoid", avoid)
         ]
+        for role in ("map", "networks"):
+            aim[role] = map_keys(aim.get(role), role, as_file)
         return cls.of(
             region_table(RegionTable, target, as_file),
-            Aim.checked(avoid=avoided, **aim),
+            Aim.checked(avoid=avoided, **aim).with_aim_files(present_file),
             registration,
         )
 
@@ -86,7 +100,10 @@ class GoalInput(RegionFrames, Aim):
         registration = self.registration.fingerprint() if self.registration else None
         parts: list[Any] = [self.kind, self.direction, regions, registration]
         first_fields = {"objective", "direction", "avoid", "target", "registration"}
-        later_options = self.keyed_values(exclude={*first_fields, "cortex"})
+        later_options = self.keyed_values(exclude={*first_fields, "cortex", *self.map_files})
+        later_options |= {name: file.content() for name, file in self.map_files.items()}
+        if self.network_atlas:
+            later_options["network_names"] = parcel_names(self.network_atlas)
         if self.cortex:
             later_options["cortex"] = self.cortex.fingerprint()
         if numbers := named_numbers([self.target, *self.avoid]):
@@ -96,7 +113,14 @@ class GoalInput(RegionFrames, Aim):
     @property
     def notes(self) -> list[str]:
         """What a user should know about the registration and the masks."""
-        return super().notes + mask_notes([self.target, *self.avoid])
+        return super().notes + mask_notes([self.target, *self.avoid], [*self.map_files.values()])
+
+    @property
+    def network_atlas(self) -> MapFile | None:
+        """The atlas in whose networks the hot spot's shares are given, if there is one."""
+        if self.networks is None and self.kind == "network" and self.target.labels:
+            return MapFile(file=self.target.masks, sphere=self.target.sphere)
+        return self.networks
 
     def target_region(self, anatomy: Anatomy) -> Region | None:
         """Return the target's shape in a head, unless it is measured on the surface."""
@@ -128,9 +152,29 @@ class GoalInput(RegionFrames, Aim):
             with suppress(InputError):  # A basis also serves a head that has no grey matter.
                 grey_matter = Locator(self, anatomy, scalp).grey_matter
         with located(basis.path):
-            return self._located(
+            if self.needs_hot_spot:
+                require_whole_cortex(points, "a hot spot")
+            found = self._located(
                 locator, scalp, lambda found: basis.read("normal")[found.rows], grey_matter
             )
+            return replace(found, cortex=self._cortex_values(locator))
+
+    def _cortex_values(self, locator: Locator) -> CortexValues | None:
+        if not self.needs_hot_spot:
+            return None
+        points, weights = locator.grey_matter
+        values: Floats = np.zeros(len(points))
+        if self.map:
+            values = locator.values(self.map, points)
+            if not values.any():
+                raise InputError(f"{self.map.file[0]}: it is zero in grey matter. Check its space.")
+        elif self.kind == "network":
+            values = _membership(locator, self.target, "the target")
+            for region in self.avoid:
+                values -= region.weight * _membership(locator, region, "a region to avoid")
+        atlas = self.network_atlas
+        networks = locator.parcels(atlas, points).networks() if atlas else None
+        return CortexValues(weights / weights.sum(), values, networks)
 
     def _located(
         self,
@@ -173,7 +217,8 @@ class GoalInput(RegionFrames, Aim):
         for region, samples in zip(self.avoid, avoided, strict=True):
             own = np.searchsorted(rows, samples.rows)
             goal.points[own] = samples.points
-            goal.penalties[own] += region.weight * samples.weights
+            if self.kind not in SCORES:
+                goal.penalties[own] += region.weight * samples.weights
         points, volumes = grey_matter
         site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
         return LocatedGoal(goal, site, rows, locator.notes)
@@ -183,6 +228,21 @@ class GoalInput(RegionFrames, Aim):
             return np.zeros(3)
         to_head = np.eye(3) if self.default_space == "subject" else locator.mni.affine[:3, :3]
         return unit(to_head @ np.array(self.direction))
+
+
+def _membership(locator: Locator, table: RegionTable, role: str) -> Floats:
+    """Return how much each sample of grey matter belongs to a region, from zero to one."""
+    weights = locator.region(table, role)[0].weights(locator.grey_matter[0])
+    return weights / (weights.max() or 1)
+
+
+def require_whole_cortex(points: Floats, purpose: str) -> None:
+    """Refuse the points of a basis that do not stand for the whole cortex."""
+    if len(points) < _FEWEST_POINTS or np.ptp(points, axis=0).min() < _WHOLE_BRAIN:
+        raise InputError(
+            f"{purpose} needs the field all over the cortex, and this basis has only some points. "
+            "Compute it without --points."
+        )
 
 
 def shows_crowns(basis: Store) -> bool:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcfield.analysis.hot_spot import HotSpot
 from hpcfield.arrays import Floats
+from hpcfield.conventions import SCORES
 from hpcfield.model.datasets import as_dataset
 from hpcfield.store import targeting, variables
 from hpcfield.targeting.landscape import ObjectiveMap
@@ -23,9 +25,10 @@ class Optimum:
     Attributes
     ----------
     value : float
-        The objective at the best pose, in V/m at 1 A/µs.
+        The objective at the best pose, in V/m at 1 A/µs; or the score of its hot spot.
     objective : str
-        What was maximised: "magnitude", "direction", "normal" or "mean-magnitude".
+        What was maximised: "magnitude", "direction", "normal", "mean-magnitude", "network", "map"
+        or "focality".
     matrix_mm : ndarray, shape (4, 4)
         The best pose: the map from the coil's frame to the head's, in mm.
     angle_deg : float
@@ -56,6 +59,11 @@ class Optimum:
     error : float or None
         The estimated numerical error of the value and of the dose, relative to them. It is None if
         the estimate is turned off, or the solver or a basis offers none.
+    network_shares : dict of str to float
+        The hot spot's share in each network, the largest first, if there is an atlas of them.
+    selective_didt_a_per_us : float or None
+        For "network" and "map", the dI/dt at which the tissue that gets the wanted field has the
+        best score.
     """
 
     value: float
@@ -74,11 +82,14 @@ class Optimum:
     map: "xarray.Dataset"
     warnings: tuple[str, ...]
     error: float | None
+    network_shares: dict[str, float]
+    selective_didt_a_per_us: float | None
 
     def __repr__(self) -> str:
         x, y, z = self.matrix_mm[:3, 3]
+        unit = "" if self.objective in SCORES else " V/m at 1 A/µs"
         text = (
-            f"{self.objective} {self.value:.3f} V/m at 1 A/µs, coil at ({x:.1f}, {y:.1f}, "
+            f"{self.objective} {self.value:.3f}{unit}, coil at ({x:.1f}, {y:.1f}, "
             f"{z:.1f}) mm, handle at {self.angle_deg:.0f}°"
         )
         if self.error is not None:
@@ -101,6 +112,10 @@ def as_optimum(
     coordinates = variables.XYZ | targeting.grid_variables(space.offsets, space.angles)
     assert result.handle and result.target
     first, last = result.handle.within_5_percent_deg
+    hot_spot = result.hot_spot or HotSpot({})
+    grid = as_dataset(data, coordinates, {"objective": result.objective})
+    if result.objective in SCORES:
+        del grid["value"].attrs["units"]
     return Optimum(
         value=result.best.value,
         objective=result.objective,
@@ -115,7 +130,11 @@ def as_optimum(
         wanted_v_per_m=result.dose.wanted_v_per_m,
         didt_a_per_us=result.dose.didt_a_per_us,
         percent_of_output=result.dose.percent_of_output,
-        map=as_dataset(data, coordinates, {"objective": result.objective}),
+        map=grid,
         warnings=(*notes, *result.warnings),
         error=result.best.error,
+        network_shares=hot_spot.shares,
+        selective_didt_a_per_us=hot_spot.selective.dose.didt_a_per_us
+        if hot_spot.selective
+        else None,
     )

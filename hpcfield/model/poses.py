@@ -152,6 +152,15 @@ def checked_poses(
     return CheckedPoses(poses, gaps, table.notes + notes, table)
 
 
+def one_pose(pose: PosesLike, finder: SiteFinder, coil: Windings, scalp: Scalp) -> CheckedPoses:
+    """Do the same for an argument that must hold exactly one pose."""
+    file = poses_file(pose)
+    placed = checked_poses(file, finder, coil, scalp)
+    if len(placed.gaps) != 1:
+        raise InputError(f"{file}: it holds {len(placed.gaps)} poses. Give exactly one.")
+    return placed
+
+
 def pose_notes(
     poses: PlacedPoses, finder: SiteFinder, coil: Windings | None, scalp: Scalp
 ) -> tuple[Floats, list[str]]:

@@ -11,7 +11,7 @@ from hpcfield.analysis.drift import middle_pose, nearest_poses
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, Bools, Floats, Ints
 from hpcfield.coils.coil import Coil as Windings
-from hpcfield.formats.navigators.recording import GIVEN_ONE
+from hpcfield.formats.navigators.recording import GIVEN_ONE, Logged
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.model.poses import CheckedPoses, checked_poses
 
@@ -41,6 +41,7 @@ class Pulses:
     intensities: Floats
     unit: IntensityUnit | None = None
     notes: list[str] = field(default_factory=list)
+    logs: list[Logged] = field(default_factory=list)  # one for each row, if they come from files
 
     @classmethod
     def single(cls, pose: Floats, notes: Sequence[str] = ()) -> "Pulses":
@@ -94,7 +95,8 @@ def read_pulses(
     percent = np.array([logged.percent for logged in logs])
     intensities, unit = _intensities(didt, percent, tracked & ~is_planned)
     plans = _plans(parts, matrices, is_planned)
-    return Pulses(_names(files, parts), matrices, is_planned, plans, intensities, unit, notes)
+    names = _names(files, parts)
+    return Pulses(names, matrices, is_planned, plans, intensities, unit, notes, logs)
 
 
 def _names(files: Sequence[Path], parts: Sequence[CheckedPoses]) -> list[str]:

@@ -17,8 +17,11 @@ from hpcfield.analysis.plausibility.regions import region_doubts
 from hpcfield.anatomy import gyri, spheres
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.parcels import Parcels, largest_cluster
 from hpcfield.anatomy.regions import (
     Combination,
+    Mask,
+    Patch,
     Region,
     Sphere,
     grey_matter,
@@ -30,7 +33,8 @@ from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.shares import samples_by_share
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
-from hpcfield.formats.label_names import label_numbers
+from hpcfield.formats.atlases import numbered_parcels, read_signed_map, read_volume_atlas
+from hpcfield.formats.label_names import label_names, label_numbers
 from hpcfield.formats.nifti import image_notes, read_mask
 from hpcfield.formats.standard_brain import fsaverage_cortex
 from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
@@ -40,7 +44,15 @@ from hpcfield.model.frames import CentralSurface, CortexSource, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.solvers import METHODS
 from hpcfield.options.inputs import Input
-from hpcfield.options.regions import RegionTable, Shape, Space
+from hpcfield.options.regions import (
+    LargestCluster,
+    MapFile,
+    RegionTable,
+    Shape,
+    SignedMap,
+    Space,
+    WholeFile,
+)
 
 _ON_SPHERES = ("fsaverage", "fs_lr")
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
@@ -92,6 +104,7 @@ def frames_for(
     space: Space,
     chosen: Callable[[], Registration],
     *,
+    maps: Sequence[MapFile] = (),
     needs_cortex: bool = False,
     needs_mni: bool = False,
 ) -> dict[str, Any]:
@@ -102,6 +115,7 @@ def frames_for(
     without spheres makes the registration deformable.
     """
     shapes = [pair for region in regions for pair in region.shapes(space)]
+    shapes += [(each.shape, each.space or space) for each in maps]
     on_spheres = any(own_space in _ON_SPHERES for _, own_space in shapes)
     needs_cortex |= on_spheres or any(region.on == "surface" for region in regions)
     needs_cortex |= any(shape.snap or _is_on_surface(shape) for shape, _ in shapes)
@@ -140,9 +154,15 @@ def named_numbers(regions: Sequence[RegionTable]) -> list[tuple[int, ...]]:
     ]
 
 
-def mask_notes(regions: Sequence[RegionTable]) -> list[str]:
-    """Return what a user should know about the headers of the regions' volumes."""
-    return [note for shape in _volumes(regions) for note in image_notes(shape.masks[0])]
+def parcel_names(atlas: MapFile) -> list[tuple[int, str]]:
+    """Return the names that a table gives to the labels of a volume, which count in a key."""
+    return [] if _is_on_surface(atlas.shape) else sorted(label_names(atlas.file[0]).items())
+
+
+def mask_notes(regions: Sequence[RegionTable], maps: Sequence[MapFile] = ()) -> list[str]:
+    """Return what a user should know about the headers of the regions' and the maps' volumes."""
+    volumes = _volumes(regions) + [each.shape for each in maps if not _is_on_surface(each.shape)]
+    return [note for shape in volumes for note in image_notes(shape.masks[0])]
 
 
 def _volumes(regions: Sequence[RegionTable]) -> list[Shape]:
@@ -174,7 +194,9 @@ def _check(shape: Shape, space: Space, central: CentralSurface | None) -> None:
             "with the space fsaverage or fs_lr."
         )
     elif space != "subject":
-        _surface_file(shape, space, None).chosen(shape.labels)
+        file = _surface_file(shape, space, None)
+        if not isinstance(shape, WholeFile):
+            file.chosen(shape.labels)
 
 
 def _surface_file(shape: Shape, space: Space, cortex: Cortex | None) -> SurfaceFile:
@@ -254,7 +276,33 @@ class Locator:
             if moved is None:
                 moved = other_moved
             region = Combination(operation, region, other)
+        if table.largest_cluster:
+            return self._round_cluster(region, table.largest_cluster, space), None
         return region, moved
+
+    def values(self, signed: SignedMap, points: Floats, space: Space | None = None) -> Floats:
+        """Return a map's values at points, with the wanted ones positive and zero for none."""
+        space = signed.space or space or self._frames.default_space
+        if _is_on_surface(signed.shape):
+            file = _surface_file(signed.shape, space, self._cortex_for(space))
+            return signed.factor * self._from_surface(file, space, points)
+        return signed.factor * self._in_head(read_signed_map(signed.file[0]), space).weights(points)
+
+    def parcels(self, atlas: MapFile, points: Floats) -> Parcels:
+        """Return the parcel of each point."""
+        space = atlas.space or self._frames.default_space
+        if _is_on_surface(atlas.shape):
+            file = _surface_file(atlas.shape, space, self._cortex_for(space))
+            file, names = numbered_parcels(file)
+            numbers = self._from_surface(file, space, points)
+        else:
+            volume, names = read_volume_atlas(atlas.file[0])
+            numbers = self._in_head(volume, space).weights(points)
+        if not numbers.any():
+            raise InputError(
+                f"{atlas.file[0]}: none of its parcels holds grey matter. Check its space."
+            )
+        return Parcels(names, np.rint(numbers).astype(int) - 1)
 
     def samples(self, table: RegionTable, role: str, *, by_share: bool = False) -> Samples:
         """Sample a region. Errors call it by its file, or else by its role.
@@ -311,13 +359,32 @@ class Locator:
 
     def _mask(self, shape: Shape, space: Space) -> Region:
         if _is_on_surface(shape):
-            cortex = self.cortex if space == "subject" else self._registered_cortex
+            cortex = self._cortex_for(space)
             file = _surface_file(shape, space, cortex)
             patch = file.patch(cortex, shape.labels)
             self.notes += file.coarseness(patch, shape.labels)
             return patch
         mask = read_mask(shape.masks[0], label_numbers(shape.masks[0], shape.labels))
-        return self.mni.carried(mask) if space == "mni" else mask
+        return self._in_head(mask, space)
+
+    def _in_head(self, volume: Mask, space: Space) -> Region:
+        return self.mni.carried(volume) if space == "mni" else volume
+
+    def _cortex_for(self, space: Space) -> Cortex:
+        return self.cortex if space == "subject" else self._registered_cortex
+
+    def _from_surface(self, file: SurfaceFile, space: Space, points: Floats) -> Floats:
+        cortex = self._cortex_for(space)
+        return Patch(cortex, file.on(cortex)).weights(points)
+
+    def _round_cluster(self, within: Region, cluster: LargestCluster, space: Space) -> Sphere:
+        points, volumes = self.grey_matter
+        with located(cluster.file[0]):
+            rows, weights = select(within, points, volumes)
+        values = self.values(cluster, points[rows], space)
+        with located(cluster.file[0]):
+            centre = largest_cluster(points[rows], weights, values, cluster.percent / 100)
+        return Sphere(centre, cluster.radius_mm * MM)
 
     def _centre(self, given: Floats, space: Space) -> Floats:
         if space == "subject":

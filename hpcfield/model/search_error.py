@@ -9,6 +9,7 @@ from hpcfield.anatomy.regions import Region
 from hpcfield.arrays import Bools, Floats
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
+from hpcfield.conventions import SCORES
 from hpcfield.kernels.simd import LANES
 from hpcfield.model.numerical_error import errors_of_averages
 from hpcfield.model.solving import Solving
@@ -29,7 +30,7 @@ _MEANS = {
     "magnitude": VECTOR_MEAN,
     "direction": COMPONENT,
     "normal": COMPONENT,
-    "mean-magnitude": MEAN_MAGNITUDE,
+    **dict.fromkeys(("mean-magnitude", *SCORES), MEAN_MAGNITUDE),
 }
 _NEAR_BEST = 0.9  # of the best trial pose's value, from which a pose's error counts
 

@@ -7,12 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcfield.analysis.hot_spot import CortexValues, describe_hot_spot
+from hpcfield.analysis.measures import magnitudes_of
 from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged, untrusted
 from hpcfield.arrays import A_PER_US, MM, Floats, Ints, blocks
-from hpcfield.bases.modes import swept_fields
+from hpcfield.bases.huygens import functional_values
+from hpcfield.bases.modes import combine, swept_fields
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
+from hpcfield.conventions import SCORES
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
 from hpcfield.model.goals import GoalInput
@@ -32,7 +36,7 @@ from hpcfield.targeting.target_site import cancelling_mean
 
 POSITIONS_PER_BLOCK = 1024  # that are mapped at once
 _WIDE = 15 * MM  # a target's root-mean-square radius, from which its field may turn much
-NEEDS_BASIS = "mean-magnitude and regions to avoid need the field at every point."
+NEEDS_BASIS = "mean-magnitude, hot spots and regions to avoid need the field at every point."
 BASIS_NOT_REFINED = (
     "a search in a basis solves nothing, so it cannot be refined to an accuracy. Search the head "
     "itself, which in a study is use_basis = false under [search], or leave the accuracy out."
@@ -48,12 +52,30 @@ def reciprocity_from_solves(
 
 
 def reciprocity_from_basis(
-    goal: Goal, setting: Setting, basis: Store, rows: Ints
+    goal: Goal, setting: Setting, basis: Store, rows: Ints, cortex: CortexValues | None
 ) -> tuple[Currents, Objective]:
     """Find a goal's reciprocal currents from a basis, of whose points it has these rows."""
     currents = basis_store.read_currents(basis)
+    if cortex and goal.kind in SCORES:
+        return reciprocity.of_hot_spot(goal, rows, cortex, currents, basis.read("modes"), setting)
     modes = basis_store.read_modes(basis, rows)
     return reciprocity.from_basis(goal, currents, modes, setting)
+
+
+def with_hot_spot(
+    result: SearchResult, coil: Windings, basis: Store, cortex: CortexValues | None
+) -> SearchResult:
+    """Add the figures of the best pose's hot spot, if that matters."""
+    if cortex is None:
+        return result
+    currents = basis_store.read_currents(basis)
+    weights = functional_values(currents, coil, result.best.pose[None], np.array([A_PER_US]))
+    field = np.hstack([combine(weights, modes) for _, modes in basis_store.read_mode_panels(basis)])
+    wanted = result.dose.wanted_v_per_m
+    found = describe_hot_spot(
+        result.objective, magnitudes_of(field[0]), cortex, wanted, coil.max_didt
+    )
+    return replace(result, hot_spot=found).for_field(wanted)
 
 
 def with_mean_checked(
@@ -114,11 +136,11 @@ def search_in_memory(
     if basis_path is not None:
         if options.accuracy:
             raise InputError(BASIS_NOT_REFINED)
-        basis = _basis_of(anatomy.source, basis_path)
+        basis = basis_of(anatomy.source, basis_path)
         found = target.in_basis(basis, anatomy.scalp, anatomy)
         goal = found.goal
         setting = Setting(space, anatomy.scalp, coil, goal.centre)
-        currents, objective = reciprocity_from_basis(goal, setting, basis, found.rows)
+        currents, objective = reciprocity_from_basis(goal, setting, basis, found.rows, found.cortex)
         valid_region = basis_store.read_region(basis)
     elif target.needs_basis:
         raise InputError(f"{NEEDS_BASIS} Compute a basis with `hpcfield.basis`, and give it here.")
@@ -150,11 +172,13 @@ def search_in_memory(
             result = with_errors_estimated(result, target, goal, coil, solving, options)
     else:
         result = with_mean_checked_in_basis(result, goal, coil, basis, found.rows)
+        result = with_hot_spot(result, coil, basis, found.cortex)
     notes = untrusted(judged(coil_doubts(coil)) + found.notes, anatomy.source.trust)
     return as_optimum(result, space, whole, notes)
 
 
-def _basis_of(head: HeadInput, path: str | os.PathLike[str]) -> Store:
+def basis_of(head: HeadInput, path: str | os.PathLike[str]) -> Store:
+    """Open a basis, which must be finished and of this head."""
     if not is_path(path):
         raise InputError(f"basis: this is a {type(path).__name__}. Give the path of its store.")
     store = Store(Path(path).expanduser())

@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 
 from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.anatomy.head import Head
-from hpcfield.arrays import A_PER_US, Floats, in_mm
+from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
 from hpcfield.cache import LastValue
 from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.memory import head_file, image_file, points_file, table_file
 from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.anatomy import Anatomy
-from hpcfield.model.coil import CoilLike, windings_of
+from hpcfield.model.atlases import AtlasInput, atlas_in_memory, atlas_rows
+from hpcfield.model.cells import fibres_in_head, with_quasipotentials
+from hpcfield.model.coil import CoilLike, channels_of, windings_of
 from hpcfield.model.datasets import as_dataset, error_variable
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
+from hpcfield.model.motor_mapping import motor_map_in_memory, validity_notes
 from hpcfield.model.numerical_error import largest, point_errors, refined_at_points
 from hpcfield.model.optimum import Optimum
 from hpcfield.model.points import area_variables, checked_points, names_cortex, points_input
@@ -31,20 +34,33 @@ from hpcfield.model.poses import (
     poses_file,
     sites_file,
 )
-from hpcfield.model.searching import search_in_memory
+from hpcfield.model.region_arguments import listed_regions, map_file, present_file
+from hpcfield.model.responses import Session
+from hpcfield.model.searching import basis_of, search_in_memory
 from hpcfield.model.solvers import SolverChoice, require_memory
 from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
+from hpcfield.model.steering import steer
 from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.options.atlas import AtlasOptions
+from hpcfield.options.cells import DEFAULT_ACCURACY, CellOptions
 from hpcfield.options.heads import Meshing, SolverOptions
 from hpcfield.options.inputs import FileInput
+from hpcfield.options.motor_map import MotorMapOptions
 from hpcfield.options.regions import RegionTable, RegistrationChoice
-from hpcfield.options.search import SearchOptions
+from hpcfield.options.search import PoseOptions, SearchOptions
+from hpcfield.options.steering import SteeringOptions
 from hpcfield.store import variables
+from hpcfield.store.results import as_json
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 _ACCURACY = AccuracyOptions.defaults()
+_ATLAS = AtlasOptions.defaults()
+_CELL = CellOptions.defaults()
+_MOTOR = MotorMapOptions.defaults()
+_STEERING = SteeringOptions.defaults()
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
 _REGISTRATION = RegistrationChoice.defaults()
@@ -55,8 +71,7 @@ class Subject:
     """A head in memory, with its solver, its cap and its warp. Make one with `Subject.load`.
 
     The first call that solves prepares the head, and later calls use that work again. Nothing is
-    written to the disk. The public methods are `load`, `place`, `simulate` and `optimize`; the
-    attributes `anatomy` and `solving` are internal, and may change.
+    written to the disk. The attributes `anatomy` and `solving` are internal, and may change.
     """
 
     def __init__(self, solving: Solving, accuracy: AccuracyOptions = _ACCURACY) -> None:
@@ -320,9 +335,12 @@ class Subject:
         union: Sequence[Mapping[str, Any]] = (),
         intersection: Sequence[Mapping[str, Any]] = (),
         difference: Sequence[Mapping[str, Any]] = (),
+        largest_cluster: Mapping[str, Any] | None = None,
         objective: str | None = None,
         direction: ArrayLike | str | None = None,
         avoid: Sequence[Mapping[str, Any]] = (),
+        map: Mapping[str, Any] | None = None,
+        networks: Any = None,
         search_radius_mm: float = _SEARCH.search_radius_mm,
         step_mm: float = _SEARCH.step_mm,
         step_deg: float = _SEARCH.step_deg,
@@ -366,15 +384,25 @@ class Subject:
             Shapes to which the target is then limited.
         difference : list of mapping
             Shapes that are then removed.
+        largest_cluster : mapping, optional
+            Aim at the largest cluster of a map within that region. It has the keys of `map`, and
+            may have the `percent` of the wanted values that count, and the target's `radius_mm`.
         objective : str, optional
             What is maximised: "magnitude" (of the mean field), "direction", "normal" or
-            "mean-magnitude". By default it is "direction" if one is given, or else "magnitude".
+            "mean-magnitude"; or a score of the hot spot, which is "network", "map" or "focality".
+            By default it is "direction" or "map" if one is given, or else "magnitude".
         direction : array of shape (3,) or str, optional
             The wanted component of the field, with its sign; or "across-sulcus", which points
             into the nearest sulcal wall.
         avoid : list of mapping
             Regions whose mean magnitude is subtracted. Each has `centre_mm` and `radius_mm`, or
             `mask` and `labels`, and may have a `weight`.
+        map : mapping, optional
+            A signed map: its `file`, or one for each hemisphere; the wanted `sign`, "positive" or
+            "negative"; and its `space` and `sphere`, if those are not the target's.
+        networks : path, pair of paths, nibabel image or mapping, optional
+            An atlas in whose networks the hot spot's shares are given. A mapping has its `file`,
+            `space` and `sphere`.
         search_radius_mm : float
             How far the search reaches along the scalp from above the target, in mm.
         step_mm : float
@@ -397,7 +425,7 @@ class Subject:
             The field in V/m for which the dose is given.
         basis : path, optional
             A basis of this head, from which the fields are then taken without a solve.
-            "mean-magnitude" and `avoid` need one.
+            "mean-magnitude", hot spots and `avoid` need one.
         accuracy : float, optional
             The relative error to refine to in this call, in place of that given to `load`.
 
@@ -439,11 +467,14 @@ class Subject:
                 "union": union,
                 "intersection": intersection,
                 "difference": difference,
+                "largest_cluster": largest_cluster,
             },
             avoid,
             lambda: self.anatomy.registration,
             objective=objective,
             direction=direction,
+            map=map,
+            networks=networks,
         )
         windings = windings_of(coil)
         with single_threaded_blas():
@@ -452,6 +483,295 @@ class Subject:
             )
         warn_of(best.warnings)
         return best
+
+    def atlas(
+        self,
+        coil: CoilLike,
+        *,
+        basis: str | os.PathLike[str],
+        parcels: Any,
+        space: str = "subject",
+        sphere: Sequence[str | os.PathLike[str]] = (),
+        step_mm: float = _ATLAS.step_mm,
+        step_deg: float = _ATLAS.step_deg,
+        distance_mm: float = _ATLAS.distance_mm,
+        hair_mm: float = _ATLAS.hair_mm,
+        handle_deg: Sequence[float] | None = _ATLAS.handle_deg,
+        clearance: str = _ATLAS.clearance,
+        wanted_v_per_m: float = _ATLAS.wanted_v_per_m,
+    ) -> "pandas.DataFrame":
+        """Find the best pose and its dose for every parcel of an atlas, over the whole scalp.
+
+        Parameters
+        ----------
+        coil : Coil, str or path
+            The coil, or anything that `Coil.load` takes.
+        basis : path
+            A basis of this head's whole cortex.
+        parcels : path, pair of paths or nibabel image
+            The atlas: a volume of labels, or an .annot, GIFTI or CIFTI file, or one such file for
+            each hemisphere.
+        space : str
+            Its space: "subject", "mni", "fsaverage" or "fs_lr".
+        sphere : sequence of path
+            The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
+        step_mm : float
+            The step between positions in mm, on a round head of the usual size.
+        step_deg : float
+            The step between handle angles in degrees.
+        distance_mm : float
+            The distance from the hair to the coil's origin in mm.
+        hair_mm : float
+            The thickness of the hair in mm, which the whole coil must clear.
+        handle_deg : (float, float), optional
+            The allowed angles from the midline in degrees, counter-clockwise from the first.
+        clearance : str
+            "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+        wanted_v_per_m : float
+            The field in V/m for which the doses are given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A poses table with a row for each parcel: its `name`, the magnitude of its mean field at
+            1 A/µs as `value_v_per_m`, its `dose_a_per_us`, and the pose in scalp coordinates.
+
+        Raises
+        ------
+        InputError
+            If a file or an argument is wrong.
+        """
+        import pandas  # slow to import
+
+        options = AtlasOptions.checked(
+            step_mm=step_mm,
+            step_deg=step_deg,
+            distance_mm=distance_mm,
+            hair_mm=hair_mm,
+            handle_deg=handle_deg,
+            clearance=clearance,
+            wanted_v_per_m=wanted_v_per_m,
+        )
+        file = map_file({"file": parcels, "space": space, "sphere": sphere}, "parcels", image_file)
+        given = AtlasInput.of(file, lambda: self.anatomy.registration)
+        store = basis_of(self.anatomy.source, basis)
+        with single_threaded_blas():
+            result, notes = atlas_in_memory(self.anatomy, windings_of(coil), given, options, store)
+        warn_of(untrusted(notes, self.anatomy.source.trust))
+        return pandas.DataFrame(atlas_rows(result))
+
+    def motor_map(
+        self,
+        coil: CoilLike,
+        poses: PosesLike,
+        *,
+        meps: Any = None,
+        channel: int | None = None,
+        didt_a_per_us: float | None = None,
+        percent_of_output: float | None = None,
+        max_didt_a_per_us: float | None = None,
+        scale: str = _MOTOR.scale,
+        threshold_uv: float = _MOTOR.threshold_uv,
+        resamples: int = _MOTOR.resamples,
+        seed: int = _MOTOR.seed,
+        hair_mm: float = _ATLAS.hair_mm,
+        handle_deg: Sequence[float] | None = _ATLAS.handle_deg,
+        basis: str | os.PathLike[str] | None = None,
+    ) -> "xarray.Dataset":
+        """Find the point of the cortex whose field explains the MEPs of a mapping session best.
+
+        Parameters
+        ----------
+        coil : Coil, str or path
+            The coil, or anything that `Coil.load` takes.
+        poses : Poses, array, DataFrame, path or list of paths
+            The pulses: a poses table, which may have the column mep_uv, or a navigator's files.
+        meps : array, DataFrame or path, optional
+            An MEP in µV for each pulse, tracked or not, if the poses have none. A table has the
+            column mep_uv.
+        channel : int, optional
+            The EMG channel, if a navigator's file has several.
+        didt_a_per_us : float, optional
+            The pulses' dI/dt in A/µs, if their files do not give it.
+        percent_of_output : float, optional
+            In place of that, the stimulator's setting.
+        max_didt_a_per_us : float, optional
+            The dI/dt at full output, in place of that in the coil's file.
+        scale : str
+            The sigmoid is fitted to the MEPs' logarithm ("log"), or to the MEPs ("linear").
+        threshold_uv : float
+            The MEP in µV that defines the threshold.
+        resamples : int
+            The number of bootstrap resamples.
+        seed : int
+            The seed of all random choices.
+        hair_mm : float
+            For the best pose, the thickness of the hair in mm.
+        handle_deg : (float, float), optional
+            For the best pose, the allowed angles in degrees, counter-clockwise from the first.
+        basis : path, optional
+            A basis of this head, whose points are then mapped without a solve.
+
+        Returns
+        -------
+        xarray.Dataset
+            `r_squared` (point). `attrs["findings"]` has the `hot_spot` with its interval and its
+            threshold, and the `best` pose for it; both are None if the MEPs show no hot spot.
+
+        Raises
+        ------
+        InputError
+            If a file or an argument is wrong.
+        """
+        options = MotorMapOptions.checked(
+            channel=channel,
+            didt_a_per_us=didt_a_per_us,
+            percent_of_output=percent_of_output,
+            max_didt_a_per_us=max_didt_a_per_us,
+            scale=scale,
+            threshold_uv=threshold_uv,
+            resamples=resamples,
+            seed=seed,
+        )
+        placing = PoseOptions.checked(hair_mm=hair_mm, handle_deg=handle_deg)
+        anatomy = self.anatomy
+        windings = windings_of(coil)
+        store = None if basis is None else basis_of(anatomy.source, basis)
+        with single_threaded_blas():
+            session = Session.of(poses, meps)
+            responses = session.responses(anatomy.site_finder(), windings, anatomy.scalp, options)
+            notes = responses.notes + (validity_notes(responses, windings, store) if store else [])
+            result, arrays = motor_map_in_memory(
+                self.solving, windings, responses, options, placing, store
+            )
+        notes = untrusted([*notes, *result.warnings], anatomy.source.trust)
+        warn_of(notes)
+        findings = as_json(result)
+        del findings["warnings"]
+        return as_dataset(arrays, {}, {"findings": findings, "warnings": notes})
+
+    def steer(
+        self,
+        coil: CoilLike,
+        pose: PosesLike,
+        *,
+        target: Mapping[str, Any],
+        direction: ArrayLike | str | None = None,
+        wanted_v_per_m: float = _STEERING.wanted_v_per_m,
+        limit_a_per_us: ArrayLike | None = None,
+    ) -> "xarray.Dataset":
+        """Find the currents of a coil array that give a wanted field in a target most focally.
+
+        Parameters
+        ----------
+        coil : Coil, str or path
+            The array: "five-coil", a coil with several stimulators, or a .toml file of coils.
+        pose : Poses, array, DataFrame or path
+            Its one pose.
+        target : mapping
+            The keys of a region in a study file, such as `centre_mm`, `radius_mm` and `space`.
+        direction : array of shape (3,) or str, optional
+            The wanted direction of the field along the scalp, or "across-sulcus". By default it is
+            the most focal one.
+        wanted_v_per_m : float
+            The wanted mean field in the target, in V/m.
+        limit_a_per_us : float or array, optional
+            The largest dI/dt in A/µs of all channels, or of each; by default the file's own.
+
+        Returns
+        -------
+        xarray.Dataset
+            `didt_a_per_us` (channel), and at those currents the target's `mean_E` and `E`
+            (point, xyz) in V/m. The attributes include `target_to_peak`, `overstimulated_cm3` and
+            the numerical `error`.
+
+        Raises
+        ------
+        InputError
+            If a file or an argument is wrong.
+        """
+        options = SteeringOptions.checked(
+            wanted_v_per_m=wanted_v_per_m, limit_a_per_us=limit_a_per_us
+        )
+        (keys,) = listed_regions("target", [target])
+        goal = GoalInput.from_arguments(
+            keys, (), lambda: self.anatomy.registration, direction=direction
+        )
+        estimate = self._accuracy.estimate_error
+        with single_threaded_blas():
+            found = steer(
+                self.solving, channels_of(coil), pose, goal, options, estimate_error=estimate
+            )
+        warn_of(found.attrs["warnings"])
+        return found
+
+    def quasipotentials(
+        self,
+        coil: CoilLike,
+        poses: PosesLike,
+        fibres: str | os.PathLike[str],
+        *,
+        target_mm: ArrayLike | None = None,
+        space: str = "subject",
+        snap: str = "cortex",
+        depth_mm: float | None = _CELL.depth_mm,
+        axis: ArrayLike = _CELL.axis,
+        turn_deg: float = _CELL.turn_deg,
+        accuracy: float | None = None,
+    ) -> "xarray.Dataset":
+        """Compute the quasi-potentials of a cell in the cortex, or of streamlines.
+
+        Parameters
+        ----------
+        coil : Coil, str or path
+            The coil, or anything that `Coil.load` takes.
+        poses : Poses, array, DataFrame or path
+            The poses, as for `simulate`.
+        fibres : path
+            A cell in µm, as SWC or as six numbers for each compartment and its parent; or
+            streamlines in this head's frame, as .tck or .trk.
+        target_mm : array, shape (3,), optional
+            A cell's site in mm.
+        space : str
+            The space of that site: "subject", "mni" or "fsaverage".
+        snap : str
+            The site moves to the nearest "cortex", or to the nearest "crown" of a gyrus.
+        depth_mm : float, optional
+            The soma's depth below the pial surface in mm. By default it lies halfway through the
+            cortex.
+        axis : array, shape (3,)
+            The direction in the cell's file that is turned to the pial surface.
+        turn_deg : float
+            The cell's turn about that axis in degrees, counter-clockwise as seen from outside.
+        accuracy : float, optional
+            The relative error to refine to. By default it is that given to `load`, or else 0.02 if
+            the solver can refine.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `simulate` returns at the compartments, with `psi_mv` (pose, point) in mV, and each
+            point's `id`, `parent` and `fibre`.
+
+        Raises
+        ------
+        InputError
+            If a file or an argument is wrong.
+        """
+        options = CellOptions.checked(depth_mm=depth_mm, axis=axis, turn_deg=turn_deg)
+        site = None
+        if target_mm is not None:
+            site = RegionTable.checked(centre_mm=target_mm, space=space, snap=snap or "cortex")
+        file = present_file(table_file(fibres, "fibres"))
+        with single_threaded_blas():
+            placed, notes = fibres_in_head(file, site, options, self.anatomy)
+        notes = untrusted(notes, self.anatomy.source.trust)
+        warn_of(notes)
+        if accuracy is None and self.solving.method.first_reach:
+            accuracy = self._accuracy.accuracy or DEFAULT_ACCURACY
+        fields = self.simulate(coil, poses, points=placed.positions / MM, accuracy=accuracy)
+        fields.attrs["warnings"] += notes
+        return with_quasipotentials(fields, placed)
 
     def _accuracy_options(self, accuracy: float | None) -> AccuracyOptions:
         """Return the subject's options, with a call's own accuracy if it has one."""

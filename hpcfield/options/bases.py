@@ -69,9 +69,8 @@ class PointRegion(RegionTable):
     def is_plain(self) -> bool:
         """Whether this is all points, or only a sphere in the head's frame."""
         in_head = self.space in (None, "subject") and self.on == "volume"
-        return in_head and not (
-            self.masks or self.labels or self.sphere or self.snap or self.parts()
-        )
+        has_parts = self.parts() or self.largest_cluster
+        return in_head and not (self.masks or self.labels or self.sphere or self.snap or has_parts)
 
     def _check_shape(self) -> None:
         if not self.is_plain:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hpcfield.conventions import ObjectiveKind
+from hpcfield.conventions import SCORES, ObjectiveKind
 from hpcfield.options.inputs import file_checksum
 from hpcfield.options.settings import FilePath, Number, Settings, Triple, as_list, option
 
@@ -113,6 +113,66 @@ def _stand_in(path: Path) -> Path:
     return Path(f"{side_by_name(path)}{file_checksum(path)}")
 
 
+class WholeFile(Shape):
+    """A file whose values are all read, be they signed or the labels of an atlas."""
+
+
+def _as_file_table(given: Any) -> Any:
+    """Take a path, or one for each hemisphere, for a table that has only that."""
+    return {"file": given} if isinstance(given, str | Path | list | tuple) else given
+
+
+class MapFile(Settings):
+    """An atlas or a map: a volume, a surface file, or one such file for each hemisphere."""
+
+    file: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = Field(
+        min_length=1, max_length=2
+    )
+    space: Space | None = option(None, "The file's space; by default that of the target.")
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+
+    @property
+    def shape(self) -> WholeFile:
+        """The same as the shape of a region."""
+        return WholeFile(mask=_single(self.file), space=self.space, sphere=self.sphere)
+
+    def with_files(self, find: Callable[[Path], Path]) -> Self:
+        """Return the same with each file's path replaced."""
+        files = {"file": tuple(map(find, self.file)), "sphere": tuple(map(find, self.sphere))}
+        return self.model_copy(update=files)
+
+    def content(self) -> dict[str, Any]:
+        """Return what counts in a key, with the files' checksums in place of their paths."""
+        return self.with_files(_stand_in).keyed_values()
+
+
+class SignedMap(MapFile):
+    """A map of connectivity or of activation, and which of its signs is wanted."""
+
+    sign: Literal["positive", "negative"] = Field(
+        description="Which values of the map are wanted: positive or negative."
+    )
+
+    @property
+    def factor(self) -> int:
+        """What makes the wanted values positive."""
+        return 1 if self.sign == "positive" else -1
+
+
+class LargestCluster(SignedMap):
+    """The largest cluster of a map's strongest values within a region."""
+
+    percent: Number = option(
+        10.0,
+        "Aim at the largest cluster among this per cent of the map's wanted values in the region.",
+        gt=0,
+        le=100,
+    )
+    radius_mm: Number = option(
+        REGION_RADIUS_MM, "The radius of the sphere round that cluster's centre.", gt=0, le=200
+    )
+
+
 class RegionTable(Shape):
     """A shape, the further shapes that it is combined with, and where it is measured."""
 
@@ -129,6 +189,10 @@ class RegionTable(Shape):
         default=(), description="Shapes that are then removed."
     )
 
+    largest_cluster: LargestCluster | None = option(
+        None, "Take a sphere round the largest cluster of a map within all that."
+    )
+
     def parts(self) -> list[tuple[Operation, Shape]]:
         """List the further shapes in the order in which they apply."""
         return [(operation, part) for operation in OPERATIONS for part in getattr(self, operation)]
@@ -136,7 +200,10 @@ class RegionTable(Shape):
     def shapes(self, space: Space) -> list[tuple[Shape, Space]]:
         """List all shapes with their spaces: their own, or else the region's, or else `space`."""
         own = self.space or space
-        return [(self, own), *((part, part.space or own) for _, part in self.parts())]
+        others: list[Shape] = [part for _, part in self.parts()]
+        if self.largest_cluster:
+            others.append(self.largest_cluster.shape)
+        return [(self, own), *((part, part.space or own) for part in others)]
 
     def with_files(self, find: Callable[[Path], Path]) -> Self:
         """Return the same region with each file's path replaced."""
@@ -144,6 +211,8 @@ class RegionTable(Shape):
             operation: tuple(part.with_files(find) for part in getattr(self, operation))
             for operation in OPERATIONS
         }
+        if self.largest_cluster:
+            parts["largest_cluster"] = self.largest_cluster.with_files(find)
         return super().with_files(find).model_copy(update=parts)
 
 
@@ -164,23 +233,52 @@ class Aim(Settings):
 
     objective: ObjectiveKind | None = option(
         None,
-        "What is maximised: magnitude, direction, normal or mean-magnitude. By default it is "
-        "direction if one is given, and otherwise magnitude.",
+        "What is maximised: magnitude, direction, normal, mean-magnitude, network, map or "
+        "focality. By default it is direction or map if one is given, and otherwise magnitude.",
     )
     direction: Annotated[
         Triple | Literal["across-sulcus"] | None, BeforeValidator(_as_direction)
     ] = option(None, "The wanted component of the field: a vector, or across-sulcus.")
     avoid: tuple[AvoidTable, ...] = option((), "A region to avoid: a sphere in mm, or a mask.")
+    map: Annotated[SignedMap | None, BeforeValidator(_as_file_table)] = option(
+        None, "A signed map, such as one of connectivity. Give it twice for two hemispheres."
+    )
+    networks: Annotated[MapFile | None, BeforeValidator(_as_file_table)] = option(
+        None,
+        "An atlas in whose networks the hot spot's shares are given. For the objective network, it "
+        "is by default that of the target.",
+    )
 
     @property
     def kind(self) -> ObjectiveKind:
         """The objective, with its default filled in."""
-        return self.objective or ("direction" if self.direction else "magnitude")
+        if self.objective:
+            return self.objective
+        if self.direction:
+            return "direction"
+        return "map" if self.map else "magnitude"
+
+    @property
+    def needs_hot_spot(self) -> bool:
+        """Whether the field all over the cortex matters."""
+        return self.kind in SCORES or self.networks is not None
+
+    @property
+    def map_files(self) -> dict[str, MapFile]:
+        """The map and the networks, as far as they are given."""
+        given = {"map": self.map, "networks": self.networks}
+        return {name: file for name, file in given.items() if file}
+
+    def with_aim_files(self, find: Callable[[Path], Path]) -> Self:
+        """Return the same aim with each file's path replaced."""
+        files = {name: file.with_files(find) for name, file in self.map_files.items()}
+        avoid = tuple(region.with_files(find) for region in self.avoid)
+        return self.model_copy(update={"avoid": avoid, **files})
 
     @property
     def needs_basis(self) -> bool:
         """Whether the field at every point matters, which only a basis gives for all poses."""
-        return self.kind == "mean-magnitude" or bool(self.avoid)
+        return self.kind == "mean-magnitude" or bool(self.avoid) or self.needs_hot_spot
 
     @model_validator(mode="after")
     def _direction_suits_objective(self) -> Self:
@@ -188,6 +286,10 @@ class Aim(Settings):
             raise ValueError("the direction is zero. Give a vector in the head's frame.")
         if (self.kind == "direction") != bool(self.direction):
             raise ValueError("the objective 'direction', and only that, takes a direction.")
+        if (self.kind == "map") != bool(self.map):
+            raise ValueError("the objective 'map', and only that, takes a map.")
+        if self.avoid and self.kind in ("map", "focality"):
+            raise ValueError(f"the objective '{self.kind}' takes no region to avoid. Remove it.")
         return self
 
 

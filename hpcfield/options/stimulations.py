@@ -106,12 +106,17 @@ class Stimulator(Settings):
     )
 
 
-class NamedDose(Stimulator):
+class Intensity(Stimulator):
+    """How strongly a coil is driven, in either of two units."""
+
+    didt_a_per_us: Number | None = option(None, "The dI/dt.", gt=0, le=_MOST_DIDT)
+    percent_of_output: Percent | None = option(None, "The stimulator's setting.", gt=0, le=1000)
+
+
+class NamedDose(Intensity):
     """A stimulation's name and its dose. No solve depends on either."""
 
     name: str
-    didt_a_per_us: Number | None = option(None, "The dI/dt.", gt=0, le=_MOST_DIDT)
-    percent_of_output: Percent | None = option(None, "The stimulator's setting.", gt=0, le=1000)
     dose: DoseRule | None = option(None, "A rule that gives the dose.")
 
     @property

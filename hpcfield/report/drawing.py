@@ -15,6 +15,7 @@ from hpcfield.anatomy import rendering
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.arrays import MM, Bools, Floats, Ints
+from hpcfield.conventions import SCORES
 
 FIELD_COLOURS = colormaps["turbo"]
 ACCENT = "#d1342f"
@@ -118,10 +119,15 @@ def scalp_map(
     axes.set(xlabel="to the right (mm)", ylabel="forwards (mm)")
 
 
-def angle_axes(axes: Axes, best_deg: float, label: str) -> None:
+def unit_of(objective: str) -> str:
+    """Return the label for the values of an objective."""
+    return "score of the hot spot" if objective in SCORES else UNIT
+
+
+def angle_axes(axes: Axes, best_deg: float, label: str, unit: str) -> None:
     """Label a plot of values against the handle's angle, and mark the best angle."""
     axes.axvline(best_deg, color=ACCENT)
-    axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90), xlabel=label, ylabel=UNIT)
+    axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90), xlabel=label, ylabel=unit)
 
 
 def participant_axis(axes: Axes) -> None:

@@ -97,4 +97,4 @@ def _landmarks(case: Case) -> str | None:
     return None
 
 
-CHAPTER = Chapter(_columns, lambda results, _mapper: head_sections(results), head_methods)
+CHAPTER = Chapter(_columns)

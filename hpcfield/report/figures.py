@@ -49,16 +49,17 @@ def participant(case: Case) -> Figure:
 
     store = case.store(OptimizeJob)
     best = case.result(SearchResult).best
+    unit = drawing.unit_of(store.attributes["objective"])
     offsets = store.read("offset_mm")
     values = store.read("value")
-    drawing.scalp_map(scalp, offsets, values, store.read("allowed") > 0, best.offset_mm, UNIT)
+    drawing.scalp_map(scalp, offsets, values, store.read("allowed") > 0, best.offset_mm, unit)
     scalp.set_title("Best value at each position")
 
     curve = values[drawing.nearest_row(offsets, best.offset_mm)]
     angles.plot(store.read("angle_deg"), curve, color="black", label="exactly placed")
     if case.has(PlacementJob):
         _band_of_errors(angles, case.store(PlacementJob), best.offset_mm)
-    drawing.angle_axes(angles, best.angle_deg, "handle angle (°)")
+    drawing.angle_axes(angles, best.angle_deg, "handle angle (°)", unit)
     angles.set_title("At the best position")
     return figure
 
@@ -134,10 +135,12 @@ def cohort_spread(rows: Sequence[Row], numbers: Sequence[int]) -> Figure:
     return figure
 
 
-def common_map(axes: Axes, store: Store, column: int, found: CommonPlacement) -> None:
+def common_map(
+    axes: Axes, store: Store, column: int, found: CommonPlacement, unit: str = UNIT
+) -> None:
     """Show the group's objective over the scalp, for the target in one column of its store."""
     allowed = np.isfinite(store.read("lift_mm", _ALL, column)).all(axis=0)
-    label = "share of the own optimum" if GroupJob.recorded(store).relative else UNIT
+    label = "share of the own optimum" if GroupJob.recorded(store).relative else unit
     scores = store.read("score", column)
     drawing.scalp_map(axes, store.read("offset_mm"), scores, allowed, found.offset_mm, label)
 
@@ -148,18 +151,19 @@ def common_placement(
     found: CommonPlacement,
     numbers: Sequence[int],
     figure: Figure | None = None,
+    unit: str = UNIT,
 ) -> Figure:
     """Show the group's map, each participant's curve at its best position, and their losses."""
     figure = figure or Figure()
     scalp, angles, losses = drawing.row_of_axes(figure, 3)
-    common_map(scalp, store, column, found)
+    common_map(scalp, store, column, found, unit)
     scalp.set_title("The group's objective")
 
     position = drawing.nearest_row(store.read("offset_mm"), found.offset_mm)
     curves = store.read("value", _ALL, column, position).T
     angles.plot(store.read("angle_deg"), curves, color="0.7", linewidth=0.8)
     angles.plot(store.read("angle_deg"), curves.mean(axis=1), color="black", label="mean")
-    drawing.angle_axes(angles, found.midline_deg, "handle angle from the midline (°)")
+    drawing.angle_axes(angles, found.midline_deg, "handle angle from the midline (°)", unit)
     angles.set_title("At the common position")
     angles.legend(fontsize="small")
 

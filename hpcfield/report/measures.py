@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcfield.analysis.delivered import Delivered, InRegion, StimulationResult
 from hpcfield.analysis.regional import VECTOR
+from hpcfield.conventions import SCORES
 from hpcfield.formats.pose_table import MATRIX
 from hpcfield.formats.result_table import rows_csv
 from hpcfield.jobs.group import GroupJob
@@ -18,7 +19,7 @@ MEASURES_FILE = "measures.csv"
 AT_ONE = "mean_at_1_a_per_us"  # ⟨‖E‖⟩ in V/m, before any dose
 _OBJECTIVES = {
     "magnitude": "vector_mean_v_per_m",
-    "mean-magnitude": "mean_v_per_m",
+    **dict.fromkeys(("mean-magnitude", *SCORES), "mean_v_per_m"),
     "normal": "normal_v_per_m",
 }
 

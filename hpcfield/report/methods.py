@@ -4,18 +4,21 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from hpcfield.anatomy.tissues import tissue_name
+from hpcfield.jobs.atlas import AtlasJob
+from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.report.results import Case, Results
 
 
-def methods(results: Results) -> str:
-    """Describe the heads and their solver, and then what each stage did."""
+def methods(results: Results, of_frames: list[str]) -> str:
+    """Describe the heads and their solver, their frames, and then what each stage did."""
     cases = results.complete_cases()
     if not cases:
         return ""
     sentences = [_solving(cases)]
     for describe in (_meshing, _conductivities, _tensors):
         sentences += sentences_for(cases, describe)
+    sentences += of_frames
     for stage in results.stages:
         sentences += stage.chapter.methods(results)
     return " ".join(sentences)
@@ -47,8 +50,12 @@ def _solving(cases: list[Case]) -> str:
     models = "head model" if count == 1 else "head models"
     versions = listed(case.head_store.attributes["versions"]["hpcfield"] for case in cases)
     solvers = listed(case.head_job.solver_method.description for case in cases)
-    searches = (case.job(OptimizeJob) for case in cases if case.has(OptimizeJob))
-    coils = {Path(search.coil.source).name for search in searches}
+    coils = {
+        Path(each.store.attributes["job"]["coil"]["source"]).name
+        for case in cases
+        for each in case.finished
+        if issubclass(each.job_type, OptimizeJob | AtlasJob | MotorMapJob)
+    }
     coil = ""
     if coils:
         coil = (

@@ -3,6 +3,7 @@
 from datetime import date
 
 from hpcfield.engine.grouping import kind_of
+from hpcfield.report.fields import head_methods, head_sections
 from hpcfield.report.markup import render
 from hpcfield.report.methods import methods
 from hpcfield.report.results import Mapper, Results
@@ -16,6 +17,8 @@ def page(results: Results, mapper: Mapper) -> bytes:
     sections = [
         section for stage in results.stages for section in stage.chapter.sections(results, mapper)
     ]
+    if results.complete_cases():
+        sections += head_sections(results)
     text = render(
         "page.html",
         subject="targeting" if results.manifest.targets else "field",
@@ -27,7 +30,7 @@ def page(results: Results, mapper: Mapper) -> bytes:
         problems={case.participant: case.problem for case in results.cases if case.problem},
         stage_problems=results.problems,
         warned=_whom_warnings_concern(results),
-        methods=methods(results),
+        methods=methods(results, head_methods(results)),
     )
     return text.encode(errors="replace")
 

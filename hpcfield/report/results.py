@@ -5,22 +5,28 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.analysis.pose_figures import PoseFigures
+from hpcfield.conventions import SCORES
 from hpcfield.engine.job import Job, job_type_of
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
+from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.mesh import MeshJob
+from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.stimulation import StimulationJob
+from hpcfield.model.motor_mapping import MotorMapResult
 from hpcfield.store import failures
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.results import Result
 from hpcfield.store.store import FORMAT_VERSION, Store
+from hpcfield.targeting.atlas_results import AtlasResult
+from hpcfield.targeting.optimum import SearchResult
 
 MANIFEST = "study.json"
 MESH_STORE = "mesh.zarr"
@@ -28,6 +34,7 @@ _STAGES_OF_EVERY_TARGET = ("optimize", "field")  # which the manifests of format
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 Row = dict[str, Any]  # of the summary
+HeadJob = FieldJob | StimulationJob | AtlasJob | MotorMapJob  # in the order of preference
 T = TypeVar("T")
 SomeJob = TypeVar("SomeJob", bound=Job)
 
@@ -200,9 +207,14 @@ class Case(Stores):
         return untrusted(texts, self.head_job.head.trust if texts else ())
 
     @property
-    def head_job(self) -> FieldJob | StimulationJob:
+    def is_scored(self) -> bool:
+        """Whether the target's objective is a score of the hot spot, and not in V/m."""
+        return self.result(SearchResult).objective in SCORES
+
+    @property
+    def head_job(self) -> HeadJob:
         """The job that describes the head and its solver."""
-        return self.job(FieldJob) if self.has(FieldJob) else self.job(StimulationJob)
+        return self.job(next(filter(self.has, get_args(HeadJob))))
 
     @property
     def head_store(self) -> Store:
@@ -210,9 +222,10 @@ class Case(Stores):
         return self.store(type(self.head_job))
 
     @property
-    def head_figures(self) -> PoseFigures | StimulationResult:
+    def head_figures(self) -> PoseFigures | StimulationResult | AtlasResult | MotorMapResult:
         """That job's result, which has the figures of the mesh and of the registration."""
-        return self.result(PoseFigures) if self.has(FieldJob) else self.result(StimulationResult)
+        result_type: Any = self.head_job.result_type
+        return self.result(result_type)
 
 
 @dataclass(frozen=True)

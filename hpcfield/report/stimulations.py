@@ -6,7 +6,6 @@ import numpy as np
 
 from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.jobs.stimulation import StimulationJob
-from hpcfield.report import fields
 from hpcfield.report.comparison import (
     COMPARISON_FILE,
     OBJECTIVE,
@@ -76,8 +75,7 @@ def _sections(results: Results, mapper: Mapper) -> list[Section]:
         outliers=unusual,
         cards=list(zip(pictured, mapper(_card, pictured), strict=True)),
     )
-    sections = [Section("Stimulations", html), *_comparison_sections(rows)]
-    return sections if results.manifest.targets else sections + fields.head_sections(results)
+    return [Section("Stimulations", html), *_comparison_sections(rows)]
 
 
 def _spread(values: np.ndarray) -> tuple[float, float]:
@@ -153,8 +151,7 @@ def _methods(results: Results) -> list[str]:
     cases = stimulated(results)
     if not cases:
         return []
-    of_heads = [] if results.manifest.targets else fields.head_methods(results)
-    return of_heads + describe_stimulations(cases)
+    return describe_stimulations(cases)
 
 
 def _tables(results: Results) -> dict[str, bytes]:

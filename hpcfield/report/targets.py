@@ -20,6 +20,9 @@ _OBJECTIVES = {
     "direction": "the mean field along a given direction",
     "normal": "the mean field across the cortex",
     "mean-magnitude": "the mean magnitude of the field",
+    "network": "the hot spot's share in it (Lynch et al. 2022)",
+    "map": "the mean of a map over the hot spot, weighted by the field's magnitude",
+    "focality": "its mean magnitude over the 99.9th percentile in the cortex",
 }
 
 _SPACES = {
@@ -44,10 +47,18 @@ def _columns(case: Case, _results: Results) -> Row:
     result = case.result(SearchResult)
     row: Row = {
         "objective": result.objective,
-        "value_v_per_m": result.best.value,
+        "value_v_per_m": result.best.target_value if case.is_scored else result.best.value,
         "didt_a_per_us": result.dose.didt_a_per_us,
         "percent_of_output": result.dose.percent_of_output,
     }
+    if case.is_scored:
+        row["score"] = result.best.value
+    if result.hot_spot:
+        row |= {f"share_{name}": share for name, share in result.hot_spot.shares.items()}
+        if selective := result.hot_spot.selective:
+            row["selective_didt_a_per_us"] = selective.dose.didt_a_per_us
+            row["selective_percent_of_output"] = selective.dose.percent_of_output
+            row["selective_score"] = selective.score
     if handle := result.handle:
         row["angle_from_deg"], row["angle_to_deg"] = handle.within_5_percent_deg
         if handle.across_sulcus_deg is not None:
@@ -90,6 +101,11 @@ def _target_html(cases: list[Case], results: Results, mapper: Mapper) -> str:
         pictured={case.participant for case in pictured},
         anchor=f"target-{results.manifest.targets.index(cases[0].target)}",
         wanted=cases[0].result(SearchResult).dose.wanted_v_per_m,
+        hot_spots={
+            case.participant: hot_spot
+            for case in cases
+            if (hot_spot := case.result(SearchResult).hot_spot)
+        },
         has_group=any("group_loss" in row for row in rows),
         spread=drawn(figures.cohort_spread, rows, numbers),
         cards=list(cards),
@@ -127,8 +143,17 @@ def _objective(case: Case) -> str:
     if goal.avoid:
         weights = listed(f"{avoided.weight:g}" for avoided in goal.avoid)
         regions = "a region" if len(goal.avoid) == 1 else f"{len(goal.avoid)} regions"
-        penalty = f", less the mean magnitude in {regions} to avoid, weighted by {weights}"
-    return f"The target {case.target} was {region}, and its objective was {objective}{penalty}."
+        measure = "its share" if goal.kind == "network" else "the mean magnitude"
+        penalty = f", less {measure} in {regions} to avoid, weighted by {weights}"
+    if goal.map:
+        objective += f", with {goal.map.sign} values wanted"
+    sentence = f"The target {case.target} was {region}, and its objective was {objective}{penalty}."
+    if goal.needs_hot_spot:
+        sentence += (
+            " The hot spot was the cortex above a percentile of the field's magnitude, and its "
+            "figures were averaged over ten percentiles from 99.0 to 99.9."
+        )
+    return sentence
 
 
 def region_in_words(table: RegionTable, space: Space) -> str:
@@ -136,6 +161,11 @@ def region_in_words(table: RegionTable, space: Space) -> str:
     region = _shape(table, space)
     for operation, part in table.parts():
         region += f", {_OPERATIONS[operation]} {_shape(part, space)}"
+    if cluster := table.largest_cluster:
+        region = (
+            f"a sphere of radius {cluster.radius_mm:g} mm round the largest cluster (Cash et al. "
+            f"2021) of a map's most {cluster.sign} {cluster.percent:g} % within {region}"
+        )
     tissue = "mid-cortical surface" if table.on == "surface" else "grey matter"
     return f"the {tissue} of {region}"
 
@@ -156,8 +186,9 @@ def _shape(shape: Shape, space: Space) -> str:
 def _search(case: Case) -> str:
     job = case.job(OptimizeJob)
     surface = f"{job.hair_mm:g} mm of hair" if job.hair_mm else "the scalp"
+    method = "" if case.is_scored else " by reciprocity and auxiliary dipoles (Gomez et al. 2021),"
     return (
-        "The objective was maximised by reciprocity and auxiliary dipoles (Gomez et al. 2021), "
+        f"The objective was maximised{method} "
         f"over coil positions within {job.search_radius_mm:g} mm in steps of {job.step_mm:g} mm "
         f"and handle angles in steps of {job.step_deg:g}°, {job.distance_mm:g} mm above {surface}."
     )

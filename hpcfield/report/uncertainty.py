@@ -11,7 +11,8 @@ from hpcfield.targeting.robustness import Robustness
 
 def _placement_columns(case: Case, _results: Results) -> Row:
     best = case.result(Robustness).best
-    return {"placement_mean_v_per_m": best.mean, "placement_std_v_per_m": best.std}
+    unit = "score" if case.is_scored else "v_per_m"
+    return {f"placement_mean_{unit}": best.mean, f"placement_std_{unit}": best.std}
 
 
 def _placement_sentence(case: Case) -> str:

@@ -1,5 +1,7 @@
 """The arrays of a basis store."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hpcfield.arrays import MM, Floats, Ints, blocks
@@ -10,6 +12,7 @@ from hpcfield.store.store import Store
 
 POINT_CHUNK = 4096
 _MODE_CHUNK = 8
+_PANEL = 4 * POINT_CHUNK
 
 
 def mode_variables(rank: int, n_points: int, per_file: int, n_skeleton: int) -> dict[str, Variable]:
@@ -48,6 +51,14 @@ def read_region(store: Store) -> ValidRegion:
 
 def read_currents(store: Store) -> Currents:
     return Currents(store.read("skeleton_mm") * MM, store.read("currents"))
+
+
+def read_mode_panels(store: Store) -> Iterator[tuple[slice, Floats]]:
+    """Yield the rows of the points in turn, with the modes there; zero outside the head."""
+    for rows in blocks(store.shape("modes")[1], _PANEL):
+        modes = store.read("modes", slice(None), rows)
+        modes[:, np.isnan(modes[0, :, 0])] = 0
+        yield rows, modes
 
 
 def read_modes(store: Store, rows: Ints) -> Floats:

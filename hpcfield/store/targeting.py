@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcfield.analysis.hot_spot import CortexValues, HotSpotScore
+from hpcfield.anatomy.parcels import Parcels
 from hpcfield.arrays import MM, Floats, in_mm
 from hpcfield.solvers.contract import Currents
 from hpcfield.solvers.fem.levels import Level
@@ -36,7 +38,7 @@ def map_variables(positions: int, angles: int, positions_per_file: int) -> dict[
         "matrix_mm": Variable(
             matrices, "the pose at angle 0, before any lift", file, dtype="float64"
         ),
-        "value": Variable(grid, "the objective in V/m at 1 A/µs", file),
+        "value": Variable(grid, "the objective in V/m at 1 A/µs, or the hot spot's score", file),
         "mean_E": Variable(grid | {"xyz": 3}, "the target's mean field at 1 A/µs", file),
         "lift_mm": Variable(grid, "how far the coil backs off along its axis", file),
         "allowed": Variable(grid, "1 within the limits on handle and lift, or 0", file),
@@ -88,7 +90,31 @@ def read_site(store: Store) -> TargetSite | None:
     return TargetSite(**site) if site else None
 
 
-def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, Variable]:
+def cortex_variables(cortex: CortexValues) -> dict[str, Variable]:
+    """Describe what the points of a basis mean to a hot spot."""
+    worth = "of each point of the basis, to the hot spot"
+    found = {"cortex_value": constant_variable(cortex.values, "cortex_point", worth)}
+    if cortex.networks:
+        found["network"] = constant_variable(cortex.networks.names, "network", "their names")
+        found["cortex_network"] = constant_variable(
+            cortex.networks.labels, "cortex_point", "the zero-based network of each, or -1"
+        )
+    return found
+
+
+def read_cortex(store: Store, basis: Store) -> CortexValues | None:
+    """Read that, if the hot spot matters."""
+    if not store.has("cortex_value"):
+        return None
+    networks = None
+    if store.has("network"):
+        networks = Parcels(store.read("network").tolist(), store.read("cortex_network"))
+    weights = read_point_weights(basis)
+    return CortexValues(weights / weights.sum(), store.read("cortex_value"), networks)
+
+
+def current_variables(currents: Currents) -> dict[str, Variable]:
+    """Describe currents, as `read_currents` reads them."""
     return {
         "skeleton_mm": constant_variable(
             currents.positions / MM, "skeleton xyz", "sites of `currents`"
@@ -98,6 +124,23 @@ def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, 
             "skeleton xyz functional",
             "a functional c is the sum of currents times dA/dt in V/m at skeleton_mm",
         ),
+    }
+
+
+def _score_variables(score: HotSpotScore) -> dict[str, Variable]:
+    return {
+        "hot_fields": constant_variable(
+            score.fields, "functional xyz hot_point", "c · hot_fields is E where it may be highest"
+        ),
+        "hot_weight": constant_variable(score.weights, "hot_point", "as a share of the cortex"),
+        "hot_value": constant_variable(score.values, "hot_point", "to the hot spot"),
+    }
+
+
+def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, Variable]:
+    return {
+        **current_variables(currents),
+        **(_score_variables(objective.hot_spot) if objective.hot_spot else {}),
         "to_mean": constant_variable(
             objective.mean, "functional xyz", "c · to_mean is the mean field"
         ),
@@ -136,7 +179,14 @@ def read_level(store: Store) -> Level | None:
 
 
 def read_objective(store: Store) -> Objective:
-    return Objective(*(store.read(n) for n in ("to_mean", "to_value", "probes", "probe_weight")))
+    score = None
+    if store.has("hot_fields"):
+        arrays = map(store.read, ("hot_fields", "hot_weight", "hot_value"))
+        score = HotSpotScore(store.attributes["objective"], *arrays)
+    mean, linear, probes, weights = map(
+        store.read, ("to_mean", "to_value", "probes", "probe_weight")
+    )
+    return Objective(mean, linear, probes, weights, score)
 
 
 def area_variables(areas: Floats) -> dict[str, Variable]:

@@ -6,30 +6,39 @@ from typing import Any
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError, located
+from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.basis_methods import basis_job
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.group import GroupJob, Members
+from hpcfield.jobs.group_atlas import AtlasMembers, GroupAtlasJob
+from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.jobs.tes import TesJob
+from hpcfield.model.atlases import AtlasInput
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.montages import MontageInput
 from hpcfield.model.poses import warp_for
 from hpcfield.model.regions import options_for_surfaces
+from hpcfield.model.responses import Session
 from hpcfield.model.selection import Selection
 from hpcfield.model.solvers import SolverChoice
+from hpcfield.options.atlas import AtlasSteps
 from hpcfield.options.bases import PointRegion
-from hpcfield.options.group import GroupOptions
-from hpcfield.options.regions import Aim, RegionTable
-from hpcfield.options.search import SearchOptions
+from hpcfield.options.group import GroupOptions, GroupRuleOptions
+from hpcfield.options.motor_map import MotorMapOptions
+from hpcfield.options.regions import Aim, MapFile, RegionTable
+from hpcfield.options.search import PoseOptions, SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
 from hpcfield.study.scopes import GroupScope, SubjectScope, TargetScope
 from hpcfield.study.tables import (
+    AtlasTable,
     BasisTable,
     GroupTable,
+    MotorMapTable,
     SweepTable,
     TesTable,
     UncertaintyTable,
@@ -146,6 +155,60 @@ def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
     return GroupJob.checked(out=out, members=members, errors=errors, **options)
 
 
+def atlas(subject: SubjectScope, table: AtlasTable, out: Path) -> Job:
+    """Make the job of the best poses for all parcels."""
+    tables = subject.tables
+    with located(f"{subject.study}, atlas"):
+        file = MapFile(file=table.parcels, space=table.space, sphere=table.sphere)
+        return AtlasJob.checked(
+            out=out,
+            head=subject.head,
+            basis=basis_of(subject),
+            coil=subject.coil,
+            atlas=AtlasInput.of(file.with_files(subject.own_file), lambda: subject.registration),
+            landmarks=Landmarks(registration=_for_landmarks(subject), cap=subject.cap),
+            **table.values_of(AtlasSteps),
+            **tables.search.values_of(PoseOptions),
+            **dict(tables.basis_solver()),
+        )
+
+
+def group_atlas(scope: GroupScope, table: GroupTable, out: Path) -> Job:
+    """Make the job of the common placement for all parcels."""
+    steps = scope.tables.table(AtlasTable) or AtlasSteps()
+    members = AtlasMembers(
+        folder=scope.out,
+        participants=tuple(subject.name for subject in scope.subjects),
+        coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
+    )
+    if "warp" not in scope.tables.cohort.trust:
+        members = members.without_collapsed()
+    options = table.values_of(GroupRuleOptions) | steps.values_of(AtlasSteps)
+    return GroupAtlasJob.checked(out=out, members=members, **options)
+
+
+def motor_map(subject: SubjectScope, table: MotorMapTable, out: Path) -> Job:
+    """Make the job of a motor map."""
+    tables = subject.tables
+    in_basis = tables.searches_in_basis()
+    meps = subject.file(table.meps, "motor_map.meps")
+    poses = subject.matching_files(table.poses, "motor_map.poses")
+    options = table.values_of(MotorMapOptions)
+    if tables.coil and not table.max_didt_a_per_us:
+        options["max_didt_a_per_us"] = tables.coil.max_didt_a_per_us
+    return MotorMapJob.checked(
+        out=out,
+        head=subject.head,
+        basis=basis_of(subject) if in_basis else None,
+        coil=subject.coil,
+        session=Session(poses=poses, meps=meps.path if meps else None),
+        cap=subject.cap,
+        **options,
+        **tables.search.values_of(PoseOptions),
+        **(tables.basis_solver() if in_basis else tables.search).values_of(SolverChoice),
+    )
+
+
 def basis_of(subject: SubjectScope) -> StoreInput:
     """Describe a participant's basis."""
     return StoreInput(path=subject.folder / BASIS_STORE)
@@ -155,8 +218,7 @@ def _goal(scope: TargetScope) -> GoalInput:
     subject = scope.subject
     target = scope.target
     region = subject.region(RegionTable(**target.values_of(RegionTable)))
-    avoid = tuple(map(subject.region, target.avoid))
-    aim = Aim(**target.values_of(Aim)).model_copy(update={"avoid": avoid})
+    aim = Aim(**target.values_of(Aim)).with_aim_files(subject.own_file)
     return GoalInput.of(region, aim, lambda: subject.registration)
 
 

@@ -17,10 +17,10 @@ Location = tuple[int | str, ...]
 _LITERAL = re.compile(r"out|cohort\.(participants|heads)|\w+\.name")
 _SAME_FOR_ALL = re.compile(
     r"(group|uncertainty)\..*|maps\.(spaces|permutations|seed)|cohort\.trust"
-    r"|search\.wanted_v_per_m|(search|measures)\.use_basis"
+    r"|atlas\.step_\w+|search\.wanted_v_per_m|(search|measures)\.use_basis"
 )
 # Elsewhere, a path may hold braces that are part of a file's name.
-_ALWAYS_COLUMNS = ("regions", "stimulations", "measures", "maps")
+_ALWAYS_COLUMNS = ("regions", "stimulations", "measures", "maps", "atlas", "motor_map")
 _OWN_NAME = "participant_id"
 
 

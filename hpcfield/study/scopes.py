@@ -83,7 +83,11 @@ class SubjectScope:
 
     def region(self, region: Region) -> Region:
         """Return a region with this participant's own files."""
-        return region.with_files(lambda path: existing_file(self.filled(str(path)), self.base))
+        return region.with_files(self.own_file)
+
+    def own_file(self, path: Path) -> Path:
+        """Return this participant's file for a path of the study."""
+        return existing_file(self.filled(str(path)), self.base)
 
     def _coil(self) -> CoilInput | None:
         if not (self.tables.coil and (self.tables.uses_coil() or self.tables.stimulations)):

@@ -9,14 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from hpcfield.engine.job import Job
+from hpcfield.jobs.atlas import ATLAS_STORE, AtlasJob
 from hpcfield.jobs.basis_methods import BASIS_JOBS
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.factor import FactorJob
 from hpcfield.jobs.field import FieldJob
 from hpcfield.jobs.group import GroupJob
+from hpcfield.jobs.group_atlas import GroupAtlasJob
 from hpcfield.jobs.leadfield import LeadFieldJob
 from hpcfield.jobs.maps import MapsJob
 from hpcfield.jobs.mesh import MeshJob
+from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.registration import RegistrationJob
@@ -25,7 +28,16 @@ from hpcfield.jobs.stimulation import STIMULATIONS_STORE, StimulationJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.jobs.tes import TesJob
 from hpcfield.options.settings import Settings
-from hpcfield.report import fields, group, maps, stimulations, targets, uncertainty
+from hpcfield.report import (
+    atlas,
+    fields,
+    group,
+    maps,
+    motor_map,
+    stimulations,
+    targets,
+    uncertainty,
+)
 from hpcfield.report.results import StageOutput
 from hpcfield.study import builders, stimulation_builders, tables
 from hpcfield.study.stimulation_tables import MapsTable
@@ -45,12 +57,15 @@ class Stage(StageOutput):
         Takes the scope that `store` implies, the table and the store's path.
     implied
         Tells whether the study needs the stage even without its table.
+    applies
+        Tells whether the study has what the stage works on.
     """
 
     key: str
     table: type[Settings] | None = None
     make_job: Callable[[Any, Any, Path], Job]
     implied: Callable[[tables.StudyTables], bool] = lambda _: False
+    applies: Callable[[tables.StudyTables], bool] = lambda _: True
 
     def table_in(self, study: tables.StudyTables) -> Any:
         """Return the stage's table in a study, or None."""
@@ -61,7 +76,7 @@ class Stage(StageOutput):
 
     def is_in(self, study: tables.StudyTables) -> bool:
         """Tell whether a study has this stage."""
-        if self.scope == "target" and not study.targets:
+        if (self.scope == "target" and not study.targets) or not self.applies(study):
             return False
         return bool(self.table_in(study)) or self.implied(study)
 
@@ -119,6 +134,22 @@ STAGES = (
         chapter=stimulations.CHAPTER,
     ),
     Stage(
+        key="atlas",
+        table=tables.AtlasTable,
+        store="{participant}/" + ATLAS_STORE,
+        job_types=(AtlasJob,),
+        make_job=builders.atlas,
+        chapter=atlas.CHAPTER,
+    ),
+    Stage(
+        key="motor_map",
+        table=tables.MotorMapTable,
+        store="{participant}/motor_map.zarr",
+        job_types=(MotorMapJob,),
+        make_job=builders.motor_map,
+        chapter=motor_map.CHAPTER,
+    ),
+    Stage(
         key="tes",
         table=tables.TesTable,
         store="{participant}/tes.zarr",
@@ -128,10 +159,19 @@ STAGES = (
     Stage(
         key="group",
         table=tables.GroupTable,
+        applies=lambda study: bool(study.targets),
         store="group.zarr",
         job_types=(GroupJob,),
         make_job=builders.group,
         chapter=group.CHAPTER,
+    ),
+    Stage(
+        key="group",
+        applies=lambda study: bool(study.table(tables.AtlasTable)),
+        store="group_atlas.zarr",
+        job_types=(GroupAtlasJob,),
+        make_job=builders.group_atlas,
+        chapter=atlas.GROUP_CHAPTER,
     ),
     Stage(
         key="maps",

@@ -10,6 +10,8 @@ from hpcfield.report.results import MESH_STORE
 from hpcfield.study.stages import STAGES
 from hpcfield.study.tables import StudyTables
 
+_FIRST_STAGES = ("basis", "sweep", "tes")  # whose names a target could never have
+
 
 class _CheckedAgainstStages(StudyTables):
     @model_validator(mode="after")
@@ -28,7 +30,11 @@ class _CheckedAgainstStages(StudyTables):
         taken = {MESH_STORE}
         own_stages = [stage for stage in STAGES if stage.scope == "participant"]
         # Studies of the first release could call a target by the name of a later stage.
-        taken |= {Path(each.store).name for each in own_stages if each.table or each.is_in(self)}
+        taken |= {
+            Path(each.store).name
+            for each in own_stages
+            if each.key in _FIRST_STAGES or each.is_in(self)
+        }
         for target in self.targets:
             if problem := unsafe_name(target.name):
                 raise ValueError(f"the target {problem}")

@@ -2,20 +2,22 @@
 
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.conventions import TensorMapping
 from hpcfield.formats.participants import OWN_NAME
 from hpcfield.model.solvers import SolverChoice
 from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.options.atlas import AtlasSteps
 from hpcfield.options.bases import BasisOptions, PointRegion
 from hpcfield.options.currents import ImageOptions, Montages
 from hpcfield.options.group import GroupOptions
 from hpcfield.options.heads import Meshing
-from hpcfield.options.regions import Aim, RegistrationChoice
+from hpcfield.options.motor_map import MotorMapOptions
+from hpcfield.options.regions import Aim, RegistrationChoice, Space
 from hpcfield.options.search import SearchOptions
-from hpcfield.options.settings import Number, Settings
+from hpcfield.options.settings import FilePath, Number, Settings, as_list
 from hpcfield.options.stimulations import Stimulator
 from hpcfield.options.trust import Trust
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
@@ -87,6 +89,23 @@ class SearchTable(SolverChoice, SearchOptions):
     use_basis: bool | None = None  # by default, if the study has one or the target needs one
 
 
+class AtlasTable(AtlasSteps):
+    """[atlas]: the best pose for every parcel. The coil lies as [search] says."""
+
+    parcels: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = Field(
+        min_length=1, max_length=2
+    )
+    space: Space = "subject"
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+
+
+class MotorMapTable(MotorMapOptions):
+    """[motor_map]: a mapping session. It takes the basis or the solver that targets would."""
+
+    poses: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(min_length=1)
+    meps: str | None = None
+
+
 class UncertaintyTable(PlacementOptions):
     """[uncertainty]: errors of placement, and within it [uncertainty.conductivity]."""
 
@@ -136,7 +155,12 @@ class StudyTables(Settings):
     @property
     def has_report(self) -> bool:
         """Whether a run ends in tables and a report."""
-        return bool(self.targets or self.stimulations)
+        return self.has_search or bool(self.stimulations)
+
+    @property
+    def has_search(self) -> bool:
+        """Whether any stage seeks a best pose."""
+        return bool(self.targets or self.table(AtlasTable) or self.table(MotorMapTable))
 
     def table(self, table_type: type[Table]) -> Table | None:
         """Return a stage's table, if the file has it."""
@@ -145,7 +169,7 @@ class StudyTables(Settings):
     def uses_coil(self) -> bool:
         """Tell whether any stage needs the coil."""
         lacks_own = any(each.coil is None for each in self.stimulations)
-        return bool(self.table(SweepTable) or self.targets or lacks_own)
+        return bool(self.table(SweepTable) or self.has_search or lacks_own)
 
     def has_basis(self) -> bool:
         """Tell whether the study asks for a basis, or has a stage that needs one."""
@@ -155,6 +179,7 @@ class StudyTables(Settings):
         return bool(
             self.table(BasisTable)
             or self.table(SweepTable)
+            or self.table(AtlasTable)
             or for_targets
             or self.measures.use_basis
         )
@@ -224,10 +249,16 @@ class StudyTables(Settings):
         if self.uses_coil() and not self.coil:
             raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
         varies_tissues = uncertainty and uncertainty.conductivity
-        needs_target = group or varies_tissues or "search" in self.model_fields_set
+        has_idle_search = "search" in self.model_fields_set and not self.has_search
+        needs_target = (group and not self.table(AtlasTable)) or varies_tissues or has_idle_search
         if not self.targets and (needs_target or (uncertainty and not self.stimulations)):
             raise ValueError(
                 "[search], [uncertainty] and [group] need a target. Add a [[targets]] table."
+            )
+        needs_cortex = self.table(AtlasTable) or any(each.needs_hot_spot for each in self.targets)
+        if needs_cortex and (self.table(BasisTable) or BasisTable()).points not in _WHOLE_CORTEX:
+            raise ValueError(
+                "an atlas and a hot spot need the whole cortex. Remove `points` from [basis]."
             )
         if group and group.uncertainty and not uncertainty:
             raise ValueError("group.uncertainty needs the errors' sizes. Add [uncertainty].")

@@ -14,7 +14,7 @@ from hpcfield.solvers.contract import Currents
 from hpcfield.targeting.auxiliary import Order
 from hpcfield.targeting.candidates import Candidates, Sites
 from hpcfield.targeting.objective import Objective
-from hpcfield.targeting.search import Search, survey_offsets
+from hpcfield.targeting.search import NO_DIPOLES, Search, survey_offsets
 from hpcfield.targeting.space import SearchSpace
 
 
@@ -66,6 +66,8 @@ class Landscape:
         self.currents = currents
         self.objective = objective
         self._search: LastValue[Search] = LastValue()
+        if objective.hot_spot:
+            order = NO_DIPOLES
         self.order = order or self.search().order()  # of the auxiliary dipoles
 
     def search(self, radius: float | None = None) -> Search:

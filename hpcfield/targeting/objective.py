@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcfield.analysis.hot_spot import HotSpotScore
 from hpcfield.arrays import Floats
-from hpcfield.conventions import ObjectiveKind
+from hpcfield.conventions import SCORES, ObjectiveKind
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.simd import LANES, lane_zeros, load, rsqrt, splat, store
 from hpcfield.kernels.threads import in_parallel
@@ -13,17 +14,21 @@ from hpcfield.kernels.threads import in_parallel
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """From the values c of k functionals: c·linear + Σₚ weights[p] ‖c·probes[:, p]‖."""
+    """From the values c of k functionals: c·linear + Σₚ weights[p] ‖c·probes[:, p]‖.
+
+    With `hot_spot`, that is only the target's value, and the objective is the hot spot's score.
+    """
 
     mean: Floats  # (k, 3): c·mean is the target's mean field
     linear: Floats  # (k,)
     probes: Floats  # (k, p, 3)
     weights: Floats  # (p,), negative for what is to be avoided
+    hot_spot: HotSpotScore | None = None
 
     def __call__(self, functionals: Floats) -> Floats:
         """The values, (...), for functionals, (..., k)."""
         flat = np.ascontiguousarray(functionals.reshape(-1, len(self.linear)), np.float32)
-        values = flat @ self.linear
+        values: Floats = flat @ self.linear
         if len(self.weights):
             groups = -(-len(self.weights) // LANES)
             spare = (0, groups * LANES - len(self.weights))
@@ -32,9 +37,12 @@ class Objective:
             probes[:] = padded.reshape(-1, groups, LANES, 3).transpose(1, 0, 3, 2)
             weights = np.pad(self.weights, spare).astype(np.float32)
             in_parallel(_add_norms, len(flat), 2048, flat, probes, weights, values)
+        if self.hot_spot:
+            values = self.hot_spot(flat, values)
         return values.reshape(functionals.shape[:-1])
 
     def without_penalty(self) -> "Objective":
+        """Return the objective of the target alone, in V/m."""
         wanted = self.weights > 0
         return Objective(self.mean, self.linear, self.probes[:, wanted], self.weights[wanted])
 
@@ -82,7 +90,7 @@ class Goal:
         probes, weights = [fields[:, self.penalties > 0]], [-self.penalties[self.penalties > 0]]
         if self.kind == "magnitude":
             probes, weights = [*probes, mean[:, None]], [*weights, np.ones(1)]
-        elif self.kind == "mean-magnitude":
+        elif self.averages_magnitude:
             probes.append(fields[:, self.weights > 0])
             weights.append(self.weights[self.weights > 0])
         return Objective(mean, linear, np.concatenate(probes, axis=1), np.concatenate(weights))
@@ -93,9 +101,14 @@ class Goal:
         return self.weights @ self.points
 
     @property
+    def averages_magnitude(self) -> bool:
+        """Whether the target's value is ⟨‖E‖⟩, as it is beside any score of the hot spot."""
+        return self.kind == "mean-magnitude" or self.kind in SCORES
+
+    @property
     def needs_fields(self) -> bool:
         """Whether the field at every point matters, which only a basis can give for all poses."""
-        return self.kind == "mean-magnitude" or bool(self.penalties.any())
+        return self.averages_magnitude or bool(self.penalties.any())
 
     def functionals(self) -> tuple[Floats, Objective]:
         """The mean field's components, and the normal one if needed, as (k, n, 3) for `adjoint`."""

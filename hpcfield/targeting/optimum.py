@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcfield.analysis.dose import OVER_OUTPUT, Dose, exceeds_output
+from hpcfield.analysis.hot_spot import HotSpot
 from hpcfield.arrays import MM, Bools, Floats, from_mm, in_mm
 from hpcfield.bases.validity import ValidRegion
-from hpcfield.conventions import ObjectiveKind
+from hpcfield.conventions import SCORES, ObjectiveKind
 from hpcfield.errors import ComputeError
 from hpcfield.targeting.landscape import Landscape
 from hpcfield.targeting.search import refine
@@ -47,7 +48,7 @@ class ChartPose:
 
 @dataclass(frozen=True)
 class BestPose(ChartPose):
-    """The best pose, with its values in V/m at 1 A/µs."""
+    """The best pose, with its values in V/m at 1 A/µs. A hot spot's `value` is its score."""
 
     value: float
     lift_mm: float
@@ -85,11 +86,14 @@ class SearchResult:
     warnings: tuple[str, ...]
     handle: Handle | None = None  # These two are absent from the stores of the first release.
     target: TargetSite | None = None
+    hot_spot: HotSpot | None = None
 
     @property
     def headline(self) -> str:
         """The result in a few words."""
-        return f"{self.best.value:.3f} V/m at {self.best.angle_deg:.0f}°"
+        value = f"{self.best.value:.3f}"
+        value = f"a score of {value}" if self.objective in SCORES else f"{value} V/m"
+        return f"{value} at {self.best.angle_deg:.0f}°"
 
     def for_field(self, wanted_v_per_m: float) -> "SearchResult":
         """Return the same result with the dose for another wanted field, flagged if too high."""
@@ -97,7 +101,11 @@ class SearchResult:
         warnings = [text for text in self.warnings if OVER_OUTPUT not in text]
         if exceeds_output(dose.percent_of_output):
             warnings.append(f"{wanted_v_per_m:g} V/m {OVER_OUTPUT}.")
-        return replace(self, dose=dose, warnings=tuple(warnings))
+        hot_spot = self.hot_spot.for_field(wanted_v_per_m) if self.hot_spot else None
+        selective = hot_spot.selective if hot_spot else None
+        if selective and exceeds_output(selective.dose.percent_of_output):
+            warnings.append(f"the most selective dose {OVER_OUTPUT}.")
+        return replace(self, dose=dose, warnings=tuple(warnings), hot_spot=hot_spot)
 
 
 def find_optimum(
@@ -142,6 +150,11 @@ def find_optimum(
     )
     warnings = list(_limits_reached(space, place))
     coil = landscape.setting.coil
+    if kind in SCORES and best.value <= 0:
+        warnings.append(
+            "no pose has a positive score. Check the sign of the map, or aim at a part of the "
+            "network that lies near the scalp."
+        )
     if site:
         warnings += site.warnings
         site = replace(site, warnings=())

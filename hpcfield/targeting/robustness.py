@@ -169,7 +169,7 @@ class ErrorSampler:
         robust = max(places, key=lambda place: self._scores(place[None, :2], place[2:])[0, 0])
         poses, sampled = self.samples_round(best)
         exact = self._landscape.objective(self._search.exact(poses))
-        error = float(np.linalg.norm(sampled - exact) / np.linalg.norm(exact))
+        error = float(np.linalg.norm(sampled - exact) / (np.linalg.norm(exact) or 1))
         warnings = []
         if error > _LARGE_INTERPOLATION_ERROR:
             warnings.append(

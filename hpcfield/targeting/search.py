@@ -15,6 +15,8 @@ from hpcfield.solvers.contract import Currents
 from hpcfield.targeting.auxiliary import AuxiliaryDipoles, Order, ReciprocalField
 from hpcfield.targeting.candidates import LIFT_ANGLES, Candidates
 
+NO_DIPOLES: Order = (0, 0, 0)  # for so many functionals that exact values cost less
+
 _LOWEST: Order = (6, 1, 6)
 _HIGHEST: Order = (28, 8, 48)
 _GROWTH = (2, 1, 3)
@@ -50,6 +52,10 @@ class Search:
         """
         found = self.candidates.lifts(frames, np.r_[angles, _KNOTS][None])
         lifts, at_knots = np.split(found, [len(angles)], axis=1)
+        if order == NO_DIPOLES and len(angles) <= len(_KNOTS):
+            return self._exact(frames, angles, lifts), lifts
+        if order == NO_DIPOLES:
+            return _from_knots(angles) @ self._exact(frames, _KNOTS, at_knots), lifts
         values = np.empty((*lifts.shape, self.currents.moments.shape[2]), np.float32)
         served = np.ptp(at_knots, axis=1) < _FLAT
         level = lifted(frames[served], at_knots[served, 0])

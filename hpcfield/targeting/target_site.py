@@ -11,6 +11,7 @@ from hpcfield.targeting.objective import Goal
 
 NEAR_BEST = 0.95  # the share of the best value that counts as about as good
 LEAST_COHERENCE = 0.8  # ‖⟨E⟩‖ over ⟨‖E‖⟩, below which the mean field misleads
+IN_SULCUS = "the target is deep in a sulcus"  # how that warning starts
 
 _DEEP = 4 * MM  # three quarters of a target lie below this depth if it is deep in a sulcus
 _OPPOSED_NORMALS = 0.5  # the length of the mean normal, below which the normals cancel
@@ -35,9 +36,9 @@ def describe_site(
         scalp, grey_matter, gyri.evenly_by_weight(goal.points, goal.weights)
     )
     warnings = []
-    if np.quantile(depths, 0.25) > _DEEP:
+    if np.quantile(depths, 0.25) > _DEEP and goal.kind not in ("network", "map"):
         warnings.append(
-            f"the target is deep in a sulcus, {depths.mean() / MM:.0f} mm below the crowns on "
+            f"{IN_SULCUS}, {depths.mean() / MM:.0f} mm below the crowns on "
             "average. The field is weak there, and its best handle angle may be far from the usual "
             'one. To aim at the crown of its gyrus, give a centre with snap = "crown".'
         )

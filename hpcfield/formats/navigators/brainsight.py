@@ -12,7 +12,13 @@ import numpy as np
 from hpcfield.arrays import Floats
 from hpcfield.errors import InputError
 from hpcfield.formats.columns import column_key
-from hpcfield.formats.navigators.recording import Logged, Recording, positive_number, vendor_rows
+from hpcfield.formats.navigators.recording import (
+    Logged,
+    Recording,
+    amplitudes,
+    positive_number,
+    vendor_rows,
+)
 from hpcfield.formats.position_list import POSITION
 from hpcfield.formats.rows import Sheet, best_sheet, read_candidates
 from hpcfield.formats.table import Table, is_number
@@ -27,6 +33,7 @@ _CAP_TYPES = {"Electrode Name": "electrode", "Planned Landmark Name": "landmark"
 _MISSING = "(null)"
 _TOOL = "Crosshairs Driver"
 _MOUSE = "Mouse"
+_MEP = re.compile(r"EMG Peak-to-peak ([0-9]{1,3})")
 # Users name their tools, so these are only the likely names of a pointer.
 _POINTER = re.compile(r"point(er|eur)|stylus|zeiger|puntero|puntatore|^P-?[0-9]+$", re.IGNORECASE)
 _HEADER = """\
@@ -165,7 +172,12 @@ def poses_of(export: Export) -> Recording:
 def _logged(row: dict[str, str]) -> Logged:
     aim = row.get("Assoc. Target", _MISSING)
     power = row.get("Stim. Power") or row.get("Stim. Power A")
-    return Logged(percent=positive_number(power), aim=None if aim in ("", _MISSING) else aim)
+    meps = {int(match[1]): cell for name, cell in row.items() if (match := _MEP.fullmatch(name))}
+    return Logged(
+        percent=positive_number(power),
+        aim=None if aim in ("", _MISSING) else aim,
+        meps=amplitudes(meps),
+    )
 
 
 def _pointers(path: Path, tools: Counter[str], notes: list[str]) -> set[str]:

@@ -13,6 +13,7 @@ from hpcfield.formats.navigators.recording import (
     MNI_FRAME,
     Logged,
     Recording,
+    amplitudes,
     positive_number,
     read_xml,
     vendor_rows,
@@ -38,10 +39,12 @@ def read_localite(path: Path) -> Recording:
     for number, marker in enumerate(root.findall("*/Marker") + root.findall("TriggerMarker"), 1):
         cells = _cells(marker)
         didt = A_PER_US * _response(marker, "valueA")
+        mep = marker.find("ResponseValues/Value[@key='response']")
         logged = Logged(
             has_didt=didt > 0,
             percent=_response(marker, "amplitudeA"),
             is_marker=marker.tag != "TriggerMarker",
+            meps=amplitudes({1: None if mep is None else mep.get("response")}),
         )
         if cells is not None and not (logged.has_didt or logged.is_marker):
             unknown += 1

@@ -1,6 +1,7 @@
 """Poses as any navigator gives them, and what their readers share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -29,6 +30,8 @@ class Logged:
     percent: float = np.nan  # of the stimulator's output
     aim: str | None = None  # the name of the planned target
     is_marker: bool = False  # a stored pose of the coil, at which no pulse was given
+    meps: Mapping[int, float] = field(default_factory=dict)  # in µV, by EMG channel
+    mep_problem: str | None = None  # why its cell is unreadable, for those who need it
 
 
 @dataclass(eq=False)
@@ -83,6 +86,17 @@ def positive_number(text: str | None) -> float:
     except ValueError:
         return np.nan
     return value if 0 < value < np.inf else np.nan
+
+
+def amplitudes(texts: Mapping[int, str | None]) -> dict[int, float]:
+    """Return the MEPs in a navigator's cells by channel, without those that are missing."""
+    found = {}
+    for channel, text in texts.items():
+        with suppress(ValueError):
+            value = float((text or "").replace(",", "."))
+            if 0 <= value < np.inf:
+                found[channel] = value
+    return found
 
 
 def _matrix_rows(where: str, cells: Sequence[object]) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcfield.anatomy import spheres
 from hpcfield.anatomy.cortex import LEFT, NO_SIDE, RIGHT, SIDE_NAMES, Cortex
+from hpcfield.anatomy.parcels import network_of
 from hpcfield.anatomy.regions import Patch
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.arrays import Bools, Floats
@@ -210,9 +211,13 @@ def _of_labels(maps: Sequence[VertexMap], labels: Sequence[int | str]) -> list[F
 
 
 def _having(found: VertexMap, label: str) -> Bools:
-    """The vertices with a label: a name or a number, which may start with 'lh.' or 'rh.'."""
+    """The vertices with a label: a name, a network or a number, perhaps after 'lh.' or 'rh.'."""
     numbers = [key for key, name in found.names.items() if name == label]
-    numbers = numbers or [key for key, name in found.names.items() if name.lower() == label.lower()]
+    numbers = numbers or [
+        key
+        for key, name in found.names.items()
+        if label.lower() in (name.lower(), network_of(name).lower())
+    ]
     if numbers:
         return np.isin(found.values, numbers)
     prefixed = _PREFIX.fullmatch(label)

@@ -1,0 +1,203 @@
+"""Commands that work in memory on one pose, and write one small file."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, Typer
+
+import hpcfield
+from hpcfield.cli import options as o
+from hpcfield.cli import regions as r
+from hpcfield.cli.printing import print_json, print_table
+from hpcfield.errors import InputError
+from hpcfield.options.cells import DEFAULT_ACCURACY, CellOptions
+from hpcfield.options.regions import Aim
+from hpcfield.options.steering import SteeringOptions
+
+app = Typer()
+_CELL = CellOptions.defaults()
+_STEERING = SteeringOptions.defaults()
+_PANEL = "One head"
+
+_Pose = Annotated[Path, Option(help="A poses table or a navigator's file with one pose.")]
+
+
+@app.command(rich_help_panel=_PANEL)
+def steer(
+    head: o.Head,
+    coil: Annotated[
+        str, Option(help="five-coil, a coil with several stimulators, or a .toml of coils.")
+    ],
+    poses: _Pose,
+    out: Annotated[
+        Path | None,
+        Option(help="A .toml file for the array with these currents. Its pose goes to a .csv."),
+    ] = None,
+    target: r.Centre = None,
+    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
+    space: r.Space = "subject",
+    snap: r.Snap = None,
+    warp: r.Warp = None,
+    registration: r.Registration = r.REGISTRATION,
+    mask: r.Mask = None,
+    label: r.Label = None,
+    sphere: r.Sphere = None,
+    on: r.On = r.DEFAULTS.on,
+    union: r.Union = None,
+    intersection: r.Intersection = None,
+    difference: r.Difference = None,
+    direction: Annotated[str | None, o.flag(Aim, "direction", metavar="X,Y,Z")] = None,
+    wanted_v_per_m: Annotated[
+        float, o.flag(SteeringOptions, "wanted_v_per_m")
+    ] = _STEERING.wanted_v_per_m,
+    limit_a_per_us: Annotated[
+        list[float] | None, o.flag(SteeringOptions, "limit_a_per_us", repeatable=True)
+    ] = None,
+    cap: o.Cap = None,
+    solver: o.Solver = o.SOLVER.solver,
+    solver_option: o.SolverOption = None,
+    conductivity: o.Conductivity = None,
+    anisotropy: o.Anisotropy = None,
+    tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Find the currents of a coil array that give a wanted field in a target most focally."""
+    from hpcfield.api.small_files import checked_output, write_driven_array
+
+    files = []
+    if out:
+        files.append(checked_output(out, (".toml",), overwrite))
+        files.append(checked_output(out.with_suffix(".csv"), (".csv",), overwrite))
+    subject = hpcfield.Subject.load(
+        head,
+        cap=cap,
+        warp=warp,
+        registration=registration,
+        solver=solver,
+        solver_options=o.solver_options(solver_option),
+        conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
+        trust=o.checks(trust),
+    )
+    found = subject.steer(
+        coil,
+        poses,
+        target={
+            "centre_mm": o.numbers(target, "--target"),
+            "radius_mm": roi_radius_mm,
+            "space": space,
+            "snap": snap,
+            "mask": mask or None,
+            "labels": label or (),
+            "sphere": sphere or (),
+            "on": on,
+            "union": r.shapes(union, "--union"),
+            "intersection": r.shapes(intersection, "--intersection"),
+            "difference": r.shapes(difference, "--difference"),
+        },
+        direction=r.direction(direction),
+        wanted_v_per_m=wanted_v_per_m,
+        limit_a_per_us=limit_a_per_us or None,
+    )
+    currents = found["didt_a_per_us"].to_numpy().tolist()
+    if files:
+        write_driven_array(files, coil, found)
+    figures = found.attrs
+    if as_json:
+        mean = found["mean_E"].to_numpy().tolist()
+        print_json({"out": out, "didt_a_per_us": currents, "mean_E": mean} | figures)
+        return
+    rows = [[str(number), f"{didt:8.2f}"] for number, didt in enumerate(currents, start=1)]
+    print_table([["channel", "    A/µs"], *rows])
+    print(
+        f"The target's mean field is {figures['value_v_per_m']:.1f} V/m, and its mean magnitude "
+        f"{figures['target_to_peak']:.0%} of the peak in the cortex."
+    )
+    if figures["overstimulated_cm3"] is not None:
+        print(f"{figures['overstimulated_cm3']:.1f} cm³ of grey matter get at least as much.")
+    if figures["error"] is not None:
+        print(f"The numerical error of the mean field is about {figures['error']:.1%}.")
+
+
+@app.command(rich_help_panel=_PANEL)
+def quasipotentials(
+    head: o.Head,
+    coil: o.Coil,
+    poses: _Pose,
+    fibres: Annotated[
+        Path,
+        Option(help="A cell as SWC or as a list of compartments; or streamlines, .tck or .trk."),
+    ],
+    out: Annotated[
+        Path, Option(help="A .csv table to write, or a .txt file with one value in mV a line.")
+    ],
+    target: Annotated[str | None, Option(help="A cell's site, in mm.", metavar="X,Y,Z")] = None,
+    space: r.Space = "subject",
+    snap: r.Snap = "cortex",
+    warp: r.Warp = None,
+    registration: r.Registration = r.REGISTRATION,
+    depth_mm: Annotated[float | None, o.flag(CellOptions, "depth_mm")] = _CELL.depth_mm,
+    axis: Annotated[str, o.flag(CellOptions, "axis", metavar="X,Y,Z")] = "0,1,0",
+    turn_deg: Annotated[float, o.flag(CellOptions, "turn_deg")] = _CELL.turn_deg,
+    accuracy: Annotated[
+        float | None,
+        Option(help=f"The relative error to refine to; {DEFAULT_ACCURACY} if the solver refines."),
+    ] = None,
+    refinement_gb: o.RefinementGb = o.ACCURACY.refinement_gb,
+    cap: o.Cap = None,
+    solver: o.Solver = o.SOLVER.solver,
+    solver_option: o.SolverOption = None,
+    conductivity: o.Conductivity = None,
+    anisotropy: o.Anisotropy = None,
+    tensor: o.Tensor = None,
+    trust: o.TrustedChecks = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Compute the quasi-potentials of a cell in the cortex, or of streamlines, for NEURON."""
+    from hpcfield.api.small_files import checked_output, write_quasipotentials
+
+    file = checked_output(out, (".csv", ".txt"), overwrite)
+    subject = hpcfield.Subject.load(
+        head,
+        cap=cap,
+        warp=warp,
+        registration=registration,
+        solver=solver,
+        solver_options=o.solver_options(solver_option),
+        accuracy=accuracy,
+        refinement_gb=refinement_gb,
+        conductivities=o.conductivities(conductivity),
+        anisotropy=anisotropy,
+        tensor=tensor,
+        trust=o.checks(trust),
+    )
+    if (count := len(subject.place(poses))) != 1:
+        raise InputError(f"{poses}: it holds {count} poses. Give exactly one.")
+    found = subject.quasipotentials(
+        coil,
+        poses,
+        fibres,
+        target_mm=o.numbers(target, "--target"),
+        space=space,
+        snap=snap or "cortex",
+        depth_mm=depth_mm,
+        axis=o.numbers(axis, "--axis", "0,1,0") or _CELL.axis,
+        turn_deg=turn_deg,
+    ).isel(pose=0)
+    write_quasipotentials(file, found)
+    error = found["error"].item() if found["error"].notnull() else None
+    didt = found["didt_a_per_us"].item()
+    if as_json:
+        facts = {"out": out, "compartments": found.sizes["point"], "didt_a_per_us": didt}
+        print_json(facts | {"error": error, "warnings": found.attrs["warnings"]})
+        return
+    print(
+        f"{out}: {found.sizes['point']:,} compartments, from {found['psi_mv'].min().item():.3g} to "
+        f"{found['psi_mv'].max().item():.3g} mV at {didt:g} A/µs"
+    )
+    if error is not None:
+        print(f"The numerical error of the field there is about {error:.1%}.")

@@ -1,0 +1,168 @@
+"""The best pose for every parcel of an atlas, from one pass over the whole scalp.
+
+A parcel's mean field is linear in a basis's weights. So those are computed once for each pose, and
+one product of matrices then scores all parcels.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from hpcfield.anatomy.coordinates import ScalpSystem, half_sphere, off_sphere
+from hpcfield.anatomy.parcels import NO_PARCEL, Parcels
+from hpcfield.arrays import A_PER_US, Bools, Floats, Ints, blocks
+from hpcfield.bases.huygens import functional_values
+from hpcfield.bases.validity import ValidRegion
+from hpcfield.coils.coil import Coil
+from hpcfield.coils.poses import lifted, turned
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+from hpcfield.solvers.contract import Currents
+from hpcfield.targeting.candidates import Candidates
+from hpcfield.targeting.group import ROUND_HEAD
+from hpcfield.targeting.space import SearchSpace
+
+ModePanels = Iterable[tuple[slice, Floats]]  # some rows of the points, and the modes there
+
+_FORWARDS = 0.998  # of its value, by which a pose counts whose handle points forwards
+_POSITIONS_AT_ONCE = 16
+
+
+def scalp_grid(step: float) -> Floats:
+    """Return even sites above nasion, ears and inion, as (nasion_inion, left_right).
+
+    On a round head, each has as much room as a cell of a square grid with this step.
+    """
+    return off_sphere(half_sphere(round(2 * np.pi * (ROUND_HEAD / step) ** 2)))
+
+
+def preference(angles: Floats) -> Floats:
+    """Return factors by which the handle points backwards, unless forwards gains something."""
+    return np.where(np.abs(angles) > np.pi / 2 + 1e-9, _FORWARDS, 1).astype(np.float32)
+
+
+def parcel_means(panels: ModePanels, parcels: Parcels, weights: Floats) -> Floats:
+    """Return each mode's mean field in each parcel, (mode, parcel, 3)."""
+    shares = _shares(parcels, weights)
+    total: Floats = np.zeros(())
+    for rows, modes in panels:
+        total = total + np.array([shares[:, rows] @ mode for mode in modes])
+    return total.astype(np.float32)
+
+
+def mean_magnitudes(
+    panels: ModePanels, parcels: Parcels, weights: Floats, mode_weights: Floats
+) -> Floats:
+    """Return ⟨‖E‖⟩ in each parcel, given the modes' weights, (parcel, mode), at its own pose."""
+    magnitudes = np.empty(len(weights))
+    for rows, modes in panels:
+        field = np.einsum("pm,mpx->px", mode_weights[parcels.labels[rows]], modes)
+        magnitudes[rows] = np.linalg.norm(field, axis=1)
+    return _shares(parcels, weights) @ magnitudes
+
+
+def _shares(parcels: Parcels, weights: Floats) -> Floats:
+    """Return each point's share of each parcel, as a sparse matrix."""
+    points = np.flatnonzero(parcels.labels != NO_PARCEL)
+    labels = parcels.labels[points]
+    shares = (weights[points] / parcels.totals(weights)[labels]).astype(np.float32)
+    return coo_array((shares, (labels, points)), (len(parcels.names), len(weights))).tocsc()
+
+
+@dataclass(frozen=True, eq=False)
+class _WholeScalp:
+    system: ScalpSystem
+    radius: float = np.inf
+
+    def sites(self, coordinates: Floats) -> Floats:
+        return self.system.sites(coordinates)
+
+
+class AtlasSearch:
+    """Gives ‖⟨E⟩‖ at 1 A/µs in all parcels of one head, for poses in scalp coordinates."""
+
+    def __init__(
+        self,
+        system: ScalpSystem,
+        coil: Coil,
+        space: SearchSpace,
+        valid_region: ValidRegion,
+        currents: Currents,
+        means: Floats,
+    ) -> None:
+        """Take a basis's currents, and its modes' means as `parcel_means` gives them."""
+        self.system = system
+        self.space = space
+        self.coil = coil.without_grids()
+        self._valid_region = valid_region
+        self._currents = currents
+        self._means = means
+        self._candidates = Candidates(
+            system.scalp,
+            _WholeScalp(system),
+            self.coil,
+            space.distance,
+            space.hair,
+            space.normal_radius,
+        )
+
+    def poses(self, coordinates: Floats, angles: Floats) -> tuple[Floats, Floats]:
+        """Return a pose and its lift for each site and its angle from the midline."""
+        return self._candidates.poses(self._frames(coordinates), angles)
+
+    def mode_weights(self, poses: Floats) -> Floats:
+        """Return the weights of the basis's modes, (pose, mode)."""
+        return functional_values(self._currents, self.coil, poses, np.full(len(poses), A_PER_US))
+
+    def values(self, coordinates: Floats) -> Floats:
+        """Return the values, (site, angle, parcel); NaN where the pose is not allowed."""
+        angles = self.space.angles
+        frames = self._frames(coordinates)
+        lifts = self._candidates.lifts(frames, angles[None])
+        allowed = self.space.allows(angles, lifts) & self._is_valid(frames, lifts)
+        means = np.ascontiguousarray(self._means.transpose(0, 2, 1)).reshape(len(self._means), -1)
+        values = np.full((*lifts.shape, self._means.shape[1]), np.nan, np.float32)
+
+        def score(start: int, stop: int) -> None:
+            sites, turns = np.nonzero(allowed[start:stop])
+            sites += start
+            poses = lifted(turned(frames[sites], angles[turns]), lifts[sites, turns])
+            fields = (self.mode_weights(poses) @ means).reshape(len(poses), 3, values.shape[2])
+            values[sites, turns] = np.sqrt(np.einsum("nxp,nxp->np", fields, fields))
+
+        self.mode_weights(frames[:1])  # The coil's table is built before the threads need it.
+        with single_threaded_blas():
+            in_parallel(score, len(frames), _POSITIONS_AT_ONCE)
+        return values
+
+    def best_by_site(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """Return the best value and its angle, both (site, parcel); NaN if none is allowed."""
+        angles = self.space.angles
+        values = self.values(coordinates)
+        best = np.empty((len(values), values.shape[2]), np.intp)
+        for rows in blocks(len(values), 8 * _POSITIONS_AT_ONCE):
+            best[rows] = np.fmax(values[rows] * preference(angles)[:, None], -1).argmax(axis=1)
+        found = np.take_along_axis(values, best[:, None], axis=1)[:, 0]
+        return found, np.where(np.isnan(found), np.nan, angles[best])
+
+    def _frames(self, coordinates: Floats) -> Floats:
+        frames = self._candidates.frames(coordinates)
+        return turned(frames, self.system.midline_angles(-frames[:, :3, 2]))
+
+    def _is_valid(self, frames: Floats, lifts: Floats) -> Bools:
+        """Tell which poses the basis is trained for. No winding is farther than the lift adds."""
+        region = self._valid_region
+        usual_gaps = np.full(len(frames), region.least_gap)
+        is_placed = region.holds(self.system.scalp, frames, usual_gaps)
+        return is_placed[:, None] & (lifts <= region.greatest_gap)
+
+
+def on_rim(is_reachable: Bools, directions: Floats, rows: Ints, step: float) -> Bools:
+    """Tell which of some sites of the grid lie beside scalp that was not searched.
+
+    `directions` are all sites on the unit sphere.
+    """
+    reach = 1.5 * step / ROUND_HEAD
+    is_beside = directions[rows] @ directions[~is_reachable].T > np.cos(reach)
+    return is_beside.any(axis=1) | (directions[rows, 2] < reach)
