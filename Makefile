@@ -4,6 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
 # With its warnings on, gcc takes several times as long over PETSc.
 PETSC_OPTIONS ?= --with-mpi=0 --with-fc=0 --with-cxx=0 --with-cudac=0 --with-x=0 COPTFLAGS=-O2 CFLAGS=-w
 SOAK_FOLDER ?= /tmp/soak
+CACHE ?= .venv/converged
 SUBJECTS ?= 1000
 FAULTS ?= 200
 SOAK_OPTIONS = $(SOAK_FOLDER) --subjects $(SUBJECTS) --faults $(FAULTS)
@@ -58,10 +59,12 @@ lint: .venv/tools
 bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
 	$(call scripts,machine release fem basis targeting growth scaling 'fmm facets facets8 sums' \
-		bem 'bem speed full' lu msp 'currents head' cohort)
+		bem 'bem speed full' lu msp 'currents head' cohort 'ordinary cohort recording' \
+		'accuracy $(CACHE)' 'mapping atlas networks fit')
 
 validate: .venv/tools
-	$(call scripts,reference sphere solvers 'bem accuracy' meshing cortex 'currents phantoms sphere')
+	$(call scripts,reference sphere solvers 'bem accuracy' meshing cortex 'currents phantoms sphere' \
+		'ordinary reference' 'error_estimate $(CACHE)' 'mesh_size $(CACHE)' papers 'mapping motor')
 	$(BIN)/pytest -q -s -m 'not cluster' -k 'against_dense_lu or at_second_order'
 
 .venv/installed: pyproject.toml

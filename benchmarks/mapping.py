@@ -1,0 +1,219 @@
+"""Atlases, hot spots and motor maps: python benchmarks/mapping.py [PART...] [FOLDER]
+
+The parts are `atlas`, `networks`, `motor` and `fit`. A folder keeps the basis and the results.
+"""
+
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel
+import numpy as np
+import pandas
+import xarray
+from harness import DATA, FLAT, gigabytes_on_disk, hpcfield, need_data, stage_seconds, timed, unpack
+
+from hpcfield import ResultWarning, Subject
+from hpcfield.analysis.hot_spot import SIZES
+from hpcfield.analysis.motor_map import MotorMap, map_motor_cortex
+from hpcfield.arrays import MM, Floats, from_mm, in_mm
+from hpcfield.coils.poses import lifted, turned
+from hpcfield.model.motor_mapping import mapped_points
+
+ATLASES = [DATA.resolve() / f"data/atlases/fsa5_{side}h_schaefer_400.annot" for side in "lr"]
+COMPARED = 20
+SUBGENUAL = 117  # Schaefer's parcel that is nearest to the subgenual cingulate
+SEARCH = ("--space=fsaverage", "--step-mm=2", "--step-deg=30", "--coil", FLAT)
+HAND_MM = (-35, -16, 44)
+PULSES = 250
+NOISE = 0.6  # the standard deviation of the MEPs' natural logarithm
+SEEDS = 20
+MORE_SEEDS = 60  # for the intervals
+
+
+def twice(flag: str, files: list[Path]) -> list[object]:
+    return [word for file in files for word in (flag, file)]
+
+
+def full_basis(folder: Path) -> tuple[Path, Path]:
+    mesh = unpack("full", folder)
+    hpcfield("basis", mesh, "--out", folder / "basis.zarr")
+    return mesh, folder / "basis.zarr"
+
+
+def atlas(folder: Path) -> None:
+    """Time the command with its registration. Compare with searches on the head, and solves."""
+    mesh, basis = full_basis(folder)
+    out = folder / "atlas.zarr"
+    for old in (out, *folder.glob("registration-*.zarr")):
+        shutil.rmtree(old, ignore_errors=True)
+    parcels = twice("--parcels", ATLASES)
+    run = hpcfield("atlas", basis, "--coil", FLAT, *parcels, "--space=fsaverage", "--out", out)
+    count = run.output["positions"] * run.output["angles"]
+    print(
+        f"{len(run.output['parcels'])} parcels at {count:,} poses: "
+        f"{run.seconds:.0f} s (bar 60), {run.gigabytes:.1f} GB (bar 4), "
+        f"{1000 * gigabytes_on_disk(out):.0f} MB on disk; {stage_seconds(out)}",
+        flush=True,
+    )
+    best = pandas.read_csv(out / "best.csv")
+    chosen = best[~best["on_edge"]].sample(COMPARED, random_state=0)
+    subject = Subject.load(mesh, estimate_error=False)
+    store = xarray.open_zarr(out)
+    points = xarray.open_zarr(basis)["point_mm"].to_numpy()
+    poses = chosen.drop(columns=["nasion_inion", "left_right"])
+    fields = subject.simulate(FLAT, poses, points=points)["E"].to_numpy()
+    ratios = []
+    for field, (row, parcel) in zip(fields, chosen.iterrows(), strict=True):
+        solved = np.linalg.norm(field[store["point_parcel"] == row].mean(axis=0))
+        region = {"mask": ATLASES, "labels": parcel["name"], "space": "fsaverage"}
+        search = {"search_radius_mm": 30, "step_mm": 2, "step_deg": 5}
+        searched = subject.optimize(FLAT, **region, **search)
+        ratios.append(parcel["value_v_per_m"] / np.array([solved, searched.value]) - 1)
+    for name, found in zip(
+        ("a solve", "`optimize` on the head"), np.transpose(ratios), strict=True
+    ):
+        print(f"  from {name}: {found.min():+.2%} to {found.max():+.2%} (bar 2 %)")
+    print(f"  {best['on_edge'].sum()} parcels are on the edge, and are not compared")
+
+
+def plain_share(field: Floats, values: Floats) -> float:
+    ranked = values[np.argsort(-np.linalg.norm(field, axis=1))]
+    return float(np.mean([ranked[: round(size * len(ranked))].mean() for size in SIZES]))
+
+
+def networks(folder: Path) -> None:
+    """Aim at the left prefrontal control network, and then by the subgenual connectivity."""
+    mesh, basis = full_basis(folder)
+    out = folder / "network.zarr"
+    target = (*twice("--mask", ATLASES), "--label=Cont", "--intersection=-40,35,30,30")
+    for stores in ("with the registration", "with a stored registration"):
+        shutil.rmtree(out, ignore_errors=True)
+        if stores == "with the registration":
+            for old in folder.glob("registration-*.zarr"):
+                shutil.rmtree(old)
+        run = hpcfield("optimize", basis, "--objective=network", *target, *SEARCH, "--out", out)
+        print(
+            f"{run.output['positions'] * run.output['angles']:,} poses, {stores}: "
+            f"{run.seconds:.1f} s (bar 15), {run.gigabytes:.1f} GB, "
+            f"{1000 * gigabytes_on_disk(out):.0f} MB on disk; {stage_seconds(out)}",
+            flush=True,
+        )
+    print(f"  a share of {run.output['best']['value']:.1%}; {run.output['hot_spot']}")
+    store = xarray.open_zarr(out).load()
+    rng = np.random.default_rng(0)
+    sites, angles = (rng.integers(size, size=COMPARED) for size in store["value"].shape)
+    frames = from_mm(store["matrix_mm"].to_numpy()[sites])
+    poses = turned(frames, np.radians(store["angle_deg"].to_numpy()[angles]))
+    poses = lifted(poses, MM * store["lift_mm"].to_numpy()[sites, angles])
+    points = xarray.open_zarr(basis)["point_mm"].to_numpy()
+    fields = Subject.load(mesh, estimate_error=False).simulate(FLAT, in_mm(poses), points=points)
+    exact = [plain_share(field, store["cortex_value"].to_numpy()) for field in fields["E"].values]
+    apart = 100 * np.abs(store["value"].to_numpy()[sites, angles] - exact).max()
+    print(f"  {COMPARED} shares of {min(exact):.0%} to {max(exact):.0%}: within {apart:.2f} points")
+
+    matrix = DATA / "data/connectivity/schaefer_400_mean_connectivity_matrix.csv"
+    halves = np.split(np.loadtxt(matrix, delimiter=",")[SUBGENUAL - 1], 2)
+    maps = [folder / f"{side}h.subgenual" for side in "lr"]
+    for parcels, values, path in zip(ATLASES, halves, maps, strict=True):
+        labels = nibabel.freesurfer.read_annot(parcels)[0]
+        nibabel.freesurfer.write_morph_data(path, np.r_[0, values][labels])
+    aim = (*twice("--map", maps), "--sign=negative", *twice("--networks", ATLASES), *SEARCH)
+    for name, more in (("map", ()), ("cluster", ("--cluster-percent=10",))):
+        region = ("--target=-40,35,30", "--roi-radius-mm=25")
+        run = hpcfield("optimize", basis, *region, *aim, *more, "--out", folder / f"{name}.zarr")
+        found = run.output
+        print(
+            f"  the subgenual {name}: {found['best']['value']:.3f}, and above the target "
+            f"{found['above_target']['value']:.3f}; the target is at "
+            f"{np.round(found['target']['centre_mm'])}; {found['hot_spot']}"
+        )
+
+
+def session(subject: Subject, points: Floats, pulses: int) -> Floats:
+    """‖E‖, (point, pulse), of pulses within 30 mm of the hand area and ±90° of the usual angle."""
+    rng = np.random.default_rng(0)
+    frame = subject.place(HAND_MM).matrix_mm[0]
+    radii = 30 * np.sqrt(rng.random(pulses))
+    turns = rng.uniform(0, 2 * np.pi, pulses)
+    offsets = np.column_stack([radii * np.cos(turns), radii * np.sin(turns)])
+    sites = frame[:3, 3] + offsets @ frame[:3, :2].T
+    poses = subject.place(sites, angle_deg=rng.uniform(-135, 45, pulses), didt_a_per_us=90)
+    parts = (
+        np.linalg.norm(subject.simulate(FLAT, some, points=points / MM)["E"], axis=2) * 90
+        for some in np.array_split(poses.matrix_mm, -(-pulses // 128))
+    )
+    return np.vstack(list(parts)).T.copy()
+
+
+def planted(points: Floats, fields: Floats, rng: np.random.Generator) -> tuple[int, Floats, float]:
+    """Choose a well stimulated point near the hand area. Also give its MEPs and its threshold."""
+    near = np.flatnonzero(np.linalg.norm(points / MM - HAND_MM, axis=1) < 12)
+    means = fields[near].mean(axis=1)
+    row = int(rng.choice(near[means > np.median(means)]))
+    middle = np.quantile(fields[row], 0.6)
+    rise = 1 / (1 + np.exp(-8 * (fields[row] / middle - 1)))
+    meps = 20 * 100**rise * rng.lognormal(0, NOISE, len(rise))
+    threshold = middle * (1 - np.log(np.log(100) / np.log(50 / 20) - 1) / 8)
+    return row, meps, float(threshold)
+
+
+def fitted(points: Floats, fields: Floats, meps: Floats) -> MotorMap:
+    options = {"is_logarithmic": True, "threshold_uv": 50, "resamples": 200, "seed": 0}
+    return map_motor_cortex(points, fields, meps, **options)
+
+
+def motor(folder: Path) -> None:
+    """Each seed has its own spot, pulses and noise. After twenty, only 40 mm are mapped."""
+    subject = Subject.load(unpack("medium", folder), estimate_error=False)
+    points = mapped_points(subject.solving, None, PULSES)
+    pool = session(subject, points, 2 * PULSES)
+    found = []
+    shuffled = 0
+    for seed in range(MORE_SEEDS):
+        if seed == SEEDS:
+            near = np.linalg.norm(points / MM - HAND_MM, axis=1) < 40
+            points = points[near]
+            pool = pool[near]
+        rng = np.random.default_rng(seed)
+        fields = pool[:, rng.choice(2 * PULSES, PULSES, replace=False)]
+        row, meps, threshold = planted(points, fields, rng)
+        if seed < SEEDS // 2:
+            shuffled += fitted(points, fields.copy(), rng.permutation(meps)).spot is not None
+        spot = fitted(points, fields, meps).spot
+        low, high = spot.threshold_95_v_per_m or (np.nan, np.nan)
+        apart = np.linalg.norm(spot.point_mm - points[row] / MM)
+        found.append((apart, spot.radius_95_mm, low <= threshold <= high, spot.r_squared))
+        if seed + 1 in (SEEDS, MORE_SEEDS):
+            apart, radii, covered, r_squared = np.transpose(found)
+            print(
+                f"{seed + 1} seeds, {len(points):,} points, R² {r_squared.mean():.2f}: "
+                f"{np.sum(apart <= 5)} within 5 mm, {apart.max():.1f} mm at worst; the radius is "
+                f"{np.median(radii):.1f} mm, and covers {np.sum(apart <= radii + 1e-9)}; the "
+                f"threshold's interval covers {covered.sum():.0f}",
+                flush=True,
+            )
+    print(f"  {shuffled} of {SEEDS // 2} shuffled sessions have a spot")
+
+
+def fit(folder: Path) -> None:
+    subject = Subject.load(unpack("medium", folder), estimate_error=False)
+    points = subject.anatomy.default_points()
+    fields = session(subject, points, PULSES)
+    _, meps, _ = planted(points, fields, np.random.default_rng(0))
+    fitted(points[:100], fields[:100].copy(), meps)
+    seconds, _ = timed(fitted, points, fields, meps)
+    print(f"{len(points):,} points, with shuffles and bootstrap: {seconds:.1f} s (bar 30)")
+
+
+PARTS = {"atlas": atlas, "networks": networks, "motor": motor, "fit": fit}
+
+if __name__ == "__main__":
+    need_data()
+    warnings.simplefilter("ignore", ResultWarning)
+    folders = [word for word in sys.argv[1:] if word not in PARTS]
+    with TemporaryDirectory() as scratch:
+        for name in [word for word in sys.argv[1:] if word in PARTS] or PARTS:
+            PARTS[name](Path(folders[0] if folders else scratch))
