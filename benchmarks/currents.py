@@ -33,7 +33,7 @@ montages = [{ name = "across", currents_ma = { anode = 1, cathode = -1 } }]
 
 
 def phantoms(_: Path) -> None:
-    """The voxels fill the paper's cube of side 2. The kernel's padding comes on top."""
+    """The voxels fill the paper's cube of side 2. Its M also counts the padding."""
     for count in (16, 32, 64, 128, 256, 512):
         errors, slabs = [], blocks(count, 8)
         for name in ("smooth", "piecewise"):

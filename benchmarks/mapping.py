@@ -120,10 +120,13 @@ def networks(folder: Path) -> None:
     for parcels, values, path in zip(ATLASES, halves, maps, strict=True):
         labels = nibabel.freesurfer.read_annot(parcels)[0]
         nibabel.freesurfer.write_morph_data(path, np.r_[0, values][labels])
-    aim = (*twice("--map", maps), "--sign=negative", *twice("--networks", ATLASES), *SEARCH)
-    for name, more in (("map", ()), ("cluster", ("--cluster-percent=10",))):
-        region = ("--target=-40,35,30", "--roi-radius-mm=25")
-        run = hpcfield("optimize", basis, *region, *aim, *more, "--out", folder / f"{name}.zarr")
+    aims = {
+        "map": (*twice("--map", maps), "--sign=negative"),
+        "cluster": [f"--largest-cluster={path}:negative" for path in maps],
+    }
+    region = ("--target=-40,35,30", "--roi-radius-mm=25", *twice("--networks", ATLASES), *SEARCH)
+    for name, aim in aims.items():
+        run = hpcfield("optimize", basis, *region, *aim, "--out", folder / f"{name}.zarr")
         found = run.output
         print(
             f"  the subgenual {name}: {found['best']['value']:.3f}, and above the target "

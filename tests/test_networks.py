@@ -145,15 +145,17 @@ def test_the_command_aims_at_a_cluster_and_reports_the_networks(cli, small_basis
 
     image_of(connectivity).to_filename(tmp_path / "map.nii")
     words = ["optimize", small_basis, "--coil=figure8", "--target=-30,0,55", "--roi-radius-mm=40"]
-    words += ["--map", tmp_path / "map.nii", "--step-mm=4", "--step-deg=30", "--sign=negative"]
-    words += ["--cluster-percent=30", "--cluster-radius-mm=10", "--networks", save_atlas(tmp_path)]
+    words += ["--largest-cluster", f"{tmp_path / 'map.nii'}:negative,30,10", "--step-mm=4"]
+    words += ["--step-deg=30", "--networks", save_atlas(tmp_path)]
     code, out, _ = cli(*words, "--out", tmp_path / "a.zarr", "--json")
     assert code == 0
     found = json.loads(out)
     assert found["objective"] == "magnitude"
     assert np.linalg.norm(found["target"]["centre_mm"] - wanted) < 4
     assert found["hot_spot"]["shares"]["motor"] > 0.15
-    code, out, _ = cli(*words, "--objective=map", "--out", tmp_path / "b.zarr")
+    assert cli(*words, "--largest-cluster=map.nii", "--out", tmp_path / "b.zarr")[0] == 2
+    words += ["--map", tmp_path / "map.nii", "--sign=negative"]
+    code, out, _ = cli(*words, "--out", tmp_path / "b.zarr")
     assert code == 0
     assert all(text in out for text in ("a score of", "lies in: motor", "most selective dose"))
     assert hpcfield.verify(tmp_path / "b.zarr").complete

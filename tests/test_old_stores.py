@@ -27,7 +27,7 @@ def old(request, tmp_path_factory):
 def test_every_kind_is_there_and_opens_whole(old):
     status = hpcfield.verify(old)
     assert status.complete
-    later_kinds = {"registration", "stimulations", "maps"}
+    later_kinds = {"registration", "stimulations", "maps", "atlas", "group_atlas", "motor_map"}
     assert {store.kind for store in status.stores} == {job.kind for job in JOB_TYPES} - later_kinds
     for store in status.stores:
         assert all(array.size for array in xarray.open_zarr(store.path).load().values())

@@ -252,6 +252,7 @@ def sweep(
     union: Sequence[Mapping[str, Any]] = (),
     intersection: Sequence[Mapping[str, Any]] = (),
     difference: Sequence[Mapping[str, Any]] = (),
+    largest_cluster: Mapping[str, Any] | None = None,
     trust: Sequence[str] = (),
     cluster: ClusterLike = None,
     progress: bool = True,
@@ -305,6 +306,10 @@ def sweep(
         Shapes to which the region is then limited.
     difference : list of mapping
         Shapes that are then removed.
+    largest_cluster : mapping, optional
+        In place of all that, take a sphere round the largest cluster of a map within it. The keys
+        are the map's `file` and wanted `sign`, and optionally its `space`, the `percent` of the
+        wanted values that count, and `radius_mm`.
     trust : sequence of str
         The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
@@ -344,6 +349,7 @@ def sweep(
             "union": union,
             "intersection": intersection,
             "difference": difference,
+            "largest_cluster": largest_cluster,
         }
         chosen = ChosenRegistration(
             lambda: head_behind(source.open("basis")),

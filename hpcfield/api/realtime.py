@@ -75,6 +75,10 @@ class Evaluator:
         Shapes to which the region is then limited.
     difference : list of mapping
         Shapes that are then removed.
+    largest_cluster : mapping, optional
+        In place of all that, take a sphere round the largest cluster of a map within it. The keys
+        are the map's `file` and wanted `sign`, and optionally its `space`, the `percent` of the
+        wanted values that count, and `radius_mm`.
     trust : sequence of str
         The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
@@ -104,6 +108,7 @@ class Evaluator:
         union: Sequence[Mapping[str, Any]] = (),
         intersection: Sequence[Mapping[str, Any]] = (),
         difference: Sequence[Mapping[str, Any]] = (),
+        largest_cluster: Mapping[str, Any] | None = None,
         trust: Sequence[str] = (),
     ) -> None:
         store = finished_store(basis, "basis").open("basis")
@@ -122,6 +127,7 @@ class Evaluator:
             "union": union,
             "intersection": intersection,
             "difference": difference,
+            "largest_cluster": largest_cluster,
         }
         own_warp = None if warp is None else FileInput.of(image_file(warp, "warp"))
         chosen = ChosenRegistration(

@@ -162,6 +162,7 @@ def serve(
     union: Sequence[Mapping[str, Any]] = (),
     intersection: Sequence[Mapping[str, Any]] = (),
     difference: Sequence[Mapping[str, Any]] = (),
+    largest_cluster: Mapping[str, Any] | None = None,
     trust: Sequence[str] = (),
 ) -> int:
     """Serve the field of each coil pose over OpenIGTLink, until interrupted.
@@ -222,6 +223,10 @@ def serve(
         Shapes to which the region is then limited.
     difference : list of mapping
         Shapes that are then removed.
+    largest_cluster : mapping, optional
+        In place of all that, take a sphere round the largest cluster of a map within it. The keys
+        are the map's `file` and wanted `sign`, and optionally its `space`, the `percent` of the
+        wanted values that count, and `radius_mm`.
     trust : sequence of str
         The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
@@ -256,6 +261,7 @@ def serve(
         union=union,
         intersection=intersection,
         difference=difference,
+        largest_cluster=largest_cluster,
         trust=trust,
     )
     voxel = None if vectors else voxel_mm * MM

@@ -153,6 +153,7 @@ def sweep(
     union: r.Union = None,
     intersection: r.Intersection = None,
     difference: r.Difference = None,
+    largest_cluster: r.LargestCluster = None,
     trust: o.TrustedChecks = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
@@ -180,6 +181,7 @@ def sweep(
         union=r.shapes(union, "--union"),
         intersection=r.shapes(intersection, "--intersection"),
         difference=r.shapes(difference, "--difference"),
+        largest_cluster=r.cluster_keys(largest_cluster, space, sphere),
         trust=o.checks(trust),
         cluster=o.where(cluster, workers, threads),
     )

@@ -150,6 +150,7 @@ def serve(
     union: r.Union = None,
     intersection: r.Intersection = None,
     difference: r.Difference = None,
+    largest_cluster: r.LargestCluster = None,
     trust: o.TrustedChecks = None,
     as_json: o.Json = False,
 ) -> None:
@@ -176,6 +177,7 @@ def serve(
         union=r.shapes(union, "--union"),
         intersection=r.shapes(intersection, "--intersection"),
         difference=r.shapes(difference, "--difference"),
+        largest_cluster=r.cluster_keys(largest_cluster, space, sphere),
         trust=o.checks(trust),
     )
     if as_json:

@@ -1,5 +1,6 @@
 """The flags of a region, which are the same for every command that takes one."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from hpcfield.errors import InputError
 from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, RegistrationChoice
 
 _PANEL = "Region"
+_CLUSTER_KEYS = ("sign", "percent", "radius_mm")
 
 DEFAULTS = RegionTable.defaults()
 REGISTRATION = RegistrationChoice.defaults().registration
@@ -35,6 +37,10 @@ On = Annotated[str, flag(RegionTable, "on", panel=_PANEL)]
 Union = Annotated[list[str] | None, _shapes_flag("union")]
 Intersection = Annotated[list[str] | None, _shapes_flag("intersection")]
 Difference = Annotated[list[str] | None, _shapes_flag("difference")]
+LargestCluster = Annotated[
+    list[str] | None,
+    flag(RegionTable, "largest_cluster", panel=_PANEL, metavar="FILE:SIGN,PERCENT,R"),
+]
 
 
 def shapes(texts: list[str] | None, name: str) -> list[dict[str, Any]]:
@@ -60,16 +66,36 @@ def direction(text: str | None) -> list[float] | str | None:
 
 
 def map_keys(
-    files: list[Path] | None, name: str, space: str, sphere: list[Path] | None, **others: Any
+    files: Sequence[Path | str] | None,
+    name: str,
+    space: str,
+    sphere: list[Path] | None,
+    sign: str | None = None,
 ) -> dict[str, Any] | None:
     """Return the keys of a map or an atlas from its flags, or None if there is no file."""
-    given = {key: value for key, value in others.items() if value is not None}
     if not files:
-        if given:
-            raise InputError(f"the {next(iter(given))} belongs to a map. Give its file as {name}.")
+        if sign:
+            raise InputError(f"the sign belongs to a map. Give its file as {name}.")
         return None
     spheres = sphere if sphere and space in ("fsaverage", "fs_lr") else []
-    return {"file": files, "space": space, "sphere": spheres} | given
+    return {"file": files, "space": space, "sphere": spheres} | ({"sign": sign} if sign else {})
+
+
+def cluster_keys(
+    texts: list[str] | None, space: str, sphere: list[Path] | None
+) -> dict[str, Any] | None:
+    """Parse the arguments of --largest-cluster: FILE:SIGN, and perhaps a per cent and a radius."""
+    if not texts:
+        return None
+    files, _, endings = zip(*(text.rpartition(":") for text in texts), strict=True)
+    values = endings[0].split(",")
+    if not all(files) or len(set(endings)) > 1 or len(values) > len(_CLUSTER_KEYS):
+        raise InputError(
+            f"--largest-cluster {texts[-1]}: write it as in map.nii.gz:negative, or with the per "
+            "cent and the radius as in map.nii.gz:negative,10,5. Two files need the same ending."
+        )
+    keys = map_keys(files, "--largest-cluster", space, sphere) or {}
+    return keys | dict(zip(_CLUSTER_KEYS, values, strict=False))
 
 
 def _is_file(text: str) -> bool:

@@ -46,6 +46,7 @@ def steer(
     union: r.Union = None,
     intersection: r.Intersection = None,
     difference: r.Difference = None,
+    largest_cluster: r.LargestCluster = None,
     direction: Annotated[str | None, o.flag(Aim, "direction", metavar="X,Y,Z")] = None,
     wanted_v_per_m: Annotated[
         float, o.flag(SteeringOptions, "wanted_v_per_m")
@@ -97,6 +98,7 @@ def steer(
             "union": r.shapes(union, "--union"),
             "intersection": r.shapes(intersection, "--intersection"),
             "difference": r.shapes(difference, "--difference"),
+            "largest_cluster": r.cluster_keys(largest_cluster, space, sphere),
         },
         direction=r.direction(direction),
         wanted_v_per_m=wanted_v_per_m,

@@ -9,7 +9,7 @@ import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset
-from hpcfield.options.regions import Aim, AvoidTable, LargestCluster, MapFile, SignedMap
+from hpcfield.options.regions import Aim, AvoidTable, MapFile, SignedMap
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions, UncertaintyKind
 
@@ -48,6 +48,7 @@ def optimize(
     union: r.Union = None,
     intersection: r.Intersection = None,
     difference: r.Difference = None,
+    largest_cluster: r.LargestCluster = None,
     objective: Annotated[str | None, o.flag(Aim, "objective", panel=_GOAL)] = None,
     direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
     avoid: Annotated[
@@ -58,10 +59,6 @@ def optimize(
     map_files: Annotated[list[Path] | None, o.flag(Aim, "map", "--map", panel=_MAPS)] = None,
     sign: Annotated[str | None, o.flag(SignedMap, "sign", panel=_MAPS)] = None,
     map_space: Annotated[str | None, o.flag(SignedMap, "space", panel=_MAPS)] = None,
-    cluster_percent: Annotated[float | None, o.flag(LargestCluster, "percent", panel=_MAPS)] = None,
-    cluster_radius_mm: Annotated[
-        float | None, o.flag(LargestCluster, "radius_mm", panel=_MAPS, state_default=True)
-    ] = None,
     networks: Annotated[list[Path] | None, o.flag(Aim, "networks", panel=_MAPS)] = None,
     networks_space: Annotated[str | None, o.flag(MapFile, "space", panel=_MAPS)] = None,
     wanted_v_per_m: Annotated[
@@ -101,13 +98,6 @@ def optimize(
     as_json: o.Json = False,
 ) -> None:
     """Find the best coil pose for a target."""
-    signed = r.map_keys(map_files, "--map", map_space or space, sphere, sign=sign)
-    largest_cluster = None
-    if cluster_percent is not None or cluster_radius_mm is not None:
-        given = {"percent": cluster_percent, "radius_mm": cluster_radius_mm}
-        largest_cluster = r.map_keys(
-            map_files, "--map", map_space or space, sphere, sign=sign, **given
-        )
     data = hpcfield.optimize(
         head,
         coil=coil,
@@ -125,8 +115,8 @@ def optimize(
         union=r.shapes(union, "--union"),
         intersection=r.shapes(intersection, "--intersection"),
         difference=r.shapes(difference, "--difference"),
-        largest_cluster=largest_cluster,
-        map=None if largest_cluster and objective != "map" else signed,
+        largest_cluster=r.cluster_keys(largest_cluster, space, sphere),
+        map=r.map_keys(map_files, "--map", map_space or space, sphere, sign),
         networks=r.map_keys(networks, "--networks", networks_space or space, sphere),
         objective=objective,
         direction=r.direction(direction),

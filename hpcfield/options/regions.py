@@ -190,7 +190,7 @@ class RegionTable(Shape):
     )
 
     largest_cluster: LargestCluster | None = option(
-        None, "Take a sphere round the largest cluster of a map within all that."
+        None, "In place of the region, take a sphere round the largest cluster of a map within it."
     )
 
     def parts(self) -> list[tuple[Operation, Shape]]:

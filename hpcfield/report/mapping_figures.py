@@ -14,7 +14,7 @@ from hpcfield.report import drawing
 from hpcfield.store.store import Store
 from hpcfield.targeting.atlas_results import CommonParcelPose, ParcelPose
 
-_HANDLE_LENGTH = 0.05  # on the unit sphere
+_HANDLE_LENGTH = 0.09  # on the unit sphere
 _HALF_WIDTH_MM = 35
 _DEEPEST_MM = 30  # beyond the hot spot, to which a motor map is shown
 
@@ -66,8 +66,8 @@ def motor_map(store: Store, result: MotorMapResult) -> Figure | None:
     right, forwards, _ = local[shown][order].T
     dots = cortex.scatter(right, forwards, s=size, c=r_squared[order], cmap="turbo")
     figure.colorbar(dots, label="highest R² along the line of sight", shrink=0.85)
-    cortex.add_patch(Circle((0, 0), spot.radius_95_mm, fill=False, color="white", linewidth=1.5))
-    cortex.plot(0, 0, "+", color="white")
+    cortex.add_patch(Circle((0, 0), spot.radius_95_mm, fill=False, color="black", linewidth=1.5))
+    cortex.plot(0, 0, "+", color="black", markersize=10)
     coil = (pose[:3, 3] / MM - spot.point_mm) @ level[:3, :2] * [-1, 1]
     cortex.plot(*coil, "X", color="black", markeredgecolor="white", markersize=9)
     cortex.set(aspect="equal", xlabel="to the right (mm)", ylabel="forwards (mm)")
