@@ -48,6 +48,10 @@ def test_random_outcomes_show_an_effect_in_one_of_twenty_data_sets(kind):
     assert 4 <= effects <= 17  # the binomial's central 97 %
 
 
+def test_a_word_that_all_share_adds_no_covariate():
+    assert covariate_columns(["f", "f"], "sex").shape == (2, 0)
+
+
 def test_t_values_are_those_of_scipy():
     rng = np.random.default_rng(0)
     maps = rng.normal(size=(12, 3))

@@ -55,7 +55,7 @@ def covariate_columns(values: Sequence[str | float], place: str) -> Floats:
             f"{place}: it mixes numbers with '{words[0]}'. Give every participant a number, or "
             "every participant a category."
         )
-    return np.equal.outer(texts, words[1:]).astype(float)
+    return np.equal.outer(texts, words)[:, 1:].astype(float)
 
 
 def _is_number(text: str) -> bool:
