@@ -35,7 +35,7 @@ def stand_ins(folder):
     centroids, target = grey_matter(make_head(mesh))[0], np.array([-35, -16, 44]) * MM
     shift = target - centroids[np.linalg.norm(centroids - target, axis=1).argmin()]
     mesh, own = Mesh(mesh.nodes + shift, mesh.tets, mesh.tags), folder / "m2m_ernie"
-    head, ball = make_head(mesh), icosphere(2)
+    head, ball = make_head(mesh), icosphere(3)
     write_gmsh(own / "ernie.msh", mesh)
     save_warp(own / "toMNI/MNI2Conform_nonl.nii.gz", lambda at: at + np.array([2, 5, -14]))
     marks = np.array([[0, 95, -30], [0, -95, -30], [-75, 0, -35], [75, 0, -35]]) * MM + shift

@@ -32,6 +32,7 @@ from hpcfield.targeting.atlas import (
     mean_magnitudes,
     on_rim,
     parcel_means,
+    preference,
     scalp_grid,
 )
 from hpcfield.targeting.atlas_results import AtlasResult, ParcelPose, some_parcels
@@ -108,7 +109,7 @@ def atlas_result(
             "distance."
         )
     grid = scalp_grid(search.space.step)
-    sites = np.nanargmax(found.values, axis=0)
+    sites = np.nanargmax(found.values * preference(found.angles), axis=0)
     columns = np.arange(len(sites))
     values = found.values[sites, columns].astype(float)
     angles = found.angles[sites, columns].astype(float)

@@ -25,7 +25,7 @@ from hpcfield.targeting.space import SearchSpace
 
 ModePanels = Iterable[tuple[slice, Floats]]  # some rows of the points, and the modes there
 
-_FORWARDS = 0.998  # of its value, by which a pose counts whose handle points forwards
+_FORWARDS = 0.996  # of its value, by which a pose counts whose handle points forwards
 _POSITIONS_AT_ONCE = 16
 
 
@@ -39,7 +39,7 @@ def scalp_grid(step: float) -> Floats:
 
 def preference(angles: Floats) -> Floats:
     """Return factors by which the handle points backwards, unless forwards gains something."""
-    return np.where(np.abs(angles) > np.pi / 2 + 1e-9, _FORWARDS, 1).astype(np.float32)
+    return np.where(np.abs(angles) > np.pi / 2 + 1e-5, _FORWARDS, 1).astype(np.float32)
 
 
 def parcel_means(panels: ModePanels, parcels: Parcels, weights: Floats) -> Floats:
