@@ -286,13 +286,13 @@ def test_one_head_spreads_over_three_hosts_and_survives_the_loss_of_one(
 ):
     text = STUDY.replace("rank = 12", table).partition("[sweep]")[0]
     studies = [write_study(tmp_path / name, small_files, text=text) for name in ("here", "there")]
-    mesh = phantom(1, divisions=4)
+    mesh = phantom(1, divisions=5 if task == "panel" else 4)
     for study in studies:
         write_gmsh(study.with_name("head.msh"), mesh)
         write_points(study.with_name("points.csv"), grey_matter_points(make_head(mesh), 500))
     hpcfield.run(studies[0], progress=False)
     diary = tmp_path / "diary"
-    cluster = CLUSTER.replace("workers = 2", "workers = 3") + worker_diary.prologue(diary)
+    cluster = CLUSTER.replace("workers = 2", "workers = 3") + worker_diary.prologue(diary, 3)
     (tmp_path / "c.toml").write_text(cluster)
 
     def begun():
