@@ -11,7 +11,7 @@ from hpcfield.engine.job import Footprint, Job, Layout, Sizes, Task
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject
-from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint
+from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, solver_footprint, surface_share
 from hpcfield.jobs.stored_search import AfterSearch
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
@@ -23,6 +23,7 @@ from hpcfield.store.layout import Variable
 from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
 
+_SURFACE_SECONDS = 1.2
 _NODE_SECONDS = 8e-6  # for the figures and the pictures
 
 
@@ -86,7 +87,8 @@ class FieldJob(AfterSearch, SolvingJob):
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the one task."""
         seconds = self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
-        return [Task(_solve, seconds=3 + _NODE_SECONDS * sizes["nodes"] + seconds)]
+        seconds += _SURFACE_SECONDS * surface_share(sizes["nodes"])
+        return [Task(_solve, seconds=_NODE_SECONDS * sizes["nodes"] + seconds)]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the solver and of the pictures."""

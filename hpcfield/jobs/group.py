@@ -50,7 +50,7 @@ _CHOICE_BYTES = 28
 _MAP_BYTES = 48
 _DISK_BYTES = 13.2
 _SEARCH_MEMORY = 5e8  # bytes, for one subject's search
-_MAP_SECONDS = 0.5  # for one subject and target, before the first position
+_MAP_SECONDS = 0.25  # for one subject and target, before the first position
 _POSITION_SECONDS = 0.002
 _ALL = slice(None)
 

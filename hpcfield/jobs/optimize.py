@@ -37,6 +37,7 @@ from hpcfield.jobs.solving import (
     SolvingJob,
     refined_footprint,
     solver_footprint,
+    surface_share,
 )
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
@@ -66,6 +67,8 @@ from hpcfield.targeting.landscape import Landscape, Setting
 from hpcfield.targeting.optimum import SearchResult, find_optimum
 from hpcfield.targeting.space import ANGLE_ZERO
 
+_CURRENTS_SECONDS = 2.0  # for the equivalent currents and their tables
+_CLIMBING_SECONDS = 0.4
 _POSITION_SECONDS = 0.002
 _POSITION_SECONDS_WITH_FIELDS = 0.01  # where the field at every point of the regions counts
 _POSE_SECONDS = 2e-4  # without auxiliary dipoles
@@ -160,7 +163,10 @@ class OptimizeJob(SolvingJob, SearchOptions):
         """List the reciprocal solves, the blocks of the map, and the search for its best pose."""
         solve_seconds = self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
         refining = self._refinement_cost(sizes).seconds if self.accuracy else 0
-        first = Task(_reciprocity, seconds=4 + 1.5 * solve_seconds + refining)
+        share = surface_share(sizes["nodes"])
+        first = Task(
+            _reciprocity, seconds=share * _CURRENTS_SECONDS + 1.5 * solve_seconds + refining
+        )
         seconds = _POSITION_SECONDS_WITH_FIELDS if self.goal.needs_basis else _POSITION_SECONDS
         if "cortex" in sizes:
             seconds = sizes["angles"] * (_POSE_SECONDS + _HOT_SPOT_SECONDS * sizes["cortex"])
@@ -169,7 +175,11 @@ class OptimizeJob(SolvingJob, SearchOptions):
             for index, rows in enumerate(blocks(sizes["positions"], POSITIONS_PER_BLOCK))
         ]
         estimating = accuracy_costs.estimate_seconds(self.solver_method, self, sizes["nodes"])
-        return [first, *maps, *parallel_tasks(_best, 1, maps, 1 + estimating)]
+        return [
+            first,
+            *maps,
+            *parallel_tasks(_best, 1, maps, share * _CLIMBING_SECONDS + estimating),
+        ]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the map, and of the solver if there is one."""

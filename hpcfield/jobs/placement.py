@@ -37,7 +37,7 @@ _NOMINAL_PER_TASK = 512  # positions
 _ATTITUDES_PER_TASK = 128
 _MOST_SAMPLES = 2e10  # over all nominal poses
 _SAMPLE_SECONDS = 4e-8
-_SEARCH_SECONDS = 0.2  # for laying out a search, before its first position
+_SEARCH_SECONDS = 0.1  # for laying out a search, before its first position
 _POSITION_SECONDS = 0.003
 
 _sampler: LastValue[ErrorSampler] = worker_cache()

@@ -29,6 +29,9 @@ FLOPS = 3e10  # of one core, for estimates
 VECTOR_BYTES = 12  # of the field at one point
 NARROW_BLOCK = 16  # sources that cost as much as one
 
+_ORDINARY_NODES = 50_000
+_LEAST_SHARE = 0.2
+
 
 class SolvingJob(Job, SolverChoice):
     """A job that solves a head. Only an optimisation from a basis does without one."""
@@ -82,6 +85,16 @@ class SolvingJob(Job, SolverChoice):
         if factor := factor_job(method, head, self.out):
             method = method.model_copy(update={"factor": str(factor.out)})
         return resident_subject(head, cap=cap, warp=warp, method=method)
+
+
+def surface_share(nodes: int) -> float:
+    """Estimate a head's share of the work on scalp and cortex that an ordinary mesh takes.
+
+    That work grows with the surfaces' facets, up to a fixed number of samples. Zero nodes stand
+    for a head that is not known.
+    """
+    facets = min(1, (nodes or _ORDINARY_NODES) / _ORDINARY_NODES) ** (2 / 3)
+    return _LEAST_SHARE + (1 - _LEAST_SHARE) * facets
 
 
 def solver_footprint(
