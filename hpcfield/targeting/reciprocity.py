@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpcfield.analysis.hot_spot import SIZES, CortexValues, HotSpotScore
-from hpcfield.analysis.measures import magnitudes_of
-from hpcfield.analysis.regional import shares_above
-from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints, blocks
+from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.bases.modes import combine, gram
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents, Solver
 from hpcfield.targeting.landscape import Setting
 from hpcfield.targeting.objective import Goal, Objective
@@ -17,8 +16,10 @@ from hpcfield.targeting.search import survey_offsets
 
 _ERROR_MARGIN = 20 * MM  # beyond the search, where errors of placement lead
 _TYPICAL = 500  # poses
-_AT_ONCE = 50  # of those
-_NEARLY_HOT = 0.8  # of the least field in the largest hot spot
+_LEADING = 128  # modes
+_SAMPLES = 10_000  # points, from which the least field in a hot spot is estimated
+_POINTS_AT_ONCE = 512
+_NEARLY_HOT = 0.75  # of the least field in the largest hot spot
 _TRUNCATION = 2e-3  # relative error of the fields in a region; that of their norms is far less
 
 
@@ -65,8 +66,8 @@ def of_hot_spot(
     typical = _typical(currents, setting)
     kept = np.flatnonzero(_may_be_hot(typical, modes, cortex.weights))
     both = np.union1d(kept, rows)
-    principal, mixing = _principal(typical, modes[:, both], cortex.weights[both])
-    fields = combine(principal, modes[:, kept]).transpose(0, 2, 1)
+    principal, mixing = _principal(typical, modes.take(both, axis=1), cortex.weights[both])
+    fields = combine(principal, modes.take(kept, axis=1)).transpose(0, 2, 1)
     score = HotSpotScore(
         goal.kind, np.ascontiguousarray(fields), cortex.weights[kept], cortex.values[kept]
     )
@@ -83,14 +84,24 @@ def _typical(currents: Currents, setting: Setting) -> Floats:
 
 
 def _may_be_hot(typical: Floats, modes: Floats, weights: Floats) -> Bools:
-    found = np.zeros(len(weights), np.bool_)
-    for poses in blocks(len(typical), _AT_ONCE):
-        for field in combine(A_PER_US * typical[poses], modes):
-            magnitudes = magnitudes_of(field)
-            top = float(magnitudes.max())
-            shares = shares_above(magnitudes, weights, top)
-            least = top * np.count_nonzero(shares[1:] >= SIZES[-1]) / (len(shares) - 1)
-            found |= magnitudes >= _NEARLY_HOT * least
+    """Mark the points that come near to some pose's hot spot. The leading modes tell that."""
+    mixing = (A_PER_US * typical[:, :_LEADING]).astype(np.float32)
+
+    def squares(points: slice) -> Floats:
+        by_axis = np.ascontiguousarray(modes[:_LEADING, points].transpose(2, 0, 1))
+        return np.square(mixing @ by_axis).sum(axis=0)
+
+    few = slice(None, None, 1 + len(weights) // _SAMPLES)
+    limits = _NEARLY_HOT**2 * np.quantile(
+        squares(few), 1 - SIZES[-1], axis=1, weights=weights[few], method="inverted_cdf"
+    )
+    found = np.empty(len(weights), np.bool_)
+
+    def mark(start: int, stop: int) -> None:
+        found[start:stop] = (squares(slice(start, stop)) >= limits[:, None]).any(axis=0)
+
+    with single_threaded_blas():
+        in_parallel(mark, len(weights), _POINTS_AT_ONCE)
     return found
 
 
