@@ -28,9 +28,9 @@ SUBGENUAL = 117  # Schaefer's parcel that is nearest to the subgenual cingulate
 SEARCH = ("--space=fsaverage", "--step-mm=2", "--step-deg=30", "--coil", FLAT)
 HAND_MM = (-35, -16, 44)
 PULSES = 250
-NOISE = 0.6  # the standard deviation of the MEPs' natural logarithm
+NOISES = (0.6, 2.0)  # standard deviations of the MEPs' natural logarithm: usual, and very large
 SEEDS = 20
-MORE_SEEDS = 60  # for the intervals
+MORE_SEEDS = 60  # at the large noise, where the intervals are put to the test
 
 
 def twice(flag: str, files: list[Path]) -> list[object]:
@@ -44,7 +44,7 @@ def full_basis(folder: Path) -> tuple[Path, Path]:
 
 
 def atlas(folder: Path) -> None:
-    """Time the command with its registration. Compare with searches on the head, and solves."""
+    """Time the command with its registration. Compare with solves and with searches."""
     mesh, basis = full_basis(folder)
     out = folder / "atlas.zarr"
     for old in (out, *folder.glob("registration-*.zarr")):
@@ -69,12 +69,14 @@ def atlas(folder: Path) -> None:
     for field, (row, parcel) in zip(fields, chosen.iterrows(), strict=True):
         solved = np.linalg.norm(field[store["point_parcel"] == row].mean(axis=0))
         region = {"mask": ATLASES, "labels": parcel["name"], "space": "fsaverage"}
-        search = {"search_radius_mm": 30, "step_mm": 2, "step_deg": 5}
-        searched = subject.optimize(FLAT, **region, **search)
-        ratios.append(parcel["value_v_per_m"] / np.array([solved, searched.value]) - 1)
-    for name, found in zip(
-        ("a solve", "`optimize` on the head"), np.transpose(ratios), strict=True
-    ):
+        search = {"search_radius_mm": 50, "step_mm": 3, "step_deg": 10}
+        searched = [
+            subject.optimize(FLAT, **region, **search, basis=source).value
+            for source in (basis, None)
+        ]
+        ratios.append(parcel["value_v_per_m"] / np.array([solved, *searched]) - 1)
+    names = ("a solve", "`optimize` on the basis", "`optimize` on the head's elements")
+    for name, found in zip(names, np.transpose(ratios), strict=True):
         print(f"  from {name}: {found.min():+.2%} to {found.max():+.2%} (bar 2 %)")
     print(f"  {best['on_edge'].sum()} parcels are on the edge, and are not compared")
 
@@ -151,14 +153,16 @@ def session(subject: Subject, points: Floats, pulses: int) -> Floats:
     return np.vstack(list(parts)).T.copy()
 
 
-def planted(points: Floats, fields: Floats, rng: np.random.Generator) -> tuple[int, Floats, float]:
+def planted(
+    points: Floats, fields: Floats, rng: np.random.Generator, noise: float
+) -> tuple[int, Floats, float]:
     """Choose a well stimulated point near the hand area. Also give its MEPs and its threshold."""
     near = np.flatnonzero(np.linalg.norm(points / MM - HAND_MM, axis=1) < 12)
     means = fields[near].mean(axis=1)
     row = int(rng.choice(near[means > np.median(means)]))
     middle = np.quantile(fields[row], 0.6)
     rise = 1 / (1 + np.exp(-8 * (fields[row] / middle - 1)))
-    meps = 20 * 100**rise * rng.lognormal(0, NOISE, len(rise))
+    meps = 20 * 100**rise * rng.lognormal(0, noise, len(rise))
     threshold = middle * (1 - np.log(np.log(100) / np.log(50 / 20) - 1) / 8)
     return row, meps, float(threshold)
 
@@ -169,43 +173,45 @@ def fitted(points: Floats, fields: Floats, meps: Floats) -> MotorMap:
 
 
 def motor(folder: Path) -> None:
-    """Each seed has its own spot, pulses and noise. After twenty, only 40 mm are mapped."""
+    """At the large noise, only the cortex within 40 mm is mapped, which saves time."""
     subject = Subject.load(unpack("medium", folder), estimate_error=False)
     points = mapped_points(subject.solving, None, PULSES)
     pool = session(subject, points, 2 * PULSES)
+    planted_spots(points, pool, NOISES[0], SEEDS)
+    near = np.linalg.norm(points / MM - HAND_MM, axis=1) < 40
+    planted_spots(points[near], pool[near], NOISES[1], MORE_SEEDS)
+
+
+def planted_spots(points: Floats, pool: Floats, noise: float, seeds: int) -> None:
+    """Each seed has its own spot, its own half of the pulses, and its own noise."""
     found = []
     shuffled = 0
-    for seed in range(MORE_SEEDS):
-        if seed == SEEDS:
-            near = np.linalg.norm(points / MM - HAND_MM, axis=1) < 40
-            points = points[near]
-            pool = pool[near]
+    for seed in range(seeds):
         rng = np.random.default_rng(seed)
         fields = pool[:, rng.choice(2 * PULSES, PULSES, replace=False)]
-        row, meps, threshold = planted(points, fields, rng)
+        row, meps, threshold = planted(points, fields, rng, noise)
         if seed < SEEDS // 2:
             shuffled += fitted(points, fields.copy(), rng.permutation(meps)).spot is not None
         spot = fitted(points, fields, meps).spot
         low, high = spot.threshold_95_v_per_m or (np.nan, np.nan)
         apart = np.linalg.norm(spot.point_mm - points[row] / MM)
-        found.append((apart, spot.radius_95_mm, low <= threshold <= high, spot.r_squared))
-        if seed + 1 in (SEEDS, MORE_SEEDS):
-            apart, radii, covered, r_squared = np.transpose(found)
-            print(
-                f"{seed + 1} seeds, {len(points):,} points, R² {r_squared.mean():.2f}: "
-                f"{np.sum(apart <= 5)} within 5 mm, {apart.max():.1f} mm at worst; the radius is "
-                f"{np.median(radii):.1f} mm, and covers {np.sum(apart <= radii + 1e-9)}; the "
-                f"threshold's interval covers {covered.sum():.0f}",
-                flush=True,
-            )
-    print(f"  {shuffled} of {SEEDS // 2} shuffled sessions have a spot")
+        found.append((apart, spot.radius_95_mm, low <= threshold <= high, spot.r_squared, low > 0))
+    apart, radii, covered, r_squared, has_interval = np.transpose(found)
+    print(
+        f"noise {noise}, {seeds} seeds, {len(points):,} points, R² {r_squared.mean():.2f}: "
+        f"{np.sum(apart <= 5)} within 5 mm, {apart.max():.1f} mm at worst; the radius is "
+        f"{np.median(radii):.1f} mm, and covers {np.sum(apart <= radii + 1e-9)}; the threshold's "
+        f"interval covers {covered.sum():.0f} of {has_interval.sum():.0f}; {shuffled} of "
+        f"{SEEDS // 2} shuffled sessions have a spot",
+        flush=True,
+    )
 
 
 def fit(folder: Path) -> None:
     subject = Subject.load(unpack("medium", folder), estimate_error=False)
     points = subject.anatomy.default_points()
     fields = session(subject, points, PULSES)
-    _, meps, _ = planted(points, fields, np.random.default_rng(0))
+    _, meps, _ = planted(points, fields, np.random.default_rng(0), NOISES[0])
     fitted(points[:100], fields[:100].copy(), meps)
     seconds, _ = timed(fitted, points, fields, meps)
     print(f"{len(points):,} points, with shuffles and bootstrap: {seconds:.1f} s (bar 30)")
