@@ -12,6 +12,8 @@ from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
 from hpcfield.cache import LastValue
+from hpcfield.coils.coil import Coil as Windings
+from hpcfield.coils.poses import Poses as PlacedPoses
 from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.memory import head_file, image_file, points_file, table_file
 from hpcfield.kernels.threads import single_threaded_blas
@@ -117,20 +119,23 @@ class Subject:
             How the MNI template is fitted to a head without a warp. "deformable" follows the gyri,
             and takes some ten seconds; "affine" is approximate.
         solver : str
-            "fem", "fem2", "petsc", "bem" or "lu".
+            The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for
+            "fem" through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
         solver_options : mapping, optional
             That solver's options, such as ``{"tolerance": 1e-4}``.
         accuracy : float, optional
             Refine the head round points or targets until the estimated relative error is within
             this, as in 0.02 for 2 %. By default the mesh is solved as it is.
         refinement_gb : float
-            The memory in GB that refinement may take. If that ends it, a warning gives the error.
+            The memory in GB that refinement may take. If it needs more, it stops, and a warning
+            gives the error that was reached.
         estimate_error : bool
-            Whether to estimate the numerical error where nothing is refined.
+            Whether to estimate the numerical error when no accuracy is given.
         conductivities : mapping, optional
             Conductivities in S/m by tag or tissue name, where they are not the defaults.
         anisotropy : str, optional
-            How diffusion tensors become conductivities: "vn", "dir" or "mc".
+            How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+            "mc" (mean conductivity). By default all tissues are isotropic.
         tensor : path or nibabel image, optional
             The diffusion tensors, as six volumes in FSL's order.
         size_mm : float, optional
@@ -138,7 +143,7 @@ class Subject:
         tissues : mapping, optional
             For a label volume, the tissue of each label: a tag, a name or "air".
         trust : sequence of str
-            The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+            The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
             "warp" or "region".
 
         Returns
@@ -203,7 +208,8 @@ class Subject:
             The handle's angle in degrees, counter-clockwise as seen from outside. At 0, which is
             the default, it points to the back in the frame of the mesh.
         midline_deg : float or array, optional
-            In place of that, the angle in degrees from the midline that the landmarks define.
+            In place of `angle_deg`, the angle in degrees from the midline that the landmarks
+            define.
         distance_mm : float or array, optional
             The distance in mm from the scalp to the coil's origin; by default as in a poses table.
         didt_a_per_us : float or array, optional
@@ -247,7 +253,7 @@ class Subject:
 
         Parameters
         ----------
-        coil : Coil
+        coil : Coil, str or path
             The coil, or anything that `Coil.load` takes.
         poses : Poses, array, DataFrame or path
             What `place` returned; matrices in mm, shape (4, 4) or (n, 4, 4), which are taken at
@@ -290,19 +296,10 @@ class Subject:
                 "the field",
                 "Take fewer poses or points, or let `hpcfield.simulate` write a store.",
             )
-            solving = self._solving(names_cortex(wanted))
-            matrices = placed.poses.matrices
-            didt = placed.poses.didt
-            errors = np.full(len(matrices), np.nan)
-            if options.accuracy:
-                fields, errors = refined_at_points(
-                    solving, windings, matrices, didt, positions, options
-                )
-            else:
-                response = solving.response(key, lambda: positions)
-                fields = fields_at_poses(response, windings, matrices, didt, len(positions))
-                if options.estimate_error:
-                    errors[:BLOCK] = point_errors(solving, windings, matrices[:BLOCK], positions)
+            solving = self._solving(on_surface=names_cortex(wanted))
+            fields, errors = _fields_and_errors(
+                solving, windings, placed.poses, positions, key, options
+            )
         shortfall = list(options.shortfall(largest(errors)))
         warn_of(shortfall)
         return as_dataset(
@@ -358,7 +355,7 @@ class Subject:
 
         Parameters
         ----------
-        coil : Coil
+        coil : Coil, str or path
             The coil, or anything that `Coil.load` takes.
         target_mm : array, shape (3,), optional
             The centre in mm of a sphere, whose grey matter is the target.
@@ -381,9 +378,9 @@ class Subject:
             Shapes that are added to the target. Each has the keys of a region in a study file, such
             as `centre_mm` and `radius_mm`, or `mask` and `labels`.
         intersection : list of mapping
-            Shapes to which the target is then limited.
+            Shapes to which the target is limited, after `union`.
         difference : list of mapping
-            Shapes that are then removed.
+            Shapes that are removed, after `union` and `intersection`.
         largest_cluster : mapping, optional
             Aim at the largest cluster of a map within that region. It has the keys of `map`, and
             may have the `percent` of the wanted values that count, and the target's `radius_mm`.
@@ -416,11 +413,12 @@ class Subject:
         handle_deg : (float, float), optional
             The allowed angles in degrees, counter-clockwise from the first. By default all are.
         clearance : str
-            "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+            What happens if the coil would touch the head: "lift" moves it away along its axis, and
+            "reject" excludes the pose.
         normal_radius_mm : float
             The radius in mm over which the scalp's normals are averaged.
         tolerance : float
-            The error allowed in the map, relative to its maximum.
+            The error that is allowed in the map of the objective, relative to its maximum.
         wanted_v_per_m : float
             The field in V/m for which the dose is given.
         basis : path, optional
@@ -478,9 +476,8 @@ class Subject:
         )
         windings = windings_of(coil)
         with single_threaded_blas():
-            best = search_in_memory(
-                self._solving(goal.target.on == "surface"), windings, goal, options, basis
-            )
+            solving = self._solving(on_surface=goal.target.on == "surface")
+            best = search_in_memory(solving, windings, goal, options, basis)
         warn_of(best.warnings)
         return best
 
@@ -512,7 +509,7 @@ class Subject:
             The atlas: a volume of labels, or an .annot, GIFTI or CIFTI file, or one such file for
             each hemisphere.
         space : str
-            Its space: "subject", "mni", "fsaverage" or "fs_lr".
+            The space of the atlas: "subject", "mni", "fsaverage" or "fs_lr".
         sphere : sequence of path
             The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
         step_mm : float
@@ -526,7 +523,8 @@ class Subject:
         handle_deg : (float, float), optional
             The allowed angles from the midline in degrees, counter-clockwise from the first.
         clearance : str
-            "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+            What happens if the coil would touch the head: "lift" moves it away along its axis, and
+            "reject" excludes the pose.
         wanted_v_per_m : float
             The field in V/m for which the doses are given.
 
@@ -594,9 +592,9 @@ class Subject:
         didt_a_per_us : float, optional
             The pulses' dI/dt in A/µs, if their files do not give it.
         percent_of_output : float, optional
-            In place of that, the stimulator's setting.
+            In place of `didt_a_per_us`, the stimulator's setting in per cent.
         max_didt_a_per_us : float, optional
-            The dI/dt at full output, in place of that in the coil's file.
+            The dI/dt in A/µs at the stimulator's full output; by default that in the coil's file.
         scale : str
             The sigmoid is fitted to the MEPs' logarithm ("log"), or to the MEPs ("linear").
         threshold_uv : float
@@ -640,7 +638,9 @@ class Subject:
         with single_threaded_blas():
             session = Session.of(poses, meps)
             responses = session.responses(anatomy.site_finder(), windings, anatomy.scalp, options)
-            notes = responses.notes + (validity_notes(responses, windings, store) if store else [])
+            notes = list(responses.notes)
+            if store:
+                notes += validity_notes(responses, windings, store)
             result, arrays = motor_map_in_memory(
                 self.solving, windings, responses, options, placing, store
             )
@@ -667,7 +667,7 @@ class Subject:
         coil : Coil, str or path
             The array: "five-coil", a coil with several stimulators, or a .toml file of coils.
         pose : Poses, array, DataFrame or path
-            Its one pose.
+            The pose of the array. Give exactly one.
         target : mapping
             The keys of a region in a study file, such as `centre_mm`, `radius_mm` and `space`.
         direction : array of shape (3,) or str, optional
@@ -782,7 +782,7 @@ class Subject:
         return options
 
     def _solving(self, on_surface: bool) -> Solving:
-        """Return the subject's solver, which on the cortex recovers its field if it can."""
+        """Return the subject's solver. For values on a surface it uses patch recovery if it can."""
         method = self.solving.method
         if not (on_surface and "recovery" in type(method).model_fields):
             return self.solving
@@ -800,3 +800,22 @@ class Subject:
         if self.anatomy.warp:
             parts.append("with warp")
         return f"<Subject {Path(self.anatomy.source.source).name!r}, {', '.join(parts)}>"
+
+
+def _fields_and_errors(
+    solving: Solving,
+    coil: Windings,
+    poses: PlacedPoses,
+    points: Floats,
+    points_key: str | None,
+    options: AccuracyOptions,
+) -> tuple[Floats, Floats]:
+    """Return E, (pose, point, 3), and each pose's numerical error, which is NaN if unknown."""
+    if options.accuracy:
+        return refined_at_points(solving, coil, poses.matrices, poses.didt, points, options)
+    response = solving.response(points_key, lambda: points)
+    fields = fields_at_poses(response, coil, poses.matrices, poses.didt, len(points))
+    errors = np.full(len(poses.matrices), np.nan)
+    if options.estimate_error:
+        errors[:BLOCK] = point_errors(solving, coil, poses.matrices[:BLOCK], points)
+    return fields, errors
