@@ -145,7 +145,7 @@ def pose(subject: Subject, coil: Any, poses: Any, *, pose: str | int = 0) -> Fig
     ----------
     subject : Subject
         The head.
-    coil : Coil
+    coil : Coil, str or path
         The coil, or anything that `Coil.load` takes.
     poses : Poses, array, DataFrame or path
         Any poses that `Subject.simulate` takes, such as the `matrix_mm` of an optimum.

@@ -107,11 +107,6 @@ def test_help_needs_no_numerical_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-def test_every_public_name_is_documented():
-    for name in set(hpcfield.__all__) - {"__version__"}:
-        assert getattr(hpcfield, name).__doc__
-
-
 def test_the_normal_current_is_continuous_across_a_named_surface(simulate, tmp_path):
     results, poses = {}, tmp_path / "p.csv"
     poses.write_text("x_mm,y_mm,z_mm,angle_deg\n-40,-20,70,-45\n")

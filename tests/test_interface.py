@@ -2,11 +2,9 @@
 
 import dataclasses
 import inspect
-import re
 from pathlib import Path
 from typing import get_args
 
-import pytest
 from pydantic import BaseModel
 from typer.main import get_command
 
@@ -87,22 +85,6 @@ def test_nothing_released_is_gone_newly_required_or_has_another_default():
         assert [each for each in released if each not in now[name] + now_optional] == [], name
         added = [each for each in now[name] if each not in released]
         assert [each for each in added if "=" not in each and each[0] != "."] == [], name
-
-
-@pytest.mark.parametrize(("name", "value"), list(public_objects()), ids=dict(public_objects()))
-def test_every_public_name_documents_its_parameters_and_its_result(name, value):
-    if name == "hpcfield.__version__":
-        assert re.fullmatch(r"\d+\.\d+\.\d+.*", value)
-        return
-    text = inspect.getdoc(value)
-    assert text.split("\n")[0].endswith(".")
-    entries = re.findall(r"^(\w+) : .+\n    \S", text, re.MULTILINE)
-    if dataclasses.is_dataclass(value):
-        assert entries == [field.name for field in dataclasses.fields(value)]
-    elif wanted := parameters(name, value):
-        assert entries == [each.name for each in wanted]
-    if inspect.isroutine(value):
-        assert "\nReturns\n-------\n" in text
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ class FileCheck:
     frame : str or None
         The frame in which its positions are read, if it has any.
     warnings : tuple of str
-        What is unlikely, and what was assumed.
+        The warnings about what is unlikely in the file, and about what was assumed.
     error : str or None
         Why the other commands would refuse it, if they would.
     """
@@ -88,7 +88,7 @@ def check(
         A .png file for one picture of that head's tissues, cap and poses. Without a head that can
         be read, none is written.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     overwrite : bool
         Whether a picture that exists may be replaced.

@@ -41,16 +41,16 @@ def tes(
     ----------
     head : str, path or nibabel image
         A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
-        built-in head such as "sphere" or "phantom-1".
+        built-in head such as "fsaverage", "sphere" or "phantom-1".
     montage : path or mapping
         A TOML file of electrodes and montages, or its tables.
     out : path
         The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
         objects in memory are saved in the folder `<out>.inputs`.
     voxel_mm : float, optional
-        Also image J and Bz, on voxels of this size in mm.
+        The size in mm of the voxels on which J and Bz are given. By default no image is made.
     like : path or nibabel image, optional
-        In place of that, an image whose grid they take.
+        In place of `voxel_mm`, an image on whose grid J and Bz are given.
     cap : path or DataFrame, optional
         Positions of electrodes and landmarks in mm; by default those of the head's SimNIBS folder.
         Electrodes that it lacks are measured on the scalp.
@@ -63,11 +63,12 @@ def tes(
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
@@ -130,7 +131,7 @@ def leadfield(
     ----------
     head : str, path or nibabel image
         A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
-        built-in head such as "sphere" or "phantom-1".
+        built-in head such as "fsaverage", "sphere" or "phantom-1".
     out : path
         The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
         objects in memory are saved in the folder `<out>.inputs`.
@@ -140,21 +141,23 @@ def leadfield(
         The EEG electrodes; by default those of the head's SimNIBS folder, or else of the 10-10
         system.
     points : array, DataFrame, path or str, optional
-        Where the field is wanted: positions in mm, shape (n, 3); a table of x_mm, y_mm and z_mm; or
-        a part of the head, such as "elements" or "inside:1+2". The default is the central surface
-        of the SimNIBS folder, or else even samples of grey matter.
+        Where the dipoles lie: positions in mm, shape (n, 3); a table of x_mm, y_mm and z_mm; or a
+        part of the head, such as "elements" or "inside:1+2". The default is the central surface of
+        the SimNIBS folder, or else even samples of grey matter.
     solver : str
-        "fem", "fem2", "petsc", "bem" or "lu".
+        The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for "fem"
+        through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs

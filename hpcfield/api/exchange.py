@@ -49,7 +49,7 @@ class CoilCheck:
     peak_v_per_m : float
         The largest field at that depth, in V/m at 1 A/µs.
     half_depth_mm : float
-        How much deeper the field has fallen to a half, in mm.
+        The further depth in mm at which the field has fallen to half of that.
     """
 
     name: str
@@ -106,14 +106,14 @@ def convert_poses(
         The file to write. Its ending gives the format: .csv, .xml (Localite), .txt (Brainsight) or
         .mrk (ANT).
     head : str, path or nibabel image, optional
-        The head, which poses that are given by sites on the scalp need.
+        The head. It is needed for poses that are given as sites on the scalp, or in MNI space.
     cap : path or DataFrame, optional
         Positions of electrodes and landmarks in mm; by default those of the head's SimNIBS folder.
         Electrodes that it lacks are measured on the scalp.
     image : path or nibabel image, optional
         The T1 that is navigated on. ANT's files and some of Brainsight's refer to it.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     overwrite : bool
         Whether a file that exists may be replaced.
@@ -206,7 +206,7 @@ def fit_coil(
     ----------
     head : str, path or nibabel image
         A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
-        built-in head such as "sphere" or "phantom-1".
+        built-in head such as "fsaverage", "sphere" or "phantom-1".
     coil : Coil, str or path
         The coil. It must be built in or have a file, to which the result refers.
     out : path

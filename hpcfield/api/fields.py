@@ -58,7 +58,7 @@ def simulate(
     ----------
     head : str, path or nibabel image
         A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
-        built-in head such as "sphere" or "phantom-1".
+        built-in head such as "fsaverage", "sphere" or "phantom-1".
     coil : Coil, str or path
         The coil, or anything that `Coil.load` takes.
     poses : Poses, array, DataFrame or path
@@ -75,24 +75,27 @@ def simulate(
         a part of the head, such as "elements" or "inside:1+2". The default is the central surface
         of the SimNIBS folder, or else even samples of grey matter.
     solver : str
-        "fem", "fem2", "petsc", "bem" or "lu".
+        The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for "fem"
+        through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
     accuracy : float, optional
         Refine the head round the points until the estimated relative error is within this, as
         in 0.02 for 2 %. By default the mesh is solved as it is.
     refinement_gb : float
-        The memory in GB that refinement may take. If that ends it, a warning gives the error.
+        The memory in GB that refinement may take. If it needs more, it stops, and a warning gives
+        the error that was reached.
     estimate_error : bool
-        Whether to estimate the numerical error where nothing is refined.
+        Whether to estimate the numerical error when no accuracy is given.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
@@ -159,7 +162,7 @@ def basis(
     ----------
     head : str, path or nibabel image
         A .msh file, a SimNIBS folder, a volume of tissue labels, a .toml file of surfaces, or a
-        built-in head such as "sphere" or "phantom-1".
+        built-in head such as "fsaverage", "sphere" or "phantom-1".
     out : path
         The Zarr store to write. If it is unfinished, the call resumes it. Arguments that are
         objects in memory are saved in the folder `<out>.inputs`.
@@ -182,17 +185,19 @@ def basis(
         a part of the head, such as "elements" or "inside:1+2". The default is the central surface
         of the SimNIBS folder, or else even samples of grey matter.
     solver : str
-        "fem", "fem2", "petsc", "bem" or "lu".
+        The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for "fem"
+        through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
@@ -303,15 +308,15 @@ def sweep(
         Shapes that are added to the region. Each has the keys of a region in a study file, such
         as `centre_mm` and `radius_mm`, or `mask` and `labels`.
     intersection : list of mapping
-        Shapes to which the region is then limited.
+        Shapes to which the region is limited, after `union`.
     difference : list of mapping
-        Shapes that are then removed.
+        Shapes that are removed, after `union` and `intersection`.
     largest_cluster : mapping, optional
         In place of all that, take a sphere round the largest cluster of a map within it. The keys
         are the map's `file` and wanted `sign`, and optionally its `space`, the `percent` of the
         wanted values that count, and `radius_mm`.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs

@@ -42,7 +42,8 @@ def bfield(
     z_only : bool
         Whether to compute Bz alone, which takes half the time.
     kernel : str
-        That of "free" space, or the "periodic" one of Yazdanian et al. (2020).
+        The Green's function: "free" for that of free space, or "periodic" for that of Yazdanian et
+        al. (2020).
     solenoidal : path, optional
         A NIfTI file for the Helmholtz projection of J.
     check : bool

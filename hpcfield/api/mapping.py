@@ -67,7 +67,7 @@ def atlas(
     out : path
         The Zarr store to write. If it is unfinished, the call resumes it.
     space : str
-        Its space: "subject", "mni", "fsaverage" or "fs_lr".
+        The space of the atlas: "subject", "mni", "fsaverage" or "fs_lr".
     sphere : sequence of path
         The spheres of a surface file's mesh, registered to fsaverage. "fs_lr" needs them.
     step_mm : float
@@ -81,7 +81,8 @@ def atlas(
     handle_deg : (float, float), optional
         The allowed angles from the midline in degrees, counter-clockwise from the first.
     clearance : str
-        "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+        What happens if the coil would touch the head: "lift" moves it away along its axis, and
+        "reject" excludes the pose.
     wanted_v_per_m : float
         The field in V/m for which the doses are given.
     cap : path or DataFrame, optional
@@ -94,7 +95,7 @@ def atlas(
         How the MNI template is fitted to a head without a warp: "affine" or "deformable". A surface
         atlas implies the latter.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
@@ -194,9 +195,9 @@ def motor_map(
     didt_a_per_us : float, optional
         The pulses' dI/dt in A/µs, if their files do not give it.
     percent_of_output : float, optional
-        In place of that, the stimulator's setting.
+        In place of `didt_a_per_us`, the stimulator's setting in per cent.
     max_didt_a_per_us : float, optional
-        The dI/dt at full output, in place of that in the coil's file.
+        The dI/dt in A/µs at the stimulator's full output; by default that in the coil's file.
     scale : str
         The sigmoid is fitted to the MEPs' logarithm ("log"), or to the MEPs ("linear").
     threshold_uv : float
@@ -212,17 +213,19 @@ def motor_map(
     cap : path or DataFrame, optional
         Positions of electrodes and landmarks, for poses that name them.
     solver : str
-        "fem", "fem2", "petsc", "bem" or "lu".
+        The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for "fem"
+        through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs

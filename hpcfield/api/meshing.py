@@ -45,7 +45,7 @@ def mesh(
         The tissue of each label: a tag, a name or "air". A table has the columns label and tissue.
         Without it, the labels are the tags.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     overwrite : bool
         Whether a file that exists may be replaced.

@@ -44,7 +44,7 @@ def submit(study: PathLike, *, cluster: PathLike, dry_run: bool = False) -> Subm
     cluster : path
         A cluster file with ``kind = "slurm"``.
     dry_run : bool
-        Whether only to make the scripts.
+        Whether to return the job scripts without submitting them.
 
     Returns
     -------

@@ -128,9 +128,9 @@ def optimize(
         Shapes that are added to the target. Each has the keys of a region in a study file, such
         as `centre_mm` and `radius_mm`, or `mask` and `labels`.
     intersection : list of mapping
-        Shapes to which the target is then limited.
+        Shapes to which the target is limited, after `union`.
     difference : list of mapping
-        Shapes that are then removed.
+        Shapes that are removed, after `union` and `intersection`.
     largest_cluster : mapping, optional
         Aim at the largest cluster of a map within that region. It has the keys of `map`, and
         may have the `percent` of the wanted values that count, and the target's `radius_mm`.
@@ -163,32 +163,36 @@ def optimize(
     handle_deg : (float, float), optional
         The allowed angles in degrees, counter-clockwise from the first. By default all are.
     clearance : str
-        "lift" backs a coil that touches the head off along its axis; "reject" bars the pose.
+        What happens if the coil would touch the head: "lift" moves it away along its axis, and
+        "reject" excludes the pose.
     normal_radius_mm : float
         The radius in mm over which the scalp's normals are averaged.
     tolerance : float
-        The error allowed in the map, relative to its maximum.
+        The error that is allowed in the map of the objective, relative to its maximum.
     wanted_v_per_m : float
         The field in V/m for which the dose is given.
     solver : str
-        "fem", "fem2", "petsc", "bem" or "lu".
+        The solver: "fem" or "fem2" for finite elements of first or second order, "petsc" for "fem"
+        through PETSc, "bem" for boundary elements, or "lu" for the direct solver.
     solver_options : mapping, optional
         The solver's options, such as ``{"tolerance": 1e-4}``.
     accuracy : float, optional
         Refine the head round the target until the estimated relative error is within this, as
         in 0.02 for 2 %. By default the mesh is solved as it is.
     refinement_gb : float
-        The memory in GB that refinement may take. If that ends it, a warning gives the error.
+        The memory in GB that refinement may take. If it needs more, it stops, and a warning gives
+        the error that was reached.
     estimate_error : bool
-        Whether to estimate the numerical error where nothing is refined.
+        Whether to estimate the numerical error when no accuracy is given.
     conductivities : mapping, optional
         Conductivities in S/m by tag or tissue name, where they are not the defaults.
     anisotropy : str, optional
-        How diffusion tensors become conductivities: "vn", "dir" or "mc".
+        How diffusion tensors become conductivities: "vn" (volume-normalised), "dir" (direct) or
+        "mc" (mean conductivity). By default all tissues are isotropic.
     tensor : path or nibabel image, optional
         The diffusion tensors; by default those of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
@@ -313,19 +317,19 @@ def uncertainty(
     position_mm : float, optional
         The size of the error along the scalp, in mm.
     angle_deg : float, optional
-        The size of the error of the handle, in degrees.
+        The size of the error of the handle's angle, in degrees.
     lift_mm : float, optional
         The size of the error away from the head, in mm.
     tilt_deg : float, optional
-        The size of the error of the coil's axis, in degrees.
+        The size of the tilt of the coil's axis, in degrees.
     quantiles : sequence of float, optional
         The quantiles to report, in rising order.
     robust : str, optional
         What the robust optimum maximises: the "mean", or the lowest "quantile".
     step_mm : float, optional
-        The step between nominal positions in mm.
+        The step in mm between the intended positions at which errors are sampled.
     step_deg : float, optional
-        The step between nominal angles in degrees.
+        The step in degrees between the intended handle angles at which errors are sampled.
     ranges : mapping, optional
         The lowest and the highest conductivity in S/m, by tag or tissue name. If any is given, only
         those tissues vary.

@@ -51,11 +51,11 @@ class Optimum:
     didt_a_per_us : float or None
         The dI/dt in A/µs that gives this field; None if no pose gives a field of the wanted sign.
     percent_of_output : float or None
-        The same in per cent of the stimulator's output, if the coil's file states its limit.
+        That dose in per cent of the stimulator's output, if the coil's file states its limit.
     map : xarray.Dataset
         `value`, `mean_E`, `lift_mm` and `allowed` over `position` and `angle_deg`.
     warnings : tuple of str
-        What needs a look.
+        The warnings about the inputs and the result.
     error : float or None
         The estimated numerical error of the value and of the dose, relative to them. It is None if
         the estimate is turned off, or the solver or a basis offers none.
