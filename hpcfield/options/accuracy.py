@@ -10,13 +10,21 @@ class AccuracyOptions(Settings):
 
     accuracy: Number | None = option(
         None,
-        "Refine round the points or the target until the relative error is within this, as in "
-        "0.02 for 2 %.",
+        "The relative error to reach, as in 0.02 for 2 %. The mesh is refined round the points or "
+        "the target until the estimated error is below it. By default nothing is refined.",
         ge=0.001,
         le=0.2,
     )
-    refinement_gb: Number = option(8.0, "The memory that refinement may take.", gt=0)
-    estimate_error: bool = option(True, "Estimate the numerical error where nothing is refined.")
+    refinement_gb: Number = option(
+        8.0,
+        "The memory in GB that refinement may take. If it needs more, it stops with a warning.",
+        gt=0,
+    )
+    estimate_error: bool = option(
+        True,
+        "Whether to estimate the numerical error when no accuracy is given. The estimate costs "
+        "about two solves.",
+    )
 
     def shortfall(self, error: float | None) -> tuple[str, ...]:
         """Return a warning if an accuracy is wanted and this error is not within it."""

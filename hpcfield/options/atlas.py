@@ -12,8 +12,13 @@ if TYPE_CHECKING:
 class AtlasSteps(Settings):
     """The grid of poses over the whole scalp."""
 
-    step_mm: Number = option(3.0, "The step between positions on a round head.", ge=1.5, le=20)
-    step_deg: Number = option(10.0, "The step between handle angles.", ge=5, le=90)
+    step_mm: Number = option(
+        3.0,
+        "The step in mm between the coil's positions, on a round head of the usual size.",
+        ge=1.5,
+        le=20,
+    )
+    step_deg: Number = option(10.0, "The step in degrees between the handle's angles.", ge=5, le=90)
 
 
 class AtlasOptions(AtlasSteps, PoseOptions):

@@ -16,20 +16,36 @@ class BasisOptions(Settings):
     """Which kind of basis is computed, and how large it is."""
 
     always_keyed = frozenset({"method", "rank", "tolerance", "training", "dipoles", "seed"})
-    method: Literal["modes", "msp"] = option("modes", "The kind of basis: modes or msp.")
+    method: Literal["modes", "msp"] = option(
+        "modes",
+        "The kind of basis: modes is trained on the fields of random sources, and msp (the "
+        "magnetic stimulation profile) starts from dipoles all over the scalp.",
+    )
     rank: Count = option(
         DEFAULT_RANK,
-        "The number of modes. With a tolerance it is the most that are kept, and by default "
-        f"{_RANK_WITH_TOLERANCE}.",
+        "The number of modes. With a tolerance, it is the largest number that is kept, and its "
+        f"default is {_RANK_WITH_TOLERANCE}.",
         ge=1,
         le=2048,
     )
     tolerance: Number | None = option(
-        None, "Keep the fewest modes that have this mean error, as in 0.01.", ge=1e-4, lt=0.5
+        None,
+        "The mean relative error that the basis may have, as in 0.01 for 1 %. The fewest modes "
+        "that reach it are kept.",
+        ge=1e-4,
+        lt=0.5,
     )
-    training: Literal["coils", "noise"] = option("coils", "Train the modes on coils or on noise.")
+    training: Literal["coils", "noise"] = option(
+        "coils",
+        "What the method modes is trained on: coils are random coils, and noise is white noise, "
+        "which needs many more modes for the same error.",
+    )
     dipoles: Count = option(
-        3000, "The number of dipoles that msp starts from.", ge=30, le=9000, multiple_of=3
+        3000,
+        "The number of dipoles that the method msp starts from. It must be a multiple of 3.",
+        ge=30,
+        le=9000,
+        multiple_of=3,
     )
     seed: Count = seed_option()
 
@@ -54,16 +70,20 @@ class PointSelection(Settings):
     """A sphere in the head's frame that selects among a basis's points."""
 
     always_keyed = frozenset({"centre_mm", "radius_mm"})
-    centre_mm: Triple | None = option(None, "Keep only the points round this centre, in mm.")
+    centre_mm: Triple | None = option(
+        None, "The centre in mm of a sphere. Only the points within the sphere are kept."
+    )
     radius_mm: Number = option(
-        REGION_RADIUS_MM, "The radius round that centre.", gt=0, le=_WIDEST_MM
+        REGION_RADIUS_MM, "The radius in mm of the sphere round the centre.", gt=0, le=_WIDEST_MM
     )
 
 
 class PointRegion(RegionTable):
     """A region that selects among a basis's points. Without a centre or a mask, all are kept."""
 
-    radius_mm: Number = option(REGION_RADIUS_MM, "The radius of that sphere.", gt=0, le=_WIDEST_MM)
+    radius_mm: Number = option(
+        REGION_RADIUS_MM, "The radius in mm of the sphere round the centre.", gt=0, le=_WIDEST_MM
+    )
 
     @property
     def is_plain(self) -> bool:

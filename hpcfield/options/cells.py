@@ -13,12 +13,20 @@ class CellOptions(Settings):
     """How a cell lies at its site."""
 
     depth_mm: Number | None = option(
-        None, "The soma's depth below the pial surface; by default, mid-cortex.", ge=0, le=10
+        None,
+        "The depth in mm of the soma below the pial surface. By default the soma lies halfway "
+        "through the cortex.",
+        ge=0,
+        le=10,
     )
     axis: Triple = option(
-        (0.0, 1.0, 0.0), "The direction in the cell's file that points to the pia."
+        (0.0, 1.0, 0.0), "The direction in the cell's file that is turned towards the pial surface."
     )
-    turn_deg: Number = option(0.0, "The turn about that axis, counter-clockwise from outside.")
+    turn_deg: Number = option(
+        0.0,
+        "The angle in degrees by which the cell is turned about its axis, counter-clockwise as "
+        "seen from outside.",
+    )
 
     @model_validator(mode="after")
     def _has_an_axis(self) -> Self:

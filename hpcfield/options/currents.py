@@ -17,7 +17,11 @@ class ImageOptions(Settings):
 
     always_keyed = frozenset({"voxel_mm"})
     voxel_mm: Number | None = option(
-        None, "Also image J and Bz, on voxels of this size.", ge=0.3, le=20
+        None,
+        "The size in mm of the voxels on which the current density J and the magnetic field Bz "
+        "are given. By default no image is made.",
+        ge=0.3,
+        le=20,
     )
 
 
@@ -25,7 +29,9 @@ class BiotSavartOptions(Settings):
     """How the magnetic field of an image of currents is computed."""
 
     kernel: Literal["free", "periodic"] = option(
-        "free", "The kernel: that of free space, or the periodic one."
+        "free",
+        "The Green's function: free gives the field in free space, and periodic follows Yazdanian "
+        "et al. (2020).",
     )
 
 
@@ -35,13 +41,31 @@ class Electrode(Settings):
     always_keyed = frozenset(
         {"name", "site", "position_mm", "diameter_mm", "size_mm", "angle_deg", "lead"}
     )
-    name: str
-    site: str | None = None  # of the cap, or of the 10-10 system
-    position_mm: Triple | None = None
-    diameter_mm: Length | None = None
-    size_mm: tuple[Length, Length] | None = None  # width, and length from front to back
-    angle_deg: Number = 0.0
-    lead: str | None = None  # a table of points, from the stimulator to the pad
+    name: str = Field(description="The name by which the montages refer to this electrode.")
+    site: str | None = option(
+        None,
+        "The name of a site of the cap or of the 10-10 system, at which the pad lies. Give either "
+        "this or position_mm.",
+    )
+    position_mm: Triple | None = option(
+        None, "A point in mm. The pad lies on the scalp that is nearest to it."
+    )
+    diameter_mm: Length | None = option(
+        None, "The diameter in mm of a round pad. Give either this or size_mm."
+    )
+    size_mm: tuple[Length, Length] | None = option(
+        None, "The width of a rectangular pad, and its length from front to back, in mm."
+    )
+    angle_deg: Number = option(
+        0.0,
+        "The angle in degrees by which a rectangular pad is turned, counter-clockwise as seen "
+        "from outside.",
+    )
+    lead: str | None = option(
+        None,
+        "A table of x_mm, y_mm and z_mm that gives the path of the wire from the stimulator to "
+        "the pad. The wire's magnetic field is added to Bz.",
+    )
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
@@ -55,15 +79,23 @@ class Electrode(Settings):
 class Montage(Settings):
     """The current into the head through each electrode."""
 
-    name: str
-    currents_ma: dict[str, Annotated[Number, Field(ge=-5000, le=5000)]]
+    name: str = Field(description="The name of the montage, which also names its files.")
+    currents_ma: dict[str, Annotated[Number, Field(ge=-5000, le=5000)]] = Field(
+        description="The current in mA that enters the head through each electrode, by the "
+        "electrode's name. The currents must sum to zero."
+    )
 
 
 class Montages(Settings):
     """Electrodes that are all on the head at once, and the montages that use them."""
 
-    electrodes: Annotated[tuple[Electrode, ...], Field(min_length=2, max_length=512)]
-    montages: Annotated[tuple[Montage, ...], Field(min_length=1, max_length=4096)]
+    electrodes: Annotated[tuple[Electrode, ...], Field(min_length=2, max_length=512)] = Field(
+        description="The pads on the scalp. They are all on the head at once, so they must not "
+        "overlap."
+    )
+    montages: Annotated[tuple[Montage, ...], Field(min_length=1, max_length=4096)] = Field(
+        description="The sets of currents that are passed through the electrodes."
+    )
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:

@@ -11,9 +11,22 @@ from hpcfield.options.settings import Count, Number, Settings, option, seed_opti
 class GroupRuleOptions(Settings):
     """How the subjects' values are combined."""
 
-    objective: GroupRule = option("mean", "What is maximised: mean, worst or quantile.")
-    quantile: Number = option(0.25, "The quantile over subjects.", gt=0, le=0.5)
-    relative: bool = option(False, "Count each subject by the share of their own optimum.")
+    objective: GroupRule = option(
+        "mean",
+        "What the common placement maximises: the mean over the participants, the worst "
+        "participant's value, or a quantile.",
+    )
+    quantile: Number = option(
+        0.25,
+        "The quantile over the participants that the objective quantile maximises.",
+        gt=0,
+        le=0.5,
+    )
+    relative: bool = option(
+        False,
+        "Whether each participant's value is divided by their own optimum. This suits studies in "
+        "which each participant has their own dose.",
+    )
 
     @model_validator(mode="after")
     def _quantile_suits_objective(self) -> Self:
@@ -28,7 +41,17 @@ class GroupOptions(GroupRuleOptions):
     always_keyed = frozenset(
         {"objective", "quantile", "relative", "step_mm", "step_deg", "resamples", "seed"}
     )
-    step_mm: Number = option(2.0, "The step between positions on a round head.", ge=0.5, le=20)
-    step_deg: Number = option(5.0, "The step between handle angles.", ge=1, le=90)
-    resamples: Count = option(1000, "The number of bootstrap resamples.", ge=20, le=10_000)
+    step_mm: Number = option(
+        2.0,
+        "The step in mm between the coil's positions, on a round head of the usual size.",
+        ge=0.5,
+        le=20,
+    )
+    step_deg: Number = option(5.0, "The step in degrees between the handle's angles.", ge=1, le=90)
+    resamples: Count = option(
+        1000,
+        "The number of bootstrap resamples of the participants, which give the 95 % intervals.",
+        ge=20,
+        le=10_000,
+    )
     seed: Count = seed_option()

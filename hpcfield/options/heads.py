@@ -17,10 +17,16 @@ def _tags_by_label(given: object) -> dict[int, int]:
 class Meshing(Settings):
     """How a label volume is meshed."""
 
-    size_mm: Number = option(MESH_SIZE_MM, "The size of the elements at the cortex.", ge=0.7, le=10)
+    size_mm: Number = option(
+        MESH_SIZE_MM,
+        "The size in mm of the mesh's elements at the cortex. Elsewhere they are larger.",
+        ge=0.7,
+        le=10,
+    )
     tissues: Annotated[dict[int, int], BeforeValidator(_tags_by_label)] = Field(
         default_factory=dict,
-        description="A table of label and tissue. Without it, the labels are the tissues' tags.",
+        description="A table that gives the tissue of each label, as a tag, a name or air. "
+        "Without it, the labels are taken as the tissues' tags.",
     )
 
 
@@ -28,7 +34,13 @@ class SolverOptions(Settings):
     """A solver's name and its own options, which `model.solvers.SolverChoice` checks."""
 
     always_keyed = frozenset({"solver", "solver_options"})
-    solver: str = option("fem", "How the head is solved: fem, fem2, petsc, bem or lu.")
+    solver: str = option(
+        "fem",
+        "The solver: fem or fem2 for finite elements of first or second order, petsc for fem "
+        "through PETSc, bem for boundary elements, or lu for the direct solver.",
+    )
     solver_options: dict[str, Any] = Field(
-        default_factory=dict, description="An option of the solver, as in tolerance=1e-4."
+        default_factory=dict,
+        description="The options of the chosen solver, as in tolerance=1e-4. The manual lists "
+        "them for each solver.",
     )

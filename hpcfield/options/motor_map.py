@@ -11,12 +11,23 @@ from hpcfield.options.stimulations import Intensity, NamedDose
 class MotorMapOptions(Intensity):
     """Which MEPs are fitted and how, and the intensity of pulses whose files do not give it."""
 
-    channel: Count | None = option(None, "The EMG channel, if a navigator has several.", ge=1)
-    scale: Literal["log", "linear"] = option(
-        "log", "Fit the sigmoid to the MEPs' logarithm (log), or to the MEPs themselves (linear)."
+    channel: Count | None = option(
+        None, "The number of the EMG channel, from 1, if a navigator's file has several.", ge=1
     )
-    threshold_uv: Number = option(50.0, "The MEP that defines the threshold.", gt=10, le=1e5)
-    resamples: Count = option(200, "The number of bootstrap resamples.", ge=20, le=10_000)
+    scale: Literal["log", "linear"] = option(
+        "log",
+        "What the sigmoid is fitted to: log takes the logarithm of the MEPs, and linear takes the "
+        "MEPs themselves.",
+    )
+    threshold_uv: Number = option(
+        50.0, "The size in µV of the MEP that defines the motor threshold.", gt=10, le=1e5
+    )
+    resamples: Count = option(
+        200,
+        "The number of bootstrap resamples of the pulses, which give the 95 % intervals.",
+        ge=20,
+        le=10_000,
+    )
     seed: Count = seed_option()
 
     @property

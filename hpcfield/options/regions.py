@@ -46,24 +46,32 @@ class Shape(Settings):
     """A sphere, or a volume or surface file."""
 
     always_keyed = frozenset({"centre_mm", "radius_mm", "mask", "labels"})
-    centre_mm: Triple | None = option(None, "The centre of a sphere, in mm.")
-    radius_mm: Number = option(REGION_RADIUS_MM, "The radius of that sphere.", gt=0, le=200)
+    centre_mm: Triple | None = option(
+        None, "The centre in mm of a spherical region. Give either this or a mask."
+    )
+    radius_mm: Number = option(
+        REGION_RADIUS_MM, "The radius in mm of the sphere round the centre.", gt=0, le=200
+    )
     snap: Literal["cortex", "crown"] | None = option(
-        None, "Move that centre to the nearest cortex, or to the nearest crown of a gyrus."
+        None,
+        "Where the centre is moved: cortex is the nearest point of the cortex, and crown is the "
+        "nearest crown of a gyrus.",
     )
     mask: Annotated[FilePath | tuple[FilePath, FilePath] | None, BeforeValidator(_single)] = option(
         None,
-        "In place of a sphere, a mask, weights or an atlas: a volume, or an .annot, .label, "
-        "per-vertex, GIFTI or CIFTI file. Give it twice for two hemispheres.",
+        "A file that holds a mask, weights or an atlas. It is a volume, or an .annot, .label, "
+        "per-vertex, GIFTI or CIFTI file. For two hemispheres, give one file for each.",
     )
     labels: Annotated[tuple[int | str, ...], BeforeValidator(_as_labels)] = option(
-        (), "A label of that atlas, by name or number."
+        (), "The labels that make the region if the mask is an atlas, by name or number."
     )
     space: Space | None = option(
-        None, "The regions' space: subject, which is the default, mni, fsaverage or fs_lr."
+        None, "The space of the coordinates and of the files: subject, mni, fsaverage or fs_lr."
     )
     sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
-        (), "The sphere of a surface file's mesh, registered to fsaverage; fs_lr needs it."
+        (),
+        "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
+        "hemisphere. The space fs_lr needs it.",
     )
 
     @model_validator(mode="after")
@@ -126,10 +134,20 @@ class MapFile(Settings):
     """An atlas or a map: a volume, a surface file, or one such file for each hemisphere."""
 
     file: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = Field(
-        min_length=1, max_length=2
+        min_length=1,
+        max_length=2,
+        description="The volume or the surface file. For two hemispheres, give one file for each.",
     )
-    space: Space | None = option(None, "The file's space; by default that of the target.")
-    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+    space: Space | None = option(
+        None,
+        "The space of the file: subject, mni, fsaverage or fs_lr. By default it is that of the "
+        "target.",
+    )
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
+        (),
+        "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
+        "hemisphere. The space fs_lr needs it.",
+    )
 
     @property
     def shape(self) -> WholeFile:
@@ -150,7 +168,7 @@ class SignedMap(MapFile):
     """A map of connectivity or of activation, and which of its signs is wanted."""
 
     sign: Literal["positive", "negative"] = Field(
-        description="Which values of the map are wanted: positive or negative."
+        description="The sign of the map's values that are wanted: positive or negative."
     )
 
     @property
@@ -164,12 +182,13 @@ class LargestCluster(SignedMap):
 
     percent: Number = option(
         10.0,
-        "Aim at the largest cluster among this per cent of the map's wanted values in the region.",
+        "The per cent of the region's grey matter with the wanted sign that is kept, from the "
+        "strongest value down. The cluster is sought within it.",
         gt=0,
         le=100,
     )
     radius_mm: Number = option(
-        REGION_RADIUS_MM, "The radius of the sphere round that cluster's centre.", gt=0, le=200
+        REGION_RADIUS_MM, "The radius in mm of the sphere round the cluster's centre.", gt=0, le=200
     )
 
 
@@ -177,20 +196,26 @@ class RegionTable(Shape):
     """A shape, the further shapes that it is combined with, and where it is measured."""
 
     on: Literal["volume", "surface"] = option(
-        "volume", "Measure in the volume of grey matter, or on the mid-cortical surface."
+        "volume",
+        "Where the field is measured: volume is the grey matter, and surface is the mid-cortical "
+        "surface.",
     )
-    union: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="Shapes that are added."
+    union: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = option(
+        (), "Further spheres or masks that are added to the region."
     )
-    intersection: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="Shapes to which the region is then limited."
+    intersection: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = option(
+        (), "Further spheres or masks to which the region is limited, after the union."
     )
-    difference: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="Shapes that are then removed."
+    difference: Annotated[tuple[Shape, ...], BeforeValidator(as_list)] = option(
+        (),
+        "Further spheres or masks that are removed from the region, after the union and the "
+        "intersection.",
     )
 
     largest_cluster: LargestCluster | None = option(
-        None, "In place of the region, take a sphere round the largest cluster of a map within it."
+        None,
+        "A signed map, such as one of connectivity. The region is replaced by a sphere round the "
+        "largest cluster of the map's strongest values within it.",
     )
 
     def parts(self) -> list[tuple[Operation, Shape]]:
@@ -233,20 +258,32 @@ class Aim(Settings):
 
     objective: ObjectiveKind | None = option(
         None,
-        "What is maximised: magnitude, direction, normal, mean-magnitude, network, map or "
-        "focality. By default it is direction or map if one is given, and otherwise magnitude.",
+        "What is maximised in the target: magnitude (of the mean field), direction (its component "
+        "along a direction), normal (the component into the cortex) or mean-magnitude; or a score "
+        "of the hot spot, which is network, map or focality. The default is direction or map if "
+        "one of those is given, and otherwise magnitude.",
     )
     direction: Annotated[
         Triple | Literal["across-sulcus"] | None, BeforeValidator(_as_direction)
-    ] = option(None, "The wanted component of the field: a vector, or across-sulcus.")
-    avoid: tuple[AvoidTable, ...] = option((), "A region to avoid: a sphere in mm, or a mask.")
+    ] = option(
+        None,
+        "The direction in which the field is wanted. Give a vector, or across-sulcus for the "
+        "direction across the nearest sulcus.",
+    )
+    avoid: tuple[AvoidTable, ...] = option(
+        (),
+        "Regions in which the field is unwanted. Their mean field magnitude is subtracted from "
+        "the objective, which needs a basis.",
+    )
     map: Annotated[SignedMap | None, BeforeValidator(_as_file_table)] = option(
-        None, "A signed map, such as one of connectivity. Give it twice for two hemispheres."
+        None,
+        "A signed map, such as one of connectivity, whose mean over the hot spot is maximised. "
+        "For two hemispheres, give one file for each.",
     )
     networks: Annotated[MapFile | None, BeforeValidator(_as_file_table)] = option(
         None,
-        "An atlas in whose networks the hot spot's shares are given. For the objective network, it "
-        "is by default that of the target.",
+        "An atlas of networks. The result gives the hot spot's share in each of them. For the "
+        "objective network, the default is the target's own atlas.",
     )
 
     @property
@@ -297,5 +334,7 @@ class RegistrationChoice(Settings):
     """How MNI space reaches a head that has no warp of its own."""
 
     registration: Literal["affine", "deformable"] = option(
-        "affine", "How the MNI template is fitted to a head without a warp: affine or deformable."
+        "affine",
+        "How the MNI template is fitted to a head that has no warp: affine is approximate, and "
+        "deformable follows the gyri.",
     )

@@ -22,19 +22,33 @@ class PoseOptions(Settings):
     never_keyed = frozenset({"wanted_v_per_m"})
 
     distance_mm: Number = option(
-        COIL_DISTANCE_MM, "The distance from the hair to the coil's origin.", ge=0, le=50
+        COIL_DISTANCE_MM, "The distance in mm from the hair to the coil's origin.", ge=0, le=50
     )
-    hair_mm: Number = option(0.0, "The thickness of the hair.", ge=0, le=30)
+    hair_mm: Number = option(
+        0.0, "The thickness in mm of the hair, which the whole coil must clear.", ge=0, le=30
+    )
     handle_deg: tuple[Number, Number] | None = option(
-        None, "The allowed angles, counter-clockwise from the first. At 0 the handle points back."
+        None,
+        "The range of the handle's angle in degrees, counter-clockwise from the first value to "
+        "the second. At 0 the handle points backwards. By default all angles are allowed.",
     )
     clearance: Literal["lift", "reject"] = option(
-        "lift", "What becomes of a pose at which the coil touches the head: lift or reject."
+        "lift",
+        "What happens if the coil would touch the head: lift moves it away along its axis, and "
+        "reject excludes the pose.",
     )
     normal_radius_mm: Number = option(
-        NORMAL_RADIUS_MM, "The radius over which the scalp's normals are averaged.", gt=0, le=50
+        NORMAL_RADIUS_MM,
+        "The radius in mm over which the scalp's normals are averaged to lay the coil flat.",
+        gt=0,
+        le=50,
     )
-    wanted_v_per_m: Number = option(100.0, "The field for which the dose is given.", gt=0)
+    wanted_v_per_m: Number = option(
+        100.0,
+        "The field in V/m that is wanted in the target. The result gives the dose that produces "
+        "it.",
+        gt=0,
+    )
 
     def space_with(
         self, radius_mm: float, step_mm: float, step_deg: float, tolerance: float = 0
@@ -68,12 +82,20 @@ class SearchOptions(PoseOptions, AccuracyOptions):
     })  # fmt: skip
 
     search_radius_mm: Number = option(
-        20.0, "How far the search reaches along the scalp, from above the target.", ge=0, le=100
+        20.0,
+        "How far in mm the search reaches along the scalp, from the point above the target.",
+        ge=0,
+        le=100,
     )
-    step_mm: Number = option(1.0, "The step between positions.", ge=0.1, le=20)
-    step_deg: Number = option(1.0, "The step between handle angles.", ge=0.1, le=90)
+    step_mm: Number = option(1.0, "The step in mm between the coil's positions.", ge=0.1, le=20)
+    step_deg: Number = option(
+        1.0, "The step in degrees between the handle's angles.", ge=0.1, le=90
+    )
     tolerance: Number = option(
-        1e-3, "The error allowed in the map, relative to its maximum.", ge=1e-4, le=0.05
+        1e-3,
+        "The error that is allowed in the map of the objective, relative to its maximum.",
+        ge=1e-4,
+        le=0.05,
     )
 
     @model_validator(mode="after")

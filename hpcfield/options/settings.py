@@ -76,7 +76,9 @@ def option(default: T, help_text: str, **limits: Any) -> T:
 
 def seed_option() -> int:
     """Declare the seed of a stage's random choices."""
-    return option(0, "The seed of all random choices.", ge=0, lt=2**63)
+    return option(
+        0, "The seed of all random choices. The same seed gives the same result.", ge=0, lt=2**63
+    )
 
 
 class Settings(BaseModel):

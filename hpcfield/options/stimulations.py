@@ -29,49 +29,103 @@ Percent = Annotated[Number, BeforeValidator(_not_a_share)]
 class Site(Settings):
     """Where a coil is put, as far as that names no file, no region and no other stimulation."""
 
-    electrode: str | None = option(None, "An electrode of the cap, or of the 10-10 system.")
+    electrode: str | None = option(
+        None,
+        "The electrode over which the coil lies. It is one of the cap, or else of the 10-10 "
+        "system.",
+    )
     nasion_inion: Number | None = option(
-        None, "The share of the way from nasion to inion.", ge=-0.2, le=1.2
+        None,
+        "The coil's site as a share of the way from the nasion to the inion. Give left_right too.",
+        ge=-0.2,
+        le=1.2,
     )
     left_right: Number | None = option(
-        None, "The share of the way from the left ear to the right.", ge=0, le=1
+        None,
+        "The coil's site as a share of the way from the left ear to the right ear. Give "
+        "nasion_inion too.",
+        ge=0,
+        le=1,
     )
-    position_mm: Triple | None = option(None, "A point on the scalp, or on the cortex below it.")
+    position_mm: Triple | None = option(
+        None,
+        "A point in mm, on the scalp or in the cortex. The coil lies over the scalp that is "
+        "nearest to it.",
+    )
     matrix_mm: tuple[MatrixRow, ...] | None = option(
-        None, "A whole pose, as three or four rows.", min_length=3, max_length=4
+        None,
+        "The coil's pose as a matrix in mm, with three or four rows.",
+        min_length=3,
+        max_length=4,
     )
-    space: Literal["subject", "mni"] = option("subject", "The space of that point or pose.")
-    rule: Literal["beam-f3", "5cm"] | None = option(None, "A rule of placement: beam-f3 or 5cm.")
-    forwards_mm: Number = option(50.0, "How far the 5 cm rule goes.", gt=0, le=100)
+    space: Literal["subject", "mni"] = option(
+        "subject", "The space of position_mm or matrix_mm: subject or mni."
+    )
+    rule: Literal["beam-f3", "5cm"] | None = option(
+        None,
+        "A rule that places the coil: beam-f3 is the F3 of Beam et al. (2009), and 5cm goes "
+        "forwards from the hot spot.",
+    )
+    forwards_mm: Number = option(
+        50.0, "How far in mm the rule 5cm goes forwards along the scalp.", gt=0, le=100
+    )
     midline_deg: Number | None = option(
         None,
-        "The handle's angle from the midline. By default it points back and outwards by 45°.",
+        "The handle's angle in degrees from the midline. By default the handle points backwards "
+        "and 45° outwards.",
         ge=-360,
         le=360,
     )
     distance_mm: Number | None = option(
-        None, "The distance from the hair to the coil's origin.", ge=0, le=50
+        None,
+        "The distance in mm from the hair to the coil's origin. By default it is that of [search].",
+        ge=0,
+        le=50,
     )
-    hair_mm: Number | None = option(None, "The thickness of the hair.", ge=0, le=30)
+    hair_mm: Number | None = option(
+        None, "The thickness in mm of the hair. By default it is that of [search].", ge=0, le=30
+    )
 
 
 class DoseRule(Settings):
     """A dose that follows from the motor threshold, from another stimulation or from a field."""
 
     motor_threshold_percent: Percent | None = option(
-        None, "The motor threshold, in per cent of output.", gt=0, le=1000
+        None,
+        "The motor threshold, in per cent of the stimulator's output. Give one of this, `like` "
+        "and wanted_v_per_m.",
+        gt=0,
+        le=1000,
     )
-    like: str | None = option(None, "The stimulation whose dose is the motor threshold.")
-    wanted_v_per_m: Number | None = option(None, "The mean field that `here` gets.", gt=0)
-    here: str | None = option(None, "The region in which this stimulation's field counts.")
-    there: str | None = option(None, "The region in which the field of `like` counts.")
+    like: str | None = option(
+        None,
+        "The name of an earlier stimulation from whose dose this one follows, such as that at the "
+        "motor threshold.",
+    )
+    wanted_v_per_m: Number | None = option(
+        None, "The mean field in V/m that the region `here` is to get.", gt=0
+    )
+    here: str | None = option(
+        None, "The region in which this stimulation gives the wanted field, for a dose by field."
+    )
+    there: str | None = option(
+        None,
+        "The region in which the stimulation `like` is measured. The region `here` gets the same "
+        "mean field.",
+    )
     percent_per_mm: Number | None = option(
         None,
-        "Stokes's gain for each mm that the cortex lies deeper than under `like`.",
+        "The per cent of output that is added for each mm by which the cortex lies deeper under "
+        "this coil than under that of `like` (Stokes et al. 2005).",
         ge=0,
         le=10,
     )
-    share: Number = option(1.0, "The factor on all that, such as 1.2.", gt=0, le=10)
+    share: Number = option(
+        1.0,
+        "The factor by which the dose is multiplied, as in 1.2 for 120 % of the motor threshold.",
+        gt=0,
+        le=10,
+    )
 
     @model_validator(mode="after")
     def _is_one_rule(self) -> Self:
@@ -102,22 +156,38 @@ class Stimulator(Settings):
     """What a coil's file may leave unsaid about its stimulator."""
 
     max_didt_a_per_us: Number | None = option(
-        None, "The dI/dt at full output, in place of that in the coil's file.", gt=0, le=_MOST_DIDT
+        None,
+        "The dI/dt in A/µs at the stimulator's full output. By default it is that in the coil's "
+        "file.",
+        gt=0,
+        le=_MOST_DIDT,
     )
 
 
 class Intensity(Stimulator):
     """How strongly a coil is driven, in either of two units."""
 
-    didt_a_per_us: Number | None = option(None, "The dI/dt.", gt=0, le=_MOST_DIDT)
-    percent_of_output: Percent | None = option(None, "The stimulator's setting.", gt=0, le=1000)
+    didt_a_per_us: Number | None = option(
+        None,
+        "The intensity as the rate of change of the coil's current (dI/dt), in A/µs.",
+        gt=0,
+        le=_MOST_DIDT,
+    )
+    percent_of_output: Percent | None = option(
+        None, "The intensity in per cent of the stimulator's full output.", gt=0, le=1000
+    )
 
 
 class NamedDose(Intensity):
     """A stimulation's name and its dose. No solve depends on either."""
 
-    name: str
-    dose: DoseRule | None = option(None, "A rule that gives the dose.")
+    name: str = Field(
+        description="The name of the stimulation in the tables, in the report and in the names of "
+        "files."
+    )
+    dose: DoseRule | None = option(
+        None, "A rule that gives the intensity, in place of didt_a_per_us or percent_of_output."
+    )
 
     @property
     def is_dosed(self) -> bool:
@@ -138,7 +208,9 @@ class NamedDose(Intensity):
 class ThresholdOptions(Settings):
     """The field from which tissue counts as stimulated."""
 
-    threshold_v_per_m: Number = option(100.0, "The field from which tissue is counted.", gt=0)
+    threshold_v_per_m: Number = option(
+        100.0, "The field in V/m at and above which tissue counts as stimulated.", gt=0
+    )
 
 
 class Statement(ThresholdOptions):
@@ -157,19 +229,33 @@ class MapOptions(Settings):
     """The spaces in which fields are mapped, and the size of the permutation test."""
 
     spaces: Annotated[tuple[MapSpace, ...], BeforeValidator(as_list)] = option(
-        ("fsaverage5", "mni"), "The spaces of the maps: fsaverage5, mni or both.", min_length=1
+        ("fsaverage5", "mni"),
+        "The spaces to which the fields are carried: fsaverage5, mni or both.",
+        min_length=1,
     )
-    permutations: Count = option(1000, "The number of permutations.", ge=100, le=100_000)
+    permutations: Count = option(
+        1000, "The number of permutations in the statistical test.", ge=100, le=100_000
+    )
     seed: Count = seed_option()
 
 
 class Traits(Settings):
     """What a participant's maps are tested against."""
 
-    outcome: Number | None = option(None, "The outcome that the field is related to.")
-    group: str | None = option(None, "Instead, the participant's group, of which there are two.")
-    covariates: Annotated[tuple[str | Number, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="Numbers or categories that the test is adjusted for."
+    outcome: Number | None = option(
+        None,
+        "The participant's outcome, to which the field is related. Name its column in braces, as "
+        'in "{improvement}".',
+    )
+    group: str | None = option(
+        None,
+        "The participant's group, if two groups are compared. Name its column in braces, as in "
+        '"{arm}".',
+    )
+    covariates: Annotated[tuple[str | Number, ...], BeforeValidator(as_list)] = option(
+        (),
+        "The numbers or categories for which the test is adjusted. Name their columns in braces, "
+        'as in ["{age}", "{sex}"].',
     )
 
     @model_validator(mode="after")

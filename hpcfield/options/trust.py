@@ -25,5 +25,7 @@ class Trust(Settings):
 
     never_keyed = frozenset({"trust"})
     trust: Annotated[tuple[Check, ...], BeforeValidator(_known_checks)] = option(
-        (), "Accept what a check finds: tissues, coil, poses, cap, warp or region."
+        (),
+        "The checks of plausibility whose warnings you accept, because the input is as you mean "
+        "it. The checks are tissues, coil, poses, cap, warp and region.",
     )

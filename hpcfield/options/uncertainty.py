@@ -25,7 +25,8 @@ class UncertaintyKind(Settings):
     """Which of the two Monte Carlo methods a command runs."""
 
     of: Literal["placement", "conductivity"] = option(
-        "placement", "What is uncertain: placement or conductivity."
+        "placement",
+        "What is uncertain: the placement of the coil, or the conductivity of the tissues.",
     )
 
 
@@ -38,21 +39,48 @@ class PlacementOptions(Settings):
     })  # fmt: skip
 
     distribution: Distribution = option(
-        "uniform", "Errors are uniform within their sizes, or gaussian with those deviations."
+        "uniform",
+        "How the errors are distributed: uniform within the given sizes, or gaussian with those "
+        "sizes as standard deviations.",
     )
-    position_mm: Number = option(5.0, "The size of the error along the scalp.", ge=0, le=30)
-    angle_deg: Number = option(10.0, "The size of the error of the handle.", ge=0, le=180)
-    lift_mm: Number = option(0.0, "The size of the error away from the head.", ge=0, le=10)
-    tilt_deg: Number = option(0.0, "The size of the error of the coil's axis.", ge=0, le=15)
-    samples: Count = option(10_000, "The number of sampled errors.", ge=10, le=1_000_000)
+    position_mm: Number = option(
+        5.0, "The size in mm of the error of the coil's position along the scalp.", ge=0, le=30
+    )
+    angle_deg: Number = option(
+        10.0, "The size in degrees of the error of the handle's angle.", ge=0, le=180
+    )
+    lift_mm: Number = option(
+        0.0, "The size in mm of the coil's lift away from the head.", ge=0, le=10
+    )
+    tilt_deg: Number = option(
+        0.0, "The size in degrees of the tilt of the coil's axis.", ge=0, le=15
+    )
+    samples: Count = option(
+        10_000, "The number of errors of placement that are sampled.", ge=10, le=1_000_000
+    )
     quantiles: tuple[Level, ...] = option(
-        (0.05, 0.5, 0.95), "A quantile to report.", min_length=1, max_length=20
+        (0.05, 0.5, 0.95),
+        "The quantiles of the field that are reported, each between 0 and 1.",
+        min_length=1,
+        max_length=20,
     )
     robust: Literal["mean", "quantile"] = option(
-        "mean", "What the robust optimum maximises: the mean, or the lowest quantile."
+        "mean",
+        "What the robust optimum maximises: the mean over the errors, or the lowest quantile that "
+        "is reported.",
     )
-    step_mm: Number = option(2.0, "The step between nominal positions.", gt=0, le=100)
-    step_deg: Number = option(10.0, "The step between nominal angles.", ge=0.1, le=180)
+    step_mm: Number = option(
+        2.0,
+        "The step in mm between the intended positions at which the errors are sampled.",
+        gt=0,
+        le=100,
+    )
+    step_deg: Number = option(
+        10.0,
+        "The step in degrees between the intended handle angles at which the errors are sampled.",
+        ge=0.1,
+        le=180,
+    )
     seed: Count = seed_option()
 
     @model_validator(mode="after")
@@ -109,10 +137,16 @@ class ConductivityOptions(Settings):
     """Which conductivities vary, and how far."""
 
     always_keyed = frozenset({"samples", "ranges", "seed"})
-    samples: Count = option(64, "The number of sets of conductivities.", ge=8, le=4096)
+    samples: Count = option(
+        64,
+        "The number of sets of conductivities that are sampled. Each takes a solve.",
+        ge=8,
+        le=4096,
+    )
     ranges: Annotated[dict[int | str, Range], AfterValidator(_ranges_by_tag)] = Field(
         default_factory=dict,
-        description="A tissue's range in S/m. If any is given, only those tissues vary; otherwise "
-        f"each varies by a factor of {CONDUCTIVITY_SPREAD} either way.",
+        description="The lowest and the highest conductivity in S/m, by a tissue's tag or name. "
+        "If any range is given, only those tissues vary. Otherwise each tissue varies by a factor "
+        f"of {CONDUCTIVITY_SPREAD} either way.",
     )
     seed: Count = seed_option()

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcfield.errors import suggest
 from hpcfield.formats.participants import unsafe_name
 from hpcfield.model.solvers import SolverChoice
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.regions import RegionTable, Space
-from hpcfield.options.settings import as_list
+from hpcfield.options.settings import as_list, option
 from hpcfield.options.stimulations import (
     MapOptions,
     NamedDose,
@@ -27,19 +27,43 @@ _PLACEMENTS = (
 class NamedRegion(RegionTable):
     """[[regions]]: a region in which the stimulations are measured."""
 
-    name: str
-    space: Space = "subject"
+    name: str = Field(
+        description="The name of the region in the tables and in the report. Stimulations and "
+        "doses refer to it by this name."
+    )
+    space: Space = option(
+        "subject",
+        "The space of the coordinates and of the files: subject, mni, fsaverage or fs_lr.",
+    )
 
 
 class StimulationTable(Site, NamedDose):
     """[[stimulations]]: a placement or some recordings, with a coil and a dose."""
 
-    over: str | None = None  # a region
-    best: str | None = None  # a target
-    poses: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()  # files, or patterns
-    hot_spot: str | None = None  # the stimulation from which the 5 cm rule starts
-    planned: str | None = None  # the stimulation at whose poses the pulses aimed
-    coil: str | None = None
+    over: str | None = option(
+        None, "The name of a region. The coil lies over the scalp that is nearest to its centre."
+    )
+    best: str | None = option(
+        None, "The name of a target. The coil takes the best pose that the search finds for it."
+    )
+    poses: Annotated[tuple[str, ...], BeforeValidator(as_list)] = option(
+        (),
+        "Recorded pulses, in a navigator's files or in poses tables. Give a path, a pattern, or a "
+        "list of those.",
+    )
+    hot_spot: str | None = option(
+        None,
+        "The name of the earlier stimulation from which the rule 5cm starts. By default it starts "
+        "from C3.",
+    )
+    planned: str | None = option(
+        None,
+        "The name of the earlier stimulation at whose pose the recorded pulses aimed. By default "
+        "the plan is read from the navigator's files.",
+    )
+    coil: str | None = option(
+        None, "The coil of this stimulation. By default it is that of [coil]."
+    )
 
     @model_validator(mode="after")
     def _has_one_placement(self) -> Self:
@@ -69,11 +93,16 @@ class StimulationTable(Site, NamedDose):
 class MeasuresTable(SolverChoice, AccuracyOptions, ThresholdOptions):
     """[measures]: how the stimulations' fields are found, and from where tissue is counted."""
 
-    use_basis: bool | None = None  # by default, if the study has one of the whole cortex
+    use_basis: bool | None = option(
+        None,
+        "Whether the fields come from the basis and not from solves. By default they do if the "
+        "study has a basis of the whole cortex, unless the measures have their own solver or an "
+        "accuracy.",
+    )
 
 
 class MapsTable(MapOptions, Traits):
-    """[maps]: the stimulations' fields in common spaces, and their test."""
+    """This table carries the stimulations' fields to common spaces, and tests them there."""
 
 
 def check_names(

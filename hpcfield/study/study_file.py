@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import create_model, model_validator
+from pydantic import Field, create_model, model_validator
 
 from hpcfield.formats.participants import unsafe_name
 from hpcfield.report.results import MESH_STORE
@@ -52,7 +52,9 @@ class _CheckedAgainstStages(StudyTables):
 
 
 _STAGE_TABLES: dict[str, Any] = {
-    stage.key: (stage.table | None, None) for stage in STAGES if stage.table
+    stage.key: (stage.table | None, Field(default=None, description=stage.table.__doc__))
+    for stage in STAGES
+    if stage.table
 }
 StudyFile: type[StudyTables] = create_model(
     "StudyFile", __base__=_CheckedAgainstStages, __module__=__name__, **_STAGE_TABLES

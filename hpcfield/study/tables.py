@@ -1,4 +1,4 @@
-"""The tables of the study file."""
+"""The tables of the study file. The docstring of a stage's table describes its key to users."""
 
 from typing import Annotated, Any, Self, TypeVar
 
@@ -17,7 +17,7 @@ from hpcfield.options.heads import Meshing
 from hpcfield.options.motor_map import MotorMapOptions
 from hpcfield.options.regions import Aim, RegistrationChoice, Space
 from hpcfield.options.search import SearchOptions
-from hpcfield.options.settings import FilePath, Number, Settings, as_list
+from hpcfield.options.settings import FilePath, Number, Settings, as_list, option
 from hpcfield.options.stimulations import Stimulator
 from hpcfield.options.trust import Trust
 from hpcfield.options.uncertainty import ConductivityOptions, PlacementOptions
@@ -29,7 +29,7 @@ from hpcfield.study.stimulation_tables import (
     check_names,
 )
 
-PARTICIPANT = OWN_NAME  # which is filled in, in any path
+PARTICIPANT = OWN_NAME  # the placeholder that is filled in within any path
 _WHOLE_CORTEX = (None, "cortex")  # the points of a basis that serves any region
 
 Table = TypeVar("Table", bound=Settings)
@@ -38,8 +38,16 @@ Table = TypeVar("Table", bound=Settings)
 class CohortSource(Settings):
     """Who takes part, and where their heads are."""
 
-    participants: str | None = None
-    heads: str | None = None
+    participants: str | None = option(
+        None,
+        "A table with the columns participant_id and head, and optionally cap, warp and tensor. "
+        "Its paths are relative to the table itself.",
+    )
+    heads: str | None = option(
+        None,
+        'A pattern that finds the heads, such as "data/m2m_*". Beside a table of participants '
+        'that has no heads, it is a path such as "derivatives/m2m_{participant_id}".',
+    )
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -56,27 +64,49 @@ class CohortSource(Settings):
 class CohortTable(CohortSource, RegistrationChoice, Trust):
     """[cohort]: the participants, and what holds for their heads."""
 
-    anisotropy: TensorMapping | None = None
+    anisotropy: TensorMapping | None = option(
+        None,
+        "How diffusion tensors become conductivities: vn (volume-normalised), dir (direct) or mc "
+        "(mean conductivity). By default all tissues are isotropic.",
+    )
 
 
 class CoilTable(Stimulator):
     """[coil]: a coil's file, or the name of a built-in one."""
 
-    file: str
+    file: str = Field(
+        description="The coil's file, or the name of a built-in coil: figure8, circular, "
+        "double-cone or five-coil."
+    )
 
 
 class BasisTable(SolverChoice, BasisOptions):
-    """[basis]: a basis for each subject."""
+    """This table computes a basis for each participant, which gives any field without a solve."""
 
-    points: str | None = None
+    points: str | None = option(
+        None,
+        "Where the basis gives the field: a table of x_mm, y_mm and z_mm, or a part of the head "
+        'such as "cortex". By default the points are the head\'s central surface, or else even '
+        "samples of grey matter.",
+    )
 
 
 class SweepTable(PointRegion):
-    """[sweep]: fields from that basis, at the poses of a file."""
+    """This table computes the field at the poses of a file from the basis, which it implies."""
 
-    poses: str
-    cap: str | None = None
-    points: str | None = None
+    poses: str = Field(
+        description="A poses table or a navigator's file, at whose poses the field is computed."
+    )
+    cap: str | None = option(
+        None,
+        "The positions of the electrodes that the poses name. By default the participant's own "
+        "cap is used.",
+    )
+    points: str | None = option(
+        None,
+        "A table of x_mm, y_mm and z_mm that lists some of the basis's points. By default all are "
+        "kept.",
+    )
 
 
 class TargetTable(NamedRegion, Aim):
@@ -86,61 +116,125 @@ class TargetTable(NamedRegion, Aim):
 class SearchTable(SolverChoice, SearchOptions):
     """[search]: the poses that are tried for every target."""
 
-    use_basis: bool | None = None  # by default, if the study has one or the target needs one
+    use_basis: bool | None = option(
+        None,
+        "Whether the search takes its fields from the basis. By default it does if the study has "
+        "a basis or a target needs one, unless [search] names another solver.",
+    )
 
 
 class AtlasTable(AtlasSteps):
-    """[atlas]: the best pose for every parcel. The coil lies as [search] says."""
+    """This table finds the best pose for every parcel of an atlas, as [search] places the coil."""
 
     parcels: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = Field(
-        min_length=1, max_length=2
+        min_length=1,
+        max_length=2,
+        description="The atlas, as a volume of labels or an .annot, GIFTI or CIFTI file. For two "
+        "hemispheres, give one file for each.",
     )
-    space: Space = "subject"
-    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = ()
+    space: Space = option("subject", "The space of the atlas: subject, mni, fsaverage or fs_lr.")
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
+        (),
+        "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
+        "hemisphere. The space fs_lr needs it.",
+    )
 
 
 class MotorMapTable(MotorMapOptions):
-    """[motor_map]: a mapping session. It takes the basis or the solver that targets would."""
+    """This table maps a session's MEPs, with the basis or the solver that targets would take."""
 
-    poses: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(min_length=1)
-    meps: str | None = None
+    poses: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
+        min_length=1,
+        description="The pulses of the mapping session, in poses tables or a navigator's files. "
+        "Give a path, a pattern, or a list of those.",
+    )
+    meps: str | None = option(
+        None,
+        "A table whose column mep_uv has the MEP of each pulse in µV. It is needed if the poses "
+        "have no MEPs.",
+    )
 
 
 class UncertaintyTable(PlacementOptions):
-    """[uncertainty]: errors of placement, and within it [uncertainty.conductivity]."""
+    """This table finds how much the field varies with errors in placing the coil."""
 
-    conductivity: ConductivityOptions | None = None
+    conductivity: ConductivityOptions | None = option(
+        None,
+        "This table also finds how much each target's field varies with the tissues' "
+        "conductivities.",
+    )
 
 
 class TesTable(Montages, ImageOptions):
-    """[tes]: currents through electrodes."""
+    """This table passes currents through electrodes on the scalp."""
 
-    like: str | None = None
-    points: str | None = None
-    solver_options: dict[str, Any] = Field(default_factory=dict)
+    like: str | None = option(
+        None, "An image on whose grid J and Bz are given, in place of voxel_mm."
+    )
+    points: str | None = option(
+        None,
+        "Where the field is given: a table of x_mm, y_mm and z_mm, or a part of the head such as "
+        '"cortex". By default the points are the head\'s central surface, or else even samples of '
+        "grey matter.",
+    )
+    solver_options: dict[str, Any] = Field(
+        default_factory=dict, description="The options of the solver fem, as in tolerance=1e-4."
+    )
 
 
 class GroupTable(GroupOptions):
-    """[group]: the best common placement."""
+    """This table finds the one placement of the coil that is best for the whole group."""
 
-    uncertainty: bool = False  # whether to average over the errors of [uncertainty]
+    uncertainty: bool = option(
+        False,
+        "Whether each participant's map is first averaged over the errors of placement in "
+        "[uncertainty].",
+    )
 
 
 class StudyTables(Settings):
     """The tables that all stages share. `StudyFile` adds each stage's own."""
 
-    out: str = "results"
-    cohort: CohortTable
-    conductivities: Annotated[dict[str, Number], AfterValidator(conductivities_by_tag)] = Field(
-        default_factory=dict
+    out: str = option(
+        "results",
+        "The output folder. Like all paths in the study file, it is relative to that file.",
     )
-    mesh: Meshing | None = None
-    coil: CoilTable | None = None
-    targets: tuple[TargetTable, ...] = ()
-    search: SearchTable = SearchTable()
-    regions: tuple[NamedRegion, ...] = ()
-    stimulations: tuple[StimulationTable, ...] = ()
-    measures: MeasuresTable = MeasuresTable()
+    cohort: CohortTable = Field(
+        description="This table says who takes part, and where their heads are."
+    )
+    conductivities: Annotated[dict[str, Number], AfterValidator(conductivities_by_tag)] = Field(
+        default_factory=dict,
+        description="The conductivities in S/m that differ from the defaults, by a tissue's tag "
+        "or name, as in csf = 1.79.",
+    )
+    mesh: Meshing | None = option(
+        None, "This table says how heads that are given as label volumes are meshed."
+    )
+    coil: CoilTable | None = option(
+        None, "This table names the coil, which is used wherever a stimulation names no other."
+    )
+    targets: tuple[TargetTable, ...] = option(
+        (), "Each of these tables is a region for which the best pose is sought."
+    )
+    search: SearchTable = option(
+        SearchTable(),
+        "This table says which poses are tried for every target, and with which solver.",
+    )
+    regions: tuple[NamedRegion, ...] = option(
+        (),
+        "Each of these tables is a region in which the stimulations are measured. No pose is "
+        "sought for it.",
+    )
+    stimulations: tuple[StimulationTable, ...] = option(
+        (),
+        "Each of these tables is a given placement of the coil, or a set of recorded pulses, with "
+        "its dose.",
+    )
+    measures: MeasuresTable = option(
+        MeasuresTable(),
+        "This table says how the fields of the stimulations are computed. Its solver and its "
+        "accuracy are by default those of the targets.",
+    )
 
     @property
     def measured_regions(self) -> tuple[NamedRegion, ...]:

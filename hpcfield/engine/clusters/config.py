@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hpcfield.options.settings import Count, Number, Settings
+from hpcfield.options.settings import Count, Number, Settings, option
 
 MAX_THREADS = 256
 
@@ -53,28 +53,78 @@ Word = Annotated[str, AfterValidator(_word)]
 class Cluster(Settings):
     """Where a run's workers are. What is not given follows from the machine and the plan."""
 
-    kind: Literal["local", "slurm", "scheduler"] = "local"
-    workers: Annotated[Count, Field(ge=1, le=10_000)] | None = None
-    threads: Annotated[Count, Field(ge=1, le=MAX_THREADS)] | None = None  # per worker
+    kind: Literal["local", "slurm", "scheduler"] = option(
+        "local",
+        "Where the workers run: local is this machine, slurm submits jobs, and scheduler joins a "
+        "Dask scheduler that is already running.",
+    )
+    workers: Annotated[Count, Field(ge=1, le=10_000)] | None = option(
+        None,
+        "The largest number of workers at any one time. By default it follows from the machine "
+        "and the plan, and on SLURM it is at most 20.",
+    )
+    threads: Annotated[Count, Field(ge=1, le=MAX_THREADS)] | None = option(
+        None, "The number of threads of each worker. On SLURM the default is 4."
+    )
 
-    route: Literal["driver", "allocation", "array"] = "driver"
-    partition: Word | None = None
-    account: Word | None = None
-    walltime: Duration = "04:00:00"
-    memory_gb: Annotated[Number, Field(gt=0)] | None = None  # per worker
-    driver_partition: Word | None = None
-    driver_walltime: Duration | None = None
-    driver_memory_gb: Annotated[Number, Field(gt=0)] = 2
-    directives: Directives = ()
-    driver_directives: Directives | None = None
-    prologue: tuple[str, ...] = ()  # shell lines that every job runs first
-    interface: Word | None = None
-    host: Word | None = None
+    route: Literal["driver", "allocation", "array"] = option(
+        "driver",
+        "Which jobs SLURM gets: driver is one small job that submits a job for each worker, "
+        "allocation is one job that holds all workers, and array is an array with a share of the "
+        "subjects for each job.",
+    )
+    partition: Word | None = option(None, "The partition of the jobs. By default SLURM chooses it.")
+    account: Word | None = option(
+        None, "The account to which the jobs are charged. By default SLURM chooses it."
+    )
+    walltime: Duration = option(
+        "04:00:00", 'The time limit of each job, as "HH:MM:SS" or "D-HH:MM:SS".'
+    )
+    memory_gb: Annotated[Number, Field(gt=0)] | None = option(
+        None, "The memory in GB of each worker. By default it is the plan's estimate plus 30 %."
+    )
+    driver_partition: Word | None = option(
+        None, "The partition of the driver's job. By default it is that of the workers."
+    )
+    driver_walltime: Duration | None = option(
+        None, "The time limit of the driver's job. By default it is that of the workers."
+    )
+    driver_memory_gb: Annotated[Number, Field(gt=0)] = option(
+        2, "The memory in GB of the driver's job."
+    )
+    directives: Directives = option((), 'Further options of sbatch, as in ["--qos=long"].')
+    driver_directives: Directives | None = option(
+        None,
+        "Further options of sbatch for the driver's job. By default they are the directives, "
+        "without those for hardware such as --gres.",
+    )
+    prologue: tuple[str, ...] = option(
+        (), 'Lines of shell that every job runs first, as in ["module load python"].'
+    )
+    interface: Word | None = option(
+        None,
+        "The network interface on which the scheduler listens. Give at most one of this and host.",
+    )
+    host: Word | None = option(
+        None,
+        "The name or address on which the scheduler listens. By default it is the node's host "
+        "name.",
+    )
 
-    address: str | None = None
-    tls_ca_file: str | None = None
-    tls_cert: str | None = None
-    tls_key: str | None = None
+    address: str | None = option(
+        None,
+        "The address of a running Dask scheduler. It must start with tls:// unless it is on "
+        "loopback.",
+    )
+    tls_ca_file: str | None = option(
+        None, "The file with the certificate of the authority that the running scheduler trusts."
+    )
+    tls_cert: str | None = option(
+        None, "The file with the certificate that is shown to the running scheduler."
+    )
+    tls_key: str | None = option(
+        None, "The file with the private key of that certificate, if tls_cert does not hold it."
+    )
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:
