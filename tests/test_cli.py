@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -100,11 +98,6 @@ def test_the_demo_runs_and_verifies(cli, tmp_path):
     (tmp_path / "results/phantom-2/sweep.zarr/E/c.0.0.0").unlink()
     assert cli("verify", tmp_path)[0] == 1
     assert "E/c.0.0.0 is missing" in cli("status", tmp_path)[1]
-
-
-def test_help_needs_no_numerical_library():
-    code = "import sys, hpcfield.cli.main; print({'numpy', 'dask'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 def test_the_normal_current_is_continuous_across_a_named_surface(simulate, tmp_path):

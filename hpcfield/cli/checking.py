@@ -14,24 +14,32 @@ app = Typer()
 _PICTURE = Path("hpcfield-check.png")  # which each check with a head replaces
 
 
-@app.command(rich_help_panel="One head")
+@app.command(rich_help_panel=o.ONE_HEAD, epilog=o.example("check m2m_ernie coil.ccd poses.csv"))
 def check(
-    files: Annotated[list[str], Argument(help="Any input files, or m2m folders.")],
+    files: Annotated[list[str], Argument(help="The input files or SimNIBS folders to check.")],
     head: Annotated[
         str | None,
-        Option(help="The head to check them against; by default the one among the files."),
+        Option(
+            help="The head against which the files are checked. By default it is the head among "
+            "them."
+        ),
     ] = None,
     picture: Annotated[
         Path | None,
         Option(
-            help="The picture of that head's tissues, cap and poses.", show_default=str(_PICTURE)
+            help="The .png file for a picture of the head's tissues, cap and poses.",
+            show_default=str(_PICTURE),
         ),
     ] = None,
     trust: o.TrustedChecks = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Say what each file is taken to be, and what is doubtful in it, without solving."""
+    """Say how each input file is read, and warn of what is unlikely in it.
+
+    Nothing is solved, so this takes seconds. The exit status is 2 if another
+    command would refuse one of the files.
+    """
     image = picture or _PICTURE
     before = _modified(image)
     results = hpcfield.check(

@@ -15,13 +15,21 @@ _BIOT_SAVART = BiotSavartOptions.defaults()
 _PANEL = "Electrodes and magnetic fields"
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=_PANEL,
+    epilog=o.example("tes head.msh --montage montage.toml --voxel-mm 4 --out tes.zarr"),
+)
 def tes(
     head: o.Head,
-    montage: Annotated[Path, Option(help="A TOML file of electrodes and montages.")],
+    montage: Annotated[
+        Path, Option(help="The TOML file that lists the electrodes and the currents through them.")
+    ],
     out: o.Out,
     voxel_mm: Annotated[float | None, o.flag(ImageOptions, "voxel_mm")] = None,
-    like: Annotated[Path | None, Option(help="Or on the grid of this NIfTI.")] = None,
+    like: Annotated[
+        Path | None,
+        Option(help="A NIfTI file on whose grid J and Bz are given, in place of --voxel-mm."),
+    ] = None,
     cap: o.Cap = None,
     points: o.Points = None,
     solver_option: o.SolverOption = None,
@@ -34,7 +42,11 @@ def tes(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Pass currents through scalp electrodes: potential, E, J and Bz."""
+    """Pass currents through electrodes on the scalp, and solve for their field.
+
+    The store holds the potential V, the electric field E and the current
+    density J for each montage. With a grid it also holds the magnetic field Bz.
+    """
     data = hpcfield.tes(
         head,
         montage=montage,
@@ -53,11 +65,14 @@ def tes(
     print_dataset(data, out, as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("leadfield fsaverage --out eeg.zarr"))
 def leadfield(
     head: o.Head,
     out: o.Out,
-    meg: Annotated[Path | None, Option(help="A table of MEG sensors. Without it: EEG.")] = None,
+    meg: Annotated[
+        Path | None,
+        Option(help="A table of MEG sensors. Without it, the lead field is that of EEG."),
+    ] = None,
     cap: o.Cap = None,
     points: o.Points = None,
     solver: o.Solver = o.SOLVER.solver,
@@ -71,7 +86,11 @@ def leadfield(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Compute the EEG or MEG signals of current dipoles."""
+    """Compute the EEG or MEG signals of current dipoles.
+
+    The store holds the signal in each sensor of a dipole of 1 A·m at each
+    point. It takes one solve for each sensor.
+    """
     data = hpcfield.leadfield(
         head,
         out=out,
@@ -89,18 +108,34 @@ def leadfield(
     print_dataset(data, out, as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("bfield currents.nii.gz --out B.nii.gz"))
 def bfield(
-    currents: Annotated[Path, Argument(help="A NIfTI of J in A/m², (X, Y, Z, 3), world axes.")],
-    out: Annotated[Path, Option(help="A NIfTI for B in tesla.")],
-    z_only: Annotated[bool, Option("--z-only", help="Bz alone, in half the time.")] = False,
+    currents: Annotated[
+        Path,
+        Argument(
+            help="The NIfTI file of the current density J in A/m². Its shape is (X, Y, Z, 3), "
+            "and its components lie along the world's axes."
+        ),
+    ],
+    out: Annotated[Path, Option(help="The NIfTI file to write, with B in tesla.")],
+    z_only: Annotated[
+        bool, Option("--z-only", help="Compute only Bz, which takes half the time.")
+    ] = False,
     kernel: Annotated[str, o.flag(BiotSavartOptions, "kernel")] = _BIOT_SAVART.kernel,
-    solenoidal: Annotated[Path | None, Option(help="A NIfTI for J's Helmholtz projection.")] = None,
-    check: Annotated[bool, Option("--check", help="Compare the curl of B with J.")] = False,
+    solenoidal: Annotated[
+        Path | None,
+        Option(help="A NIfTI file to write, with the part of J that has no divergence."),
+    ] = None,
+    check: Annotated[
+        bool, Option("--check", help="Compare the curl of B with J, and print the difference.")
+    ] = False,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Compute the magnetic field of an image of currents."""
+    """Compute the magnetic field of an image of currents.
+
+    This applies the law of Biot and Savart on the image's own grid.
+    """
     found = hpcfield.bfield(
         currents,
         out=out,

@@ -14,12 +14,11 @@ from hpcfield.options.heads import Meshing
 
 app = Typer()
 _BASIS = BasisOptions.defaults()
-_PANEL = "One head"
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=o.ONE_HEAD, epilog=o.example("mesh labels.nii.gz --out head.msh"))
 def mesh(
-    labels: Annotated[Path, Argument(help="A NIfTI of tissue labels.")],
+    labels: Annotated[Path, Argument(help="The volume of tissue labels, as a NIfTI or MGZ file.")],
     out: Annotated[Path, Option(help="The .msh file to write.")],
     size_mm: Annotated[float | None, o.flag(Meshing, "size_mm", state_default=True)] = None,
     tissues: Annotated[Path | None, o.flag(Meshing, "tissues")] = None,
@@ -27,7 +26,11 @@ def mesh(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Make a tetrahedral mesh of a label volume."""
+    """Make a tetrahedral mesh of a label volume.
+
+    The other commands also take a label volume as their head, and then mesh it
+    themselves.
+    """
     found = hpcfield.mesh(
         labels,
         out=out,
@@ -44,7 +47,10 @@ def mesh(
             print(f"  {tissue}: {error:+.1%} of the labels' volume")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("simulate fsaverage --coil figure8 --poses poses.csv --out e.zarr"),
+)
 def simulate(
     head: o.Head,
     coil: o.Coil,
@@ -66,7 +72,11 @@ def simulate(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Solve for the field of a coil at each pose."""
+    """Solve for the field of a coil at each pose.
+
+    The store holds the electric field E in V/m for each pose and point.
+    `hpcfield export` writes it for other programs.
+    """
     data = hpcfield.simulate(
         head,
         coil=coil,
@@ -88,7 +98,7 @@ def simulate(
     print_dataset(data, out, as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=o.ONE_HEAD, epilog=o.example("basis fsaverage --out basis.zarr"))
 def basis(
     head: o.Head,
     out: o.Out,
@@ -110,7 +120,11 @@ def basis(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Compute a head's basis, which serves every coil and pose."""
+    """Compute a head's basis, which gives any coil's field without a solve.
+
+    A basis costs about a thousand solves, once. After that, the field at any
+    pose takes milliseconds.
+    """
     data = hpcfield.basis(
         head,
         out=out,
@@ -132,14 +146,23 @@ def basis(
     print_dataset(data, out, as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("sweep basis.zarr --coil figure8 --poses poses.csv --out e.zarr"),
+)
 def sweep(
-    basis: Annotated[Path, Argument(help="A store that `hpcfield basis` wrote.")],
+    basis: o.Basis,
     coil: o.Coil,
     poses: o.Poses,
     out: o.Out,
     cap: o.Cap = None,
-    points: Annotated[Path | None, Option(help="CSV of some of the basis's points.")] = None,
+    points: Annotated[
+        Path | None,
+        Option(
+            help="A table of x_mm, y_mm and z_mm that lists some of the basis's points. By "
+            "default all are kept."
+        ),
+    ] = None,
     target: r.Centre = None,
     roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
     space: r.Space = "subject",
@@ -160,7 +183,10 @@ def sweep(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Get the field of a coil at each pose from a basis, without solving."""
+    """Compute the field of a coil at each pose from a basis, without a solve.
+
+    The flags of a region keep only the basis's points in that region.
+    """
     data = hpcfield.sweep(
         basis,
         coil=coil,

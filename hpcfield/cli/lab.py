@@ -19,22 +19,45 @@ _SERVER = ServerOptions.defaults()
 _PANEL = "Other tools"
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("poses m1.zarr/best.csv --out targets.txt"))
 def poses(
     file: Annotated[
-        Path, Argument(help="A table, or a file of Localite, Brainsight, ANT, Softaxic or SimNIBS.")
+        Path,
+        Argument(
+            help="The poses to convert, in a poses table or a file of Localite, Brainsight, ANT, "
+            "Softaxic or SimNIBS."
+        ),
     ],
-    out: Annotated[Path, Option(help=".csv, .xml (Localite), .txt (Brainsight) or .mrk (ANT).")],
-    head: Annotated[str | None, Option(help="Needed for positions on the scalp.")] = None,
+    out: Annotated[
+        Path,
+        Option(
+            help="The file to write. Its ending gives the format: .csv, .xml (Localite), .txt "
+            "(Brainsight) or .mrk (ANT)."
+        ),
+    ],
+    head: Annotated[
+        str | None,
+        Option(
+            help="The head. It is needed for poses that are given as sites on the scalp, or in "
+            "MNI space."
+        ),
+    ] = None,
     cap: o.Cap = None,
     image: Annotated[
-        Path | None, Option(help="The T1, which ANT's files and some of Brainsight's refer to.")
+        Path | None,
+        Option(
+            help="The T1 image that the navigator uses. ANT's files and some of Brainsight's "
+            "refer to it."
+        ),
     ] = None,
     trust: o.TrustedChecks = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Convert poses between CSV and navigators' files."""
+    """Convert poses between tables and navigators' files.
+
+    Use this to take the best pose of a search to your navigator.
+    """
     count = hpcfield.convert_poses(
         file, out=out, head=head, cap=cap, image=image, trust=o.checks(trust), overwrite=overwrite
     )
@@ -44,46 +67,63 @@ def poses(
         print(f"{out}: {counted(count, 'poses')}")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("coils figure8 double-cone"))
 def coils(
-    sources: Annotated[list[str] | None, Argument(help="Default: the built-in coils.")] = None,
+    sources: Annotated[
+        list[str] | None,
+        Argument(help="The coils' files or names. By default the built-in coils are listed."),
+    ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """List and check coils, with their field 15 mm deep in a sphere of radius 85 mm."""
+    """List and check coils.
+
+    For each coil this prints its largest field 15 mm deep in a sphere of radius
+    85 mm, and the further depth at which that field has halved.
+    """
     checks = hpcfield.check_coils(sources or ())
     if as_json:
         print_json({"coils": [asdict(check) for check in checks]})
         return
     rows = [["coil", "elements", "casing", "max A/µs", "V/m at 1 A/µs", "halves after"]]
-    for c in checks:
-        most = f"{c.max_didt_a_per_us:.0f}" if c.max_didt_a_per_us else "unknown"
-        casing = "yes" if c.has_casing else "no"
-        rows.append(
-            [
-                c.name,
-                str(c.elements),
-                casing,
-                most,
-                f"{c.peak_v_per_m:.3f}",
-                f"{c.half_depth_mm:.1f} mm",
-            ]
-        )
+    for check in checks:
+        casing = "yes" if check.has_casing else "no"
+        limit = f"{check.max_didt_a_per_us:.0f}" if check.max_didt_a_per_us else "unknown"
+        peak = f"{check.peak_v_per_m:.3f}"
+        depth = f"{check.half_depth_mm:.1f} mm"
+        rows.append([check.name, str(check.elements), casing, limit, peak, depth])
     print_table(rows)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=_PANEL,
+    epilog=o.example("fit-coil head.msh --coil helmet.tcd --out fitted.toml"),
+)
 def fit_coil(
     head: o.Head,
     coil: o.Coil,
-    out: Annotated[Path, Option(help="A .toml for the shape; the pose goes to a .csv beside it.")],
+    out: Annotated[
+        Path,
+        Option(
+            help="The .toml file to write, which holds the fitted shape and serves as a coil. "
+            "The pose goes to a .csv file beside it."
+        ),
+    ],
     poses: Annotated[
-        Path | None, Option(help="One pose to start from. Default: the vertex.")
+        Path | None,
+        Option(
+            help="A file with the one pose to start from. By default the coil starts on top of "
+            "the head."
+        ),
     ] = None,
     hair_mm: Annotated[float, o.flag(FitOptions, "hair_mm")] = _FIT.hair_mm,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Fit a flexible coil to the scalp, within its ranges."""
+    """Fit a flexible coil to the scalp.
+
+    The coil is bent within the ranges that its file allows, and moved, until it
+    lies as near to the scalp as it can.
+    """
     fit = hpcfield.fit_coil(
         head, coil=coil, out=out, poses=poses, hair_mm=hair_mm, overwrite=overwrite
     )
@@ -94,24 +134,54 @@ def fit_coil(
         print(f"Use it with --coil {fit.coil} --poses {fit.poses}")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=_PANEL,
+    epilog=o.example("export e.zarr --pose 0 --quantity normal --out normal.nii.gz"),
+)
 def export(
-    stores: Annotated[list[Path], Argument(help="From simulate, sweep or tes. Several are added.")],
-    out: Annotated[Path, Option(help=".nii.gz, .gii, .func.gii, .vtu, .csv, .npz or .msh.")],
-    pose: Annotated[str | None, Option(help="Its name, or its row from 0.")] = None,
+    stores: Annotated[
+        list[Path],
+        Argument(
+            help="The store that simulate, sweep or tes wrote. If several are given, their "
+            "fields are added."
+        ),
+    ],
+    out: Annotated[
+        Path,
+        Option(
+            help="The file to write. Its ending gives the format: .nii, .nii.gz, .gii, "
+            ".func.gii, .vtu, .csv, .npz or .msh."
+        ),
+    ],
+    pose: Annotated[
+        str | None,
+        Option(
+            help="The name of the pose or montage, or its row from 0. It is needed if the store "
+            "has several."
+        ),
+    ] = None,
     quantity: Annotated[
         list[str] | None,
         Option(
-            help="vector, magnitude, normal (positive inwards) or tangential; from tes also "
-            "current, current-magnitude or potential. Repeatable."
+            metavar="NAME",
+            help="The quantity to write: vector, magnitude, normal (positive inwards) or "
+            "tangential. A store of tes also has current, current-magnitude and potential. "
+            "Repeat the flag to give several.",
         ),
     ] = None,
     voxel_mm: Annotated[float, o.flag(ExportOptions, "voxel_mm")] = _EXPORT.voxel_mm,
-    like: Annotated[Path | None, Option(help="A NIfTI or a surface to give the field on.")] = None,
+    like: Annotated[
+        Path | None,
+        Option(help="An image on whose grid, or a surface on whose vertices, the field is given."),
+    ] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Write one pose's field for other programs."""
+    """Write the field of one pose as a file for other programs.
+
+    By default the file holds the field's magnitude, and also its vector except
+    in NIfTI and .func.gii files.
+    """
     path = hpcfield.export(
         stores,
         out=out,
@@ -127,16 +197,24 @@ def export(
         print(path)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=_PANEL, epilog=o.example("serve basis.zarr --coil figure8 --didt-a-per-us 80")
+)
 def serve(
-    basis: Annotated[Path, Argument(help="A store that `hpcfield basis` wrote.")],
+    basis: o.Basis,
     coil: o.Coil,
     host: Annotated[str, o.flag(ServerOptions, "host")] = _SERVER.host,
     port: Annotated[int, o.flag(ServerOptions, "port")] = _SERVER.port,
     device: Annotated[str | None, o.flag(ServerOptions, "device")] = _SERVER.device,
     didt_a_per_us: Annotated[float, o.flag(ServerOptions, "didt_a_per_us")] = _SERVER.didt_a_per_us,
     voxel_mm: Annotated[float, o.flag(ServerOptions, "voxel_mm")] = _SERVER.voxel_mm,
-    vectors: Annotated[bool, Option("--vectors", help="Send E at the points instead.")] = False,
+    vectors: Annotated[
+        bool,
+        Option(
+            "--vectors",
+            help="Send the vector E at each point, in place of an image of its magnitude.",
+        ),
+    ] = False,
     target: r.Centre = None,
     roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
     space: r.Space = "subject",
@@ -154,7 +232,12 @@ def serve(
     trust: o.TrustedChecks = None,
     as_json: o.Json = False,
 ) -> None:
-    """Take poses and return fields over OpenIGTLink, as for 3D Slicer."""
+    """Answer poses with fields over OpenIGTLink, as for 3D Slicer.
+
+    A client sends the coil's pose as a transform, and gets the field from the
+    basis at once. The flags of a region keep only the basis's points in that
+    region.
+    """
     answered = hpcfield.serve(
         basis,
         coil=coil,

@@ -30,10 +30,14 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _program(
     version: Annotated[
-        bool, Option("--version", callback=_print_version, help="Print the version.")
+        bool, Option("--version", callback=_print_version, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    """Electric fields of transcranial magnetic stimulation for whole cohorts."""
+    """Compute the electric fields of transcranial magnetic stimulation (TMS).
+
+    Start with `hpcfield demo`. `hpcfield COMMAND --help` describes a command
+    and gives an example.
+    """
 
 
 def _refuse_spaced_numbers(words: list[str]) -> None:

@@ -15,19 +15,29 @@ from hpcfield.options.motor_map import MotorMapOptions
 app = Typer()
 _ATLAS = AtlasOptions.defaults()
 _MOTOR = MotorMapOptions.defaults()
-_PANEL = "One head"
+_IF_UNRECORDED = "Give it if the poses' files have no intensity."
 
 _Hair = Annotated[float, o.flag(AtlasOptions, "hair_mm")]
 _Handle = Annotated[str | None, o.flag(AtlasOptions, "handle_deg", metavar="FROM,TO")]
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("atlas basis.zarr --coil figure8 --parcels aparc.nii.gz --out a.zarr"),
+)
 def atlas(
-    basis: Annotated[Path, Argument(help="A basis of the whole cortex.")],
+    basis: Annotated[
+        Path,
+        Argument(help="The store of a basis of the whole cortex. Its head must still be there."),
+    ],
     coil: o.Coil,
     parcels: Annotated[
         list[Path],
-        Option(help="The atlas: a volume or a surface file. Give it twice for two hemispheres."),
+        Option(
+            metavar="FILE",
+            help="The atlas, as a volume of labels or an .annot, GIFTI or CIFTI file. For two "
+            "hemispheres, repeat the flag.",
+        ),
     ],
     out: o.Out,
     space: r.Space = "subject",
@@ -50,7 +60,11 @@ def atlas(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find the best pose and its dose for every parcel of an atlas."""
+    """Find the best pose and its dose for every parcel of an atlas.
+
+    The search covers the whole scalp, and the handle's angles count from the
+    midline. The file best.csv in the store has a row for each parcel.
+    """
     data = hpcfield.atlas(
         basis,
         coil=coil,
@@ -76,21 +90,36 @@ def atlas(
         print(f"Each parcel's pose, value at 1 A/µs and dose are in {out / 'best.csv'}.")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("motor-map head.msh --coil figure8 --poses pulses.csv --out map.zarr"),
+)
 def motor_map(
-    head: Annotated[str, Argument(help="A head, as for `simulate`, or a basis store.")],
+    head: o.HeadOrBasis,
     coil: o.Coil,
     poses: Annotated[
         list[Path],
-        Option(help="A poses table with mep_uv, or a navigator's file. It may be repeated."),
+        Option(
+            metavar="FILE",
+            help="The pulses of the session, in a poses table with the column mep_uv or in a "
+            "navigator's file. Repeat the flag to give several.",
+        ),
     ],
     out: o.Out,
     meps: Annotated[
-        Path | None, Option(help="A table with mep_uv for each pulse, if the poses have none.")
+        Path | None,
+        Option(
+            help="A table whose column mep_uv has the MEP of each pulse in µV. It is needed if "
+            "the poses have no MEPs."
+        ),
     ] = None,
     channel: Annotated[int | None, o.flag(MotorMapOptions, "channel")] = None,
-    didt_a_per_us: Annotated[float | None, o.flag(MotorMapOptions, "didt_a_per_us")] = None,
-    percent_of_output: Annotated[float | None, o.flag(MotorMapOptions, "percent_of_output")] = None,
+    didt_a_per_us: Annotated[
+        float | None, o.flag(MotorMapOptions, "didt_a_per_us", remark=_IF_UNRECORDED)
+    ] = None,
+    percent_of_output: Annotated[
+        float | None, o.flag(MotorMapOptions, "percent_of_output", remark=_IF_UNRECORDED)
+    ] = None,
     max_didt_a_per_us: Annotated[float | None, o.flag(MotorMapOptions, "max_didt_a_per_us")] = None,
     scale: Annotated[str, o.flag(MotorMapOptions, "scale")] = _MOTOR.scale,
     threshold_uv: Annotated[float, o.flag(MotorMapOptions, "threshold_uv")] = _MOTOR.threshold_uv,
@@ -110,7 +139,11 @@ def motor_map(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find the point of the cortex whose field explains a session's MEPs best."""
+    """Find the point of the cortex whose field explains a session's MEPs best.
+
+    The result is the hot spot with its threshold, and the best pose for it. The
+    flags --hair-mm and --handle-deg apply to that pose.
+    """
     data = hpcfield.motor_map(
         head,
         coil=coil,

@@ -13,12 +13,13 @@ from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, RegistrationCho
 _PANEL = "Region"
 _CLUSTER_KEYS = ("sign", "percent", "radius_mm")
 
+SHAPE = "Write a sphere as X,Y,Z,R in mm, a mask as FILE, and an atlas's parcel as FILE:LABEL."
 DEFAULTS = RegionTable.defaults()
 REGISTRATION = RegistrationChoice.defaults().registration
 
 
 def _shapes_flag(name: str) -> Any:
-    return flag(RegionTable, name, panel=_PANEL, metavar="X,Y,Z,R|FILE:LABEL", repeatable=True)
+    return flag(RegionTable, name, panel=_PANEL, metavar="SHAPE", remark=SHAPE, repeatable=True)
 
 
 Centre = Annotated[str | None, flag(RegionTable, "centre_mm", panel=_PANEL, metavar="X,Y,Z")]
@@ -27,19 +28,36 @@ Space = Annotated[str, flag(RegionTable, "space", panel=_PANEL)]
 Snap = Annotated[str | None, flag(RegionTable, "snap", panel=_PANEL)]
 Warp = Annotated[
     Path | None,
-    Option(help="MNI2Conform_nonl, if the m2m folder has none.", rich_help_panel=_PANEL),
+    Option(
+        help="SimNIBS's file MNI2Conform_nonl, which carries MNI space to the head. By "
+        "default it is that of the head's SimNIBS folder.",
+        rich_help_panel=_PANEL,
+    ),
 ]
 Registration = Annotated[str, flag(RegistrationChoice, "registration", panel=_PANEL)]
-Mask = Annotated[list[Path] | None, flag(RegionTable, "mask", panel=_PANEL)]
-Label = Annotated[list[str] | None, flag(RegionTable, "labels", panel=_PANEL, repeatable=True)]
-Sphere = Annotated[list[Path] | None, flag(RegionTable, "sphere", panel=_PANEL, repeatable=True)]
+Mask = Annotated[
+    list[Path] | None, flag(RegionTable, "mask", panel=_PANEL, metavar="FILE", repeatable=True)
+]
+Label = Annotated[
+    list[str] | None, flag(RegionTable, "labels", panel=_PANEL, metavar="LABEL", repeatable=True)
+]
+Sphere = Annotated[
+    list[Path] | None, flag(RegionTable, "sphere", panel=_PANEL, metavar="FILE", repeatable=True)
+]
 On = Annotated[str, flag(RegionTable, "on", panel=_PANEL)]
 Union = Annotated[list[str] | None, _shapes_flag("union")]
 Intersection = Annotated[list[str] | None, _shapes_flag("intersection")]
 Difference = Annotated[list[str] | None, _shapes_flag("difference")]
 LargestCluster = Annotated[
     list[str] | None,
-    flag(RegionTable, "largest_cluster", panel=_PANEL, metavar="FILE:SIGN,PERCENT,R"),
+    flag(
+        RegionTable,
+        "largest_cluster",
+        panel=_PANEL,
+        metavar="FILE:SIGN",
+        remark="SIGN is positive or negative. FILE:SIGN,PERCENT,R also sets the per cent of "
+        "the values that are kept, and the radius in mm.",
+    ),
 ]
 
 

@@ -17,21 +17,32 @@ from hpcfield.options.steering import SteeringOptions
 app = Typer()
 _CELL = CellOptions.defaults()
 _STEERING = SteeringOptions.defaults()
-_PANEL = "One head"
 
-_Pose = Annotated[Path, Option(help="A poses table or a navigator's file with one pose.")]
+_Pose = Annotated[
+    Path, Option(help="A poses table or a navigator's file that holds exactly one pose.")
+]
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("steer head.msh --coil five-coil --poses pose.csv --target=-35,-16,44"),
+)
 def steer(
     head: o.Head,
     coil: Annotated[
-        str, Option(help="five-coil, a coil with several stimulators, or a .toml of coils.")
+        str,
+        Option(
+            help="The coil array. Give the built-in five-coil, a coil's file with several "
+            "stimulators, or a .toml file of coils."
+        ),
     ],
     poses: _Pose,
     out: Annotated[
         Path | None,
-        Option(help="A .toml file for the array with these currents. Its pose goes to a .csv."),
+        Option(
+            help="A .toml file to write, which holds the array with these currents and serves as "
+            "a coil. The pose goes to a .csv file beside it."
+        ),
     ] = None,
     target: r.Centre = None,
     roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
@@ -52,7 +63,8 @@ def steer(
         float, o.flag(SteeringOptions, "wanted_v_per_m")
     ] = _STEERING.wanted_v_per_m,
     limit_a_per_us: Annotated[
-        list[float] | None, o.flag(SteeringOptions, "limit_a_per_us", repeatable=True)
+        list[float] | None,
+        o.flag(SteeringOptions, "limit_a_per_us", metavar="LIMIT", repeatable=True),
     ] = None,
     cap: o.Cap = None,
     solver: o.Solver = o.SOLVER.solver,
@@ -64,7 +76,11 @@ def steer(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Find the currents of a coil array that give a wanted field in a target most focally."""
+    """Find the currents of a coil array that stimulate a target most focally.
+
+    The array stays at one pose. The result is the dI/dt of each channel that
+    gives the wanted mean field in the target.
+    """
     from hpcfield.api.small_files import checked_output, write_driven_array
 
     files = []
@@ -124,19 +140,35 @@ def steer(
         print(f"The numerical error of the mean field is about {figures['error']:.1%}.")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example(
+        "quasipotentials head.msh --coil figure8 --poses pose.csv --fibres cell.swc "
+        "--target=-35,-16,44 --out psi.csv"
+    ),
+)
 def quasipotentials(
     head: o.Head,
     coil: o.Coil,
     poses: _Pose,
     fibres: Annotated[
         Path,
-        Option(help="A cell as SWC or as a list of compartments; or streamlines, .tck or .trk."),
+        Option(
+            help="The file of a cell, as SWC or as a list of compartments, or a .tck or .trk "
+            "file of streamlines."
+        ),
     ],
     out: Annotated[
-        Path, Option(help="A .csv table to write, or a .txt file with one value in mV a line.")
+        Path,
+        Option(
+            help="The file to write. A .csv file gets a table, and a .txt file gets one value in "
+            "mV on each line."
+        ),
     ],
-    target: Annotated[str | None, Option(help="A cell's site, in mm.", metavar="X,Y,Z")] = None,
+    target: Annotated[
+        str | None,
+        Option(help="The site of the cell in mm. Streamlines need none.", metavar="X,Y,Z"),
+    ] = None,
     space: r.Space = "subject",
     snap: r.Snap = "cortex",
     warp: r.Warp = None,
@@ -146,7 +178,10 @@ def quasipotentials(
     turn_deg: Annotated[float, o.flag(CellOptions, "turn_deg")] = _CELL.turn_deg,
     accuracy: Annotated[
         float | None,
-        Option(help=f"The relative error to refine to; {DEFAULT_ACCURACY} if the solver refines."),
+        Option(
+            help="The relative error of the field that refinement of the mesh is to reach. The "
+            f"default is {DEFAULT_ACCURACY} with the solvers fem and fem2, and no other refines."
+        ),
     ] = None,
     refinement_gb: o.RefinementGb = o.ACCURACY.refinement_gb,
     cap: o.Cap = None,
@@ -159,7 +194,11 @@ def quasipotentials(
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
 ) -> None:
-    """Compute the quasi-potentials of a cell in the cortex, or of streamlines, for NEURON."""
+    """Compute the quasi-potentials of a cell or of streamlines, for NEURON.
+
+    A neuron model takes the quasi-potential as the extracellular potential of
+    each compartment.
+    """
     from hpcfield.api.small_files import checked_output, write_quasipotentials
 
     file = checked_output(out, (".csv", ".txt"), overwrite)

@@ -14,7 +14,7 @@ app = Typer()
 _PANEL = "Studies"
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("demo --out demo"))
 def demo(
     out: Annotated[Path, Option(help="The folder for the study and its results.")] = Path("demo"),
     cluster: o.ClusterFile = None,
@@ -22,11 +22,15 @@ def demo(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Run a whole study on built-in phantom heads, which are not anatomy."""
+    """Run a whole study on built-in heads.
+
+    This needs no file of your own. It writes the study file and its results,
+    which include a report.
+    """
     print_status(hpcfield.demo(out, cluster=o.where(cluster, workers, threads)), as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("plan study.toml"))
 def plan(
     study: o.Study,
     cluster: o.ClusterFile = None,
@@ -34,22 +38,34 @@ def plan(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Estimate a study's tasks, memory, disk and time, without running it."""
+    """Estimate a study's tasks, memory, disk and time, without running it.
+
+    It also says which stores a run would replace, and why.
+    """
     print_plan(hpcfield.plan(study, cluster=o.where(cluster, workers, threads)), as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("run study.toml --workers 2"))
 def run(
     study: o.Study,
     shard: Annotated[
-        str | None, Option(metavar="I/N", help="Only every N-th subject from the I-th on.")
+        str | None,
+        Option(
+            metavar="I/N",
+            help="Run only every N-th subject, starting from the I-th. The group and the report "
+            "are left to a later run.",
+        ),
     ] = None,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Run a study, or resume it."""
+    """Run a study, or resume it.
+
+    Only what is missing or out of date is computed. If a subject fails, the
+    others are still finished.
+    """
     first, _, stride = (shard or "1/1").partition("/")
     if not (first.isdecimal() and stride.isdecimal()):
         raise hpcfield.InputError(f"--shard {shard}: write two whole numbers, as in 3/20.")
@@ -57,14 +73,24 @@ def run(
     print_status(hpcfield.run(study, cluster=where, shard=(int(first), int(stride))), as_json)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=_PANEL,
+    epilog=o.example("submit study.toml --cluster cluster_configs/slurm.toml"),
+)
 def submit(
     study: o.Study,
-    cluster: Annotated[Path, Option(help='A cluster file with kind = "slurm".')],
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the job scripts only.")] = False,
+    cluster: Annotated[
+        Path, Option(help='The cluster file, in TOML. It must have kind = "slurm".')
+    ],
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the job scripts, and submit nothing.")
+    ] = False,
     as_json: o.Json = False,
 ) -> None:
-    """Queue a study on SLURM, and return at once."""
+    """Queue a study on SLURM, and return at once.
+
+    Submit it again to resume. `hpcfield status` shows how far it has come.
+    """
     done = hpcfield.submit(study, cluster=cluster, dry_run=dry_run)
     if as_json:
         print_json(asdict(done))
@@ -75,11 +101,15 @@ def submit(
         print("You can log out. `hpcfield status` on the output folder shows how far it has come.")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("init my_study"))
 def init(
-    folder: Annotated[Path, Argument(help="Where to put them.")], as_json: o.Json = False
+    folder: Annotated[Path, Argument(help="The folder into which the examples are written.")],
+    as_json: o.Json = False,
 ) -> None:
-    """Write example studies, cluster files and job scripts. No file is overwritten."""
+    """Write example studies, cluster files and job scripts.
+
+    No file that exists is overwritten.
+    """
     written = hpcfield.init(folder)
     if as_json:
         print_json({"written": written})
@@ -87,7 +117,7 @@ def init(
         print("\n".join(map(str, written)) or f"{folder} has them all already.")
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("status results"))
 def status(
     folder: o.Folder,
     every_store: Annotated[
@@ -95,15 +125,21 @@ def status(
     ] = False,
     as_json: o.Json = False,
 ) -> None:
-    """Show how far the stores have come, and why any failed."""
+    """Show how far the stores have come, and why any failed.
+
+    During a run it also gives the number of workers and the time that is left.
+    """
     print_status(hpcfield.status(folder), as_json, every_store=every_store)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("report results"))
 def report(
-    folder: Annotated[Path, Argument(help="A study's output folder.")], as_json: o.Json = False
+    folder: Annotated[Path, Argument(help="The output folder of a study.")], as_json: o.Json = False
 ) -> None:
-    """Write summary.csv and report.html again, from the stores as they stand."""
+    """Write a study's tables and report again, from its stores.
+
+    This also works while a run is under way.
+    """
     path = hpcfield.write_report(folder)
     if as_json:
         print_json({"report": path})
@@ -111,16 +147,19 @@ def report(
         print(path)
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(rich_help_panel=_PANEL, epilog=o.example("verify results --repair"))
 def verify(
     folder: o.Folder,
-    repair: Annotated[bool, Option("--repair", help="Recompute what is damaged.")] = False,
+    repair: Annotated[bool, Option("--repair", help="Compute again what is damaged.")] = False,
     cluster: o.ClusterFile = None,
     workers: o.Workers = None,
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Check every file against its checksum. Exits with 1 unless all is complete and sound."""
+    """Compare every file of the stores with its checksum.
+
+    The exit status is 1 unless every store is complete and undamaged.
+    """
     found = hpcfield.verify(folder, repair=repair, cluster=o.where(cluster, workers, threads))
     print_status(found, as_json)
     if not found.complete:

@@ -24,15 +24,20 @@ _SEARCH = SearchOptions.defaults()
 _KIND = UncertaintyKind.defaults()
 _PLACEMENT = PlacementOptions.defaults()
 _SAMPLES = (
-    f"The number of samples: by default {_PLACEMENT.samples:,} of placement, or "
-    f"{ConductivityOptions.defaults().samples} of conductivities."
+    f"The number of samples. The default is {_PLACEMENT.samples:,} for placement, and "
+    f"{ConductivityOptions.defaults().samples} for conductivity, where each takes a solve."
 )
-_PANEL = "One head"
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example(
+        "optimize fsaverage --coil figure8 --target=-37,-21,58 --space mni --snap crown "
+        "--out m1.zarr"
+    ),
+)
 def optimize(
-    head: Annotated[str, Argument(help="A head, as for `simulate`, or a basis store.")],
+    head: o.HeadOrBasis,
     coil: o.Coil,
     out: o.Out,
     target: r.Centre = None,
@@ -53,14 +58,22 @@ def optimize(
     direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
     avoid: Annotated[
         list[str] | None,
-        o.flag(Aim, "avoid", panel=_GOAL, metavar="X,Y,Z,R|FILE:LABEL", repeatable=True),
+        o.flag(Aim, "avoid", panel=_GOAL, metavar="SHAPE", remark=r.SHAPE, repeatable=True),
     ] = None,
     avoid_weight: Annotated[float, o.flag(AvoidTable, "weight", panel=_GOAL)] = _AVOID.weight,
-    map_files: Annotated[list[Path] | None, o.flag(Aim, "map", "--map", panel=_MAPS)] = None,
+    map_files: Annotated[
+        list[Path] | None, o.flag(Aim, "map", "--map", panel=_MAPS, metavar="FILE")
+    ] = None,
     sign: Annotated[str | None, o.flag(SignedMap, "sign", panel=_MAPS)] = None,
-    map_space: Annotated[str | None, o.flag(SignedMap, "space", panel=_MAPS)] = None,
-    networks: Annotated[list[Path] | None, o.flag(Aim, "networks", panel=_MAPS)] = None,
-    networks_space: Annotated[str | None, o.flag(MapFile, "space", panel=_MAPS)] = None,
+    map_space: Annotated[
+        str | None, o.flag(SignedMap, "space", panel=_MAPS, remark="It applies to --map.")
+    ] = None,
+    networks: Annotated[
+        list[Path] | None, o.flag(Aim, "networks", panel=_MAPS, metavar="FILE")
+    ] = None,
+    networks_space: Annotated[
+        str | None, o.flag(MapFile, "space", panel=_MAPS, remark="It applies to --networks.")
+    ] = None,
     wanted_v_per_m: Annotated[
         float, o.flag(SearchOptions, "wanted_v_per_m", panel=_GOAL)
     ] = _SEARCH.wanted_v_per_m,
@@ -97,7 +110,12 @@ def optimize(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find the best coil pose for a target."""
+    """Find the best coil pose for a target.
+
+    The target is a sphere (--target) or a mask (--mask). The command prints the
+    best pose and the dose that gives the wanted field, and saves the pose as
+    best.csv in the store. Write --target=X,Y,Z with the equals sign.
+    """
     data = hpcfield.optimize(
         head,
         coil=coil,
@@ -176,9 +194,12 @@ def _print_hot_spot(hot_spot: dict[str, Any]) -> None:
         )
 
 
-@app.command(rich_help_panel=_PANEL)
+@app.command(
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("uncertainty m1.zarr --position-mm 3 --out m1_placement.zarr"),
+)
 def uncertainty(
-    store: Annotated[Path, Argument(help="A store that `hpcfield optimize` wrote.")],
+    store: Annotated[Path, Argument(help="The store that `hpcfield optimize` wrote.")],
     out: o.Out,
     of: Annotated[str, o.flag(UncertaintyKind, "of")] = _KIND.of,
     samples: Annotated[int | None, Option(help=_SAMPLES)] = None,
@@ -200,7 +221,14 @@ def uncertainty(
     ] = None,
     quantile: Annotated[
         list[float] | None,
-        o.flag(PlacementOptions, "quantiles", panel=_ERRORS, state_default=True, repeatable=True),
+        o.flag(
+            PlacementOptions,
+            "quantiles",
+            panel=_ERRORS,
+            metavar="SHARE",
+            state_default=True,
+            repeatable=True,
+        ),
     ] = None,
     robust: Annotated[
         str | None, o.flag(PlacementOptions, "robust", panel=_ERRORS, state_default=True)
@@ -227,8 +255,15 @@ def uncertainty(
     threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find how much the target's field varies with errors of placement or of conductivity."""
-    pairs = o.pairs(ranges, "--range", "csf=1.2,1.8").items()
+    """Find how much a target's field varies with placement or conductivity.
+
+    For errors of placement, it also finds the robust optimum, which is the pose
+    that does best in spite of them.
+    """
+    range_by_tissue = {
+        tissue: o.numbers(text, f"--range {tissue}", "1.2,1.8") or ()
+        for tissue, text in o.pairs(ranges, "--range", "csf=1.2,1.8").items()
+    }
     data = hpcfield.uncertainty(
         store,
         out=out,
@@ -244,7 +279,7 @@ def uncertainty(
         robust=robust,
         step_mm=step_mm,
         step_deg=step_deg,
-        ranges={k: o.numbers(v, f"--range {k}", "1.2,1.8") or () for k, v in pairs} or None,
+        ranges=range_by_tissue or None,
         cluster=o.where(cluster, workers, threads),
     )
     print_dataset(data, out, as_json)
