@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hpcfield.api.studies import plan, run, status, verify
     from hpcfield.api.submission import submit
     from hpcfield.api.targeting import optimize, uncertainty
+    from hpcfield.api.viewing import view
     from hpcfield.model.coil import Coil
     from hpcfield.model.optimum import Optimum
     from hpcfield.model.poses import Poses
@@ -66,6 +67,7 @@ __all__ = [
     "tes",
     "uncertainty",
     "verify",
+    "view",
     "write_report",
 ]
 
@@ -86,6 +88,7 @@ _MODULES = {
     "api.studies": ("plan", "run", "status", "verify"),
     "api.submission": ("submit",),
     "api.targeting": ("optimize", "uncertainty"),
+    "api.viewing": ("view",),
     "model.coil": ("Coil",),
     "model.optimum": ("Optimum",),
     "model.poses": ("Poses",),

@@ -167,7 +167,7 @@ class Evaluator:
             E in V/m at `points_mm`. The next call overwrites this array.
         """
         with single_threaded_blas():
-            return self._frames(_rigid_pose(matrix_mm)[0], didt_a_per_us * A_PER_US)
+            return self._frames(rigid_pose(matrix_mm)[0], didt_a_per_us * A_PER_US)
 
     def is_valid(self, matrix_mm: ArrayLike) -> bool:
         """Tell whether a pose lies in the region that the basis was trained for.
@@ -182,7 +182,7 @@ class Evaluator:
         bool
             False if the coil is too low, too tilted, too near or too far.
         """
-        pose = _rigid_pose(matrix_mm)
+        pose = rigid_pose(matrix_mm)
         gaps = self._scalp.distance.least(self._coil.positions, pose)
         return bool(self._region.holds(self._scalp, pose, gaps)[0])
 
@@ -190,7 +190,24 @@ class Evaluator:
         return f"<Evaluator of {self._coil.name!r} at {len(self.points_mm):,} points>"
 
 
-def _rigid_pose(matrix_mm: ArrayLike) -> Floats:
+def rigid_pose(matrix_mm: ArrayLike) -> Floats:
+    """Check one pose, and repair its rounding.
+
+    Parameters
+    ----------
+    matrix_mm : array, shape (4, 4)
+        The map from the coil's frame to the head's, in mm.
+
+    Returns
+    -------
+    ndarray, shape (1, 4, 4)
+        The same pose in m.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not that of a rigid motion.
+    """
     matrix = number_array(matrix_mm, "the pose")
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or (matrix[3] != [0, 0, 0, 1]).any():
         raise InputError("a pose is a 4×4 matrix of finite numbers whose last row is 0, 0, 0, 1.")

@@ -1,6 +1,5 @@
 """Poses in and fields out over OpenIGTLink, as 3D Slicer speaks it."""
 
-import select
 import socket
 import socketserver
 import sys
@@ -15,6 +14,7 @@ import numpy as np
 
 from hpcfield.anatomy.resampling import grid_round, taken, voxel_rows
 from hpcfield.api.common import PathLike
+from hpcfield.api.igtl_stream import PATIENCE_S, next_messages
 from hpcfield.api.realtime import Evaluator
 from hpcfield.arrays import MM, in_mm
 from hpcfield.errors import InputError, ResultWarning
@@ -26,14 +26,30 @@ from hpcfield.options.regions import RegistrationChoice
 _DEFAULTS = ServerOptions.defaults()
 _REGION = PointRegion.defaults()
 _REGISTRATION = RegistrationChoice.defaults()
-_LARGEST = 2**20  # bytes of a message
-_PATIENCE = 5  # s for which a client may stall in the middle of a message
 _ROW = 1024  # points per row of the image of vectors; its sides are 16-bit numbers
-_MOST_SKIPPED = 10_000  # messages read in one go, so that a flood still gets answers
 
 
 class FieldServer(socketserver.ThreadingTCPServer):
-    """A server that answers each client's poses with the field of one evaluator."""
+    """A server that answers each client's poses with the field of one evaluator.
+
+    Parameters
+    ----------
+    address : (str, int)
+        The host and the port to listen on.
+    evaluator : Evaluator
+        What computes the fields.
+    didt : float
+        The rate of change of the coil's current, in A/µs.
+    voxel : float or None
+        The size in m of the voxels of the image of magnitudes. With None, the vectors are sent.
+    device : str or None
+        If it is given, only the transforms of this name are answered.
+
+    Raises
+    ------
+    InputError
+        If the address cannot be listened on.
+    """
 
     allow_reuse_address = daemon_threads = True
 
@@ -68,7 +84,22 @@ class FieldServer(socketserver.ThreadingTCPServer):
             raise InputError(f"cannot listen on {address}: {error}. Choose another port.") from None
 
     def answer(self, header: igtl.Header, body: bytes) -> tuple[str, bytes]:
-        """Return a pose's status, and its image if it has a field."""
+        """Compute the answer to one pose.
+
+        Parameters
+        ----------
+        header : Header
+            The header of a TRANSFORM message.
+        body : bytes
+            The rest of that message.
+
+        Returns
+        -------
+        status : str
+            "ok", or what is wrong with the pose.
+        image : bytes
+            The IMAGE message. It is empty if the pose has no field.
+        """
         try:
             matrix = in_mm(igtl.read_transform(header, body))
             if np.isnan(matrix).any():
@@ -93,15 +124,16 @@ class _Client(socketserver.BaseRequestHandler):
     server: FieldServer
 
     def handle(self) -> None:
-        self.request.settimeout(_PATIENCE)
+        self.request.settimeout(PATIENCE_S)
         self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         last_status = None
         with suppress(OSError):  # it left, stalled or spoke nonsense; the others go on
             while True:
-                pose, query = self._next_messages()
-                if pose:
-                    status, image = self.server.answer(*pose)
-                    text = igtl.string_message("status", pose[0].timestamp, status)
+                poses, query = next_messages(self.request, self.server.device)
+                if poses:
+                    header, body = poses[-1]
+                    status, image = self.server.answer(header, body)
+                    text = igtl.string_message("status", header.timestamp, status)
                     self.server.latest = [text, image] if image else [text]
                     if status != last_status:
                         self.request.sendall(text)
@@ -109,34 +141,6 @@ class _Client(socketserver.BaseRequestHandler):
                     self.request.sendall(image)
                 if query:
                     self.request.sendall(igtl.reply(query, self.server.latest))
-
-    def _next_messages(self) -> tuple[tuple[igtl.Header, bytes] | None, igtl.Header | None]:
-        """Wait for a message, then read all that have come, up to the first query.
-
-        The result is the newest pose, as the older ones are stale, and that query.
-        """
-        newest = None
-        wanted = self.server.device
-        for count in range(_MOST_SKIPPED):
-            if not select.select([self.request], [], [], 0 if count else None)[0]:
-                break
-            header = igtl.Header.of(self._read(igtl.HEADER.size))
-            if header.version not in (1, 2) or header.size > _LARGEST:
-                raise ConnectionError
-            body = self._read(header.size)
-            if header.is_query:
-                return newest, header
-            if header.kind == b"TRANSFORM" and (wanted is None or header.is_from(wanted)):
-                newest = header, body
-        return newest, None
-
-    def _read(self, count: int) -> bytes:
-        data = b""
-        while len(data) < count:
-            if not (more := self.request.recv(count - len(data))):
-                raise ConnectionError
-            data += more
-        return data
 
 
 def serve(

@@ -11,13 +11,23 @@ from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
 
-from hpcfield.cli import checking, currents, fields, lab, mapping, single_pose, studies, targeting
+from hpcfield.cli import (
+    checking,
+    currents,
+    fields,
+    lab,
+    mapping,
+    single_pose,
+    studies,
+    targeting,
+    viewing,
+)
 from hpcfield.cli.printing import print_json
 from hpcfield.errors import ComputeError, InputError, ResultWarning
 from hpcfield.version import __version__
 
 app = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for part in (studies, checking, fields, targeting, mapping, single_pose, currents, lab):
+for part in (studies, checking, fields, targeting, mapping, single_pose, currents, lab, viewing):
     app.add_typer(part.app)
 
 
