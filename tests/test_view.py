@@ -1,6 +1,7 @@
 """The live view's server. test_view_page.py has the page in a browser."""
 
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -13,6 +14,7 @@ import psutil
 import pytest
 import xarray
 from scipy.spatial import KDTree
+from test_docs import examples
 from viewers import RADIUS_MM, TARGET_MM, MockTracker, ask, fetch, in_sphere, viewing
 
 import hpcfield
@@ -253,6 +255,19 @@ def test_a_taken_port_and_a_missing_library_name_the_remedy(small_basis, monkeyp
     monkeypatch.setitem(sys.modules, "jupyter_threejs_sage", None)
     with pytest.raises(hpcfield.InputError, match="pip install jupyter-threejs-sage"):
         hpcfield.view(small_basis, coil="figure8")
+
+
+def test_the_commands_of_the_manual_start(cli, small_basis, small_files, monkeypatch):
+    monkeypatch.setattr(ViewServer, "serve_forever", lambda _: None)
+    monkeypatch.chdir(small_files)
+    lines = "".join(examples("view.md", "bash")).replace("\\\n", "").splitlines()
+    commands = [shlex.split(line)[1:] for line in lines if line.startswith("hpcfield view")]
+    assert len(commands) > 3
+    for words in commands:
+        with MockTracker() as tracker:
+            own = {"basis.zarr": small_basis, "8800": 0, "127.0.0.1:18944": tracker.address}
+            status, _, errors = cli(*(own.get(word, word) for word in words))
+        assert (status, "Open http://127.0.0.1:" in errors) == (0, True), errors
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Option, Typer
 
 import hpcfield
 from hpcfield.cli import options as o
@@ -20,11 +20,11 @@ _TRACKER = "Tracker"
 
 
 @app.command(
-    rich_help_panel="One head",
-    epilog="Example: hpcfield view basis.zarr --coil figure8 --target=-35,-16,44",
+    rich_help_panel=o.ONE_HEAD,
+    epilog=o.example("view basis.zarr --coil figure8 --target=-35,-16,44"),
 )
 def view(
-    basis: Annotated[Path, Argument(help="This is a store that `hpcfield basis` wrote.")],
+    basis: o.Basis,
     coil: o.Coil,
     port: Annotated[int, o.flag(ViewerOptions, "port")] = _VIEWER.port,
     didt_a_per_us: Annotated[float | None, o.flag(ViewerOptions, "didt_a_per_us")] = None,
@@ -34,7 +34,7 @@ def view(
     ] = None,
     image: Annotated[
         Path | None,
-        Option(help="This is the T1 that ANT's files and some of Brainsight's refer to."),
+        Option(help="The T1 that ANT's files and some of Brainsight's refer to."),
     ] = None,
     tracker: Annotated[
         str | None, o.flag(ViewerOptions, "tracker", panel=_TRACKER, metavar="HOST:PORT")
@@ -59,7 +59,7 @@ def view(
         Option(
             metavar="NAME=SHAPE",
             help="Measure a further region, as in DLPFC=-38,44,26,10 (centre and radius) or "
-            "M1=atlas.nii.gz:4. It is in the target's space. It may be repeated.",
+            f"M1=atlas.nii.gz:4. --space and --on apply to it too. {o.REPEATABLE}",
             rich_help_panel="Region",
         ),
     ] = None,
