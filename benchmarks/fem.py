@@ -22,7 +22,7 @@ from harness import (
 from scipy.sparse import csr_array, csr_matrix, triu
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import locate
+from hpcfield.anatomy.locating import locate
 from hpcfield.arrays import Floats
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil

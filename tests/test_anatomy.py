@@ -9,10 +9,11 @@ from scipy.ndimage import distance_transform_edt
 
 from hpcfield.anatomy.distance import distances_to
 from hpcfield.anatomy.head import Mesh, make_head
+from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.phantoms import SPHERE_RADII, layered_sphere, phantom
 from hpcfield.anatomy.points import grey_matter_points
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
+from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.arrays import MM, unit
 from hpcfield.coils.builtin import BUILTIN_COILS

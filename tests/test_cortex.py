@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcfield.anatomy import gyri, tetrahedra
+from hpcfield.anatomy import gyri
 from hpcfield.anatomy.average_head import SmoothWarp
 from hpcfield.anatomy.cortex import NO_SIDE, Cortex, estimated_cortex
 from hpcfield.anatomy.deformable import deform_template, least_jacobian, tissue_overlaps
@@ -159,7 +159,7 @@ def test_a_few_voxels_select_the_elements_that_hold_them(sphere):
     centroids, volumes = grey_matter(sphere)
     assert not mask.weights(centroids).any()
     rows, weights = select_elements(mask, sphere, centroids, volumes)
-    holders = tetrahedra.locate(sphere.nodes, sphere.tets, voxel_centres((2, 2, 1), affine))
+    holders = sphere.holders(voxel_centres((2, 2, 1), affine))
     wanted, counts = np.unique(holders, return_counts=True)
     np.testing.assert_array_equal(np.flatnonzero(sphere.tags == GREY_MATTER)[rows], wanted)
     np.testing.assert_allclose(weights, counts / 4)

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 import hpcfield
 from hpcfield.anatomy.head import Mesh, make_head
+from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.phantoms import layered_sphere
 from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.anatomy.tetrahedra import locate
 from hpcfield.arrays import MM, unit
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.coil import Coil, PlacedCoil

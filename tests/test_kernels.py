@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
 
 from hpcfield.errors import ComputeError
@@ -16,7 +17,8 @@ from hpcfield.kernels.coarsening import thinned
 from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
-from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.simd import LANES, WIDTHS, lane_zeros
+from hpcfield.kernels.sparse_products import ROOM, product
 from hpcfield.kernels.threads import in_parallel, limit_threads
 
 seeds = st.integers(0, 2**32)
@@ -43,7 +45,7 @@ def random_laplacian(n, rng, contrast=1e3):
 
 
 def lanes_of(values):
-    lanes = lane_zeros(len(values))
+    lanes = lane_zeros(len(values), width=values.shape[1])
     lanes[:] = values
     return lanes
 
@@ -69,6 +71,36 @@ def test_solutions_depend_on_neither_threads_nor_other_lanes():
     with limit_threads(1):
         alone = Multigrid(matrix).solve(lanes_of(sides))
     np.testing.assert_array_equal(together[:, 0], alone[:, 0])
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_every_width_solves_as_a_direct_solver_does(width):
+    rng = np.random.default_rng(width)
+    matrix = random_laplacian(20_000, rng, contrast=10)
+    sides = matrix @ rng.normal(size=(20_000, width))
+    exact = np.pad(splu(matrix[1:, 1:].tocsc()).solve(sides[1:]), ((1, 0), (0, 0)))
+    error = Multigrid(matrix).solve(lanes_of(sides)) - exact
+    assert error.shape == (20_000, width)
+    energies = (np.sum(each * (matrix @ each), axis=0) for each in (error, exact))
+    assert np.divide(*energies).max() < 1e-9
+
+
+@given(seeds, st.integers(1, 60), st.integers(1, 60), st.floats(0, 1))
+def test_sparse_products_equal_dense_ones(seed, rows, columns, density):
+    rng = np.random.default_rng(seed)
+    left, right = (
+        rng.normal(size=shape) * (rng.random(shape) < density)
+        for shape in ((rows, 30), (30, columns))
+    )
+    found = product(csr_array(left), csr_array(right)).toarray()
+    np.testing.assert_allclose(found, left @ right, atol=1e-12)
+
+
+def test_a_sparse_product_goes_on_where_its_room_ends():
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(48, 2)), rng.normal(size=(2, ROOM // 2 + 7))
+    found = product(csr_array(left), csr_array(right)).toarray()
+    np.testing.assert_allclose(found, left @ right, atol=1e-12)
 
 
 @pytest.mark.parametrize(("poison", "iterations"), [(0, 2), (np.nan, 300)])

@@ -9,12 +9,13 @@ from scipy.spatial import KDTree
 
 from hpcfield.anatomy import shares, tetrahedra
 from hpcfield.anatomy.bisection import TooManyElements, refined
+from hpcfield.anatomy.edges import EdgeTable, edges_of
 from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import layered_sphere
 from hpcfield.anatomy.regions import Sphere, grey_matter, select_elements
 from hpcfield.arrays import MM
 from hpcfield.coils.coil import Coil, PlacedCoil
-from hpcfield.solvers.fem.edge_residuals import EdgeTable, edge_correction
+from hpcfield.solvers.fem.edge_residuals import edge_correction
 from hpcfield.solvers.fem.second_order import Numbering, QuadraticElements, SecondOrderSolver
 from hpcfield.solvers.fem.solver import FemSolver
 
@@ -52,11 +53,11 @@ def test_refinement_conforms_and_keeps_the_tissues(ball, seed):
     assert rim_area(finer) == pytest.approx(rim_area(ball), rel=1e-9)
     volumes = finer.volumes(slice(None))
     assert volumes.min() > 0
-    parents = tetrahedra.locate(ball.nodes, ball.tets, finer.nodes[finer.tets].mean(axis=1))
+    parents = ball.holders(finer.nodes[finer.tets].mean(axis=1))
     np.testing.assert_allclose(np.bincount(parents, volumes), ball.volumes(slice(None)))
     np.testing.assert_array_equal(finer.conductivity, ball.conductivity[parents])
     np.testing.assert_array_equal(finer.tags, ball.tags[parents])
-    edges = tetrahedra.edges_of(finer.tets)
+    edges = edges_of(finer.tets)
     lengths = np.linalg.norm(np.diff(finer.nodes[edges], axis=1)[:, 0], axis=1)
     assert (lengths <= size_at(finer.nodes)[edges].mean(axis=1) * (1 + 1e-9)).all()
 
@@ -87,10 +88,10 @@ def test_edge_residuals_agree_with_the_assembled_second_order(ball):
     solver = FemSolver(ball)
     v, a = solver.potentials([SOURCE])
     edges = EdgeTable.of_pattern(*solver.coupling.pattern)
-    skipped = np.arange(0, len(edges.upper), 7)
+    skipped = np.arange(0, len(edges), 7)
     coefficients, charges = edge_correction(ball, edges, v, a, skipped)
 
-    numbering = Numbering.of(len(ball.nodes), tetrahedra.edges_of(ball.tets))
+    numbering = Numbering.of(len(ball.nodes), edges_of(ball.tets))
     elements = QuadraticElements(ball, numbering)
     stiffness = elements.stiffness().astype(float)
     residual = elements.charges(a)[:, 0] - stiffness @ (numbering.embedding() @ v[:, 0])

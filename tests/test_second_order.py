@@ -7,8 +7,8 @@ import pytest
 from analytic import dipole_figure8, in_ball, placed_dipoles, relative_error, sphere_field
 
 from hpcfield.anatomy.head import make_head
+from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.phantoms import layered_sphere
-from hpcfield.anatomy.tetrahedra import locate
 from hpcfield.arrays import MM
 from hpcfield.coils.coil import Coil, PlacedCoil
 from hpcfield.formats.ccd import read_ccd

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpcfield.arrays import MM, Bools, Floats, Ints, unit
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.ordering import spatial_order
+from hpcfield.kernels.simd import lane
 from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.xyz import dot, lower, packed, put, upper, vector, xyz
 
 _CELLS = 112  # along the longest side: 2 mm for a head
 _RUN = 12  # neighbouring points of a body, of which the first tells whether the others can matter
@@ -19,8 +21,6 @@ _CAUTION = 0.7  # of a point's depth, by which to lift at once: deep ones are kn
 _MARGIN = 8  # cells
 _UNREACHED = 2**16 - 1  # the square of a distance in cells
 _BAND = 2.5  # cells from the surface within which distances are exact
-
-Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,8 @@ class DistanceGrid:
 
     def __call__(self, points: Floats) -> Floats:
         """The distance of each point, (n, 3)."""
-        cells, found = np.ascontiguousarray(points - self.origin) / self.step, np.empty(len(points))
-        in_parallel(_distances, len(points), 65536, self.values, cells, np.eye(3, 4)[None], found)
+        cells, found = packed(points - self.origin) / self.step, np.empty(len(points))
+        in_parallel(_distances, len(points), 65536, self.values, cells, found)
         return found * self.step
 
     def gradient(self, points: Floats, span: float) -> Floats:
@@ -58,8 +58,8 @@ class DistanceGrid:
 
     def _in_cells(self, points: Floats, matrices: Floats) -> tuple[Floats, Floats, Floats]:
         """The points in runs, by how much each may be nearer than its run's first, and the maps."""
-        to_cells = np.ascontiguousarray(matrices[:, :3] / self.step)
-        to_cells[:, :, 3] -= self.origin / self.step
+        to_cells = packed(matrices[:, :3].transpose(0, 2, 1) / self.step)
+        to_cells[:, 3] -= self.origin / self.step
         body = points[spatial_order(points)].astype(np.float64)
         apart = np.linalg.norm(body - body[::_RUN].repeat(_RUN, 0)[: len(body)], axis=1)
         return body, _SLOPE * apart / self.step + _SLACK, to_cells
@@ -83,7 +83,9 @@ def _grid_of(vertex_bytes: bytes, face_bytes: bytes) -> DistanceGrid:
     triangles = ((vertices - origin) / step)[faces]
     centres = triangles.mean(axis=1)
     radii = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)
-    in_parallel(_rasterise, shape[0], 16, triangles, centres, radii, near, crossings)
+    ends = triangles.min(axis=1) - _BAND, triangles.max(axis=1) + _BAND
+    boxes = np.stack(ends, axis=1).astype(np.int64) + 1
+    in_parallel(_rasterise, shape[0], 16, triangles, boxes, centres, radii, near, crossings)
     # The nearest of the cells within half a cell of the surface lies about a third too near.
     far = np.maximum(distances_to(near <= 0.5) + 0.3, _BAND)
     sign = 1 - 2 * (np.cumsum(crossings, axis=2, dtype=np.int8) & 1)
@@ -119,67 +121,51 @@ def _spread_along_rows(start: int, stop: int, squares: Ints, spread: Ints) -> No
 def closest_points(triangles: Floats, points: Floats) -> Floats:
     """The point of each triangle, (n, 3, 3), that is closest to the matching point, (n, 3)."""
     closest = np.empty((len(points), 3))
-    _closest_each(np.ascontiguousarray(triangles), np.ascontiguousarray(points), closest)
+    _closest_each(packed(triangles), packed(points), closest)
     return closest
 
 
 @kernel
 def _closest_each(triangles: Floats, points: Floats, closest: Floats) -> None:
     for i in range(len(points)):
-        offset = _offset(triangles, i, points[i, 0], points[i, 1], points[i, 2])
-        for axis in range(3):
-            closest[i, axis] = points[i, axis] + offset[axis]
+        put(closest, i, xyz(points, i) + _offset(triangles, i, xyz(points, i)))
 
 
-@kernel
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@kernel
-def _moved(a: Vector, scale: float, b: Vector) -> Vector:
-    return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
-
-
-@kernel
-def _offset(triangles: Floats, t: int, x: float, y: float, z: float) -> Vector:
-    """From (x, y, z) to the closest point of triangle t: in its plane, or else on an edge."""
-    a = triangles[t, 0, 0] - x, triangles[t, 0, 1] - y, triangles[t, 0, 2] - z
-    b = triangles[t, 1, 0] - x, triangles[t, 1, 1] - y, triangles[t, 1, 2] - z
-    c = triangles[t, 2, 0] - x, triangles[t, 2, 1] - y, triangles[t, 2, 2] - z
-    u, v = _moved(b, -1.0, a), _moved(c, -1.0, a)
-    uu, uv, vv, au, av = _dot(u, u), _dot(u, v), _dot(v, v), _dot(a, u), _dot(a, v)
+@inlined
+def _offset(triangles: Floats, t: int, point: Any) -> Any:
+    """From a point to the closest one of triangle t: in its plane, or else on an edge."""
+    a = xyz(triangles, 3 * t) - point
+    b = xyz(triangles, 3 * t + 1) - point
+    c = xyz(triangles, 3 * t + 2) - point
+    u, v = b - a, c - a
+    uu, uv, vv, au, av = dot(u, u), dot(u, v), dot(v, v), dot(a, u), dot(a, v)
     s, r, area = uv * av - vv * au, uv * au - uu * av, uu * vv - uv * uv
     if s >= 0 and r >= 0 and s + r < area:
-        return _moved(_moved(a, s / area, u), r / area, v)
+        return a + s / area * u + r / area * v
     best = a
-    for corner, edge in ((a, u), (a, v), (b, _moved(c, -1.0, b))):
-        foot = _moved(corner, min(max(-_dot(corner, edge) / _dot(edge, edge), 0.0), 1.0), edge)
-        if _dot(foot, foot) < _dot(best, best):
+    for corner, edge in ((a, u), (a, v), (b, c - b)):
+        foot = corner + min(max(-dot(corner, edge) / dot(edge, edge), 0.0), 1.0) * edge
+        if dot(foot, foot) < dot(best, best):
             best = foot
     return best
 
 
 @kernel
 def _rasterise(
-    start: int, stop: int, triangles: Floats, centres: Floats, radii: Floats, near: Floats,
-    crossings: Ints,
+    start: int, stop: int, triangles: Floats, boxes: Ints, centres: Floats, radii: Floats,
+    near: Floats, crossings: Ints,
 ) -> None:  # fmt: skip
     """Distances of the cells near each triangle, and where columns along z pass through it."""
-    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
     for t in range(len(triangles)):
-        for axis in range(3):
-            a, b, c = triangles[t, 0, axis], triangles[t, 1, axis], triangles[t, 2, axis]
-            low[axis] = int(min(a, min(b, c)) - _BAND) + 1
-            high[axis] = int(max(a, max(b, c)) + _BAND) + 1
-        for i in range(max(low[0], start), min(high[0], stop)):
-            for j in range(low[1], high[1]):
-                for k in range(low[2], high[2]):
-                    apart = centres[t, 0] - i, centres[t, 1] - j, centres[t, 2] - k
-                    if _dot(apart, apart) > (min(near[i, j, k], _BAND) + radii[t]) ** 2:
-                        continue
-                    offset = _offset(triangles, t, float(i), float(j), float(k))
-                    near[i, j, k] = min(near[i, j, k], np.sqrt(_dot(offset, offset)))
+        for i in range(max(boxes[t, 0, 0], start), min(boxes[t, 1, 0], stop)):
+            for j in range(boxes[t, 0, 1], boxes[t, 1, 1]):
+                for k in range(boxes[t, 0, 2], boxes[t, 1, 2]):
+                    apart = xyz(centres, t) - vector(i, j, k)
+                    known = np.float64(near[i, j, k])
+                    reach = min(known, _BAND) + radii[t]
+                    if dot(apart, apart) <= reach * reach:
+                        offset = _offset(triangles, t, vector(i, j, k))
+                        near[i, j, k] = min(known, np.sqrt(dot(offset, offset)))
                 total = height = 0.0
                 votes = 0
                 for corner in range(3):
@@ -194,77 +180,91 @@ def _rasterise(
 
 
 @kernel
-def _distances(
-    start: int, stop: int, grid: Floats, points: Floats, matrix: Floats, found: Floats
-) -> None:
+def _distances(start: int, stop: int, grid: Floats, points: Floats, found: Floats) -> None:
     for p in range(start, stop):
-        found[p] = _distance(grid, matrix, 0, points, p)
+        found[p] = _distance(grid, xyz(points, p))
 
 
 @kernel
 def _least(
-    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, matrices: Floats,
+    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, maps: Floats,
     least: Floats,
 ) -> None:  # fmt: skip
-    firsts = np.empty(-(-len(points) // _RUN))
+    """The first round takes only the runs' first points, which brings the least near its end."""
     for pose in range(start, stop):
-        for run in range(len(firsts)):
-            firsts[run] = _distance(grid, matrices, pose, points, _RUN * run)
-        least[pose] = firsts.min()
-        for p in range(len(points)):
-            if p % _RUN and firsts[p // _RUN] - margins[p] < least[pose]:
-                least[pose] = min(least[pose], _distance(grid, matrices, pose, points, p))
+        found = np.inf
+        at_first = 0.0
+        for stride in (_RUN, 1):
+            for p in range(0, len(points), stride):
+                if p % _RUN and at_first - margins[p] >= found:
+                    continue
+                distance = _distance(grid, _moved(maps, pose, xyz(points, p)))
+                at_first = at_first if p % _RUN else distance
+                found = min(found, distance)
+        least[pose] = found
 
 
 @kernel
 def _lifts(
-    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, matrices: Floats,
+    start: int, stop: int, grid: Floats, points: Floats, margins: Floats, maps: Floats,
     gaps: Floats, step: float, lifts: Floats,
 ) -> None:  # fmt: skip
-    """Lift for one point after another. Each is left alone up to a lift at which it is `safe`.
+    """Lift for one run of points after another. Each is left alone up to a lift where it is `safe`.
 
     The first round takes only the runs' first points, which brings the lift near its end.
     """
-    safe, moved = np.empty(len(points)), np.empty((1, 3, 4))
+    safe = np.empty(len(points))
+    safe_runs = np.empty(-(-len(points) // _RUN))
     for pose in range(start, stop):
-        safe[:], moved[0], lift, before, stride = -1, matrices[pose], 0.0, -1.0, _RUN
+        for run in range(len(safe_runs)):
+            safe_runs[run] = -1
+        for p in range(len(points)):
+            safe[p] = -1
+        axis = xyz(maps, 4 * pose + 2)
+        lift, before, length = 0.0, -1.0, 1
         while before < lift < np.inf:
-            before = lift if stride == 1 else -1.0
-            for p in range(0, len(points), stride):
-                first = p % _RUN == 0
-                if safe[p] >= lift and not (first and safe[p : p + _RUN].min() < lift):
+            before = lift if length == _RUN else -1.0
+            for run in range(len(safe_runs)):
+                if safe_runs[run] >= lift:
                     continue
-                room = _distance(grid, moved, 0, points, p) - gaps[pose]
-                while room < 0 and lift < np.inf:
-                    lift += max(-_CAUTION * room * step, _LEAST_LIFT)
-                    lift = lift if lift < _MOST_LIFT else np.inf
-                    for axis in range(3 if lift < np.inf else 0):
-                        moved[0, axis, 3] = matrices[pose, axis, 3] - lift * moved[0, axis, 2]
-                    room = _distance(grid, moved, 0, points, p) - gaps[pose]
-                safe[p] = lift + max(room - _SLACK, 0) * step / _SLOPE
-                for q in range(p + 1, min(p + _RUN, len(points)) if first else 0):
-                    safe[q] = max(safe[q], lift + (room - margins[q]) * step / _SLOPE)
-            stride = 1
+                first = run * _RUN
+                end = min(first + _RUN, len(points))
+                for p in range(first, min(first + length, end)):
+                    if safe[p] >= lift and p > first:
+                        continue
+                    point = _moved(maps, pose, xyz(points, p))
+                    room = _distance(grid, point - lift * axis) - gaps[pose]
+                    while room < 0 and lift < np.inf:
+                        lift += max(-_CAUTION * room * step, _LEAST_LIFT)
+                        lift = lift if lift < _MOST_LIFT else np.inf
+                        room = _distance(grid, point - lift * axis) - gaps[pose]
+                    safe[p] = lift + max(room - _SLACK, 0.0) * step / _SLOPE
+                    for q in range(p + 1, end if p == first else 0):
+                        safe[q] = max(safe[q], lift + (room - margins[q]) * step / _SLOPE)
+                safe_runs[run] = np.inf
+                for p in range(first, end):
+                    safe_runs[run] = min(safe_runs[run], safe[p])
+            length = _RUN
         lifts[pose] = lift
 
 
-@kernel
-def _along(grid: Floats, matrices: Floats, pose: int, points: Floats, p: int, axis: int) -> Any:
-    """The cell, the share of it, and the square of the distance beyond the grid."""
-    at = matrices[pose, axis, 3]
-    for column in range(3):
-        at += matrices[pose, axis, column] * points[p, column]
-    clipped = min(max(at, 0.0), grid.shape[axis] - 1.001)
-    return np.uint32(clipped), clipped - np.floor(clipped), (at - clipped) ** 2
+@inlined
+def _moved(maps: Floats, pose: int, point: Any) -> Any:
+    """Apply one of some affine maps, which are given by their columns, (pose, 4, 3)."""
+    moved = xyz(maps, 4 * pose + 3)
+    for axis in range(3):
+        moved += lane(point, axis) * xyz(maps, 4 * pose + axis)
+    return moved
 
 
-@kernel
-def _distance(grid: Floats, matrices: Floats, pose: int, points: Floats, p: int) -> float:
+@inlined
+def _distance(grid: Floats, point: Any) -> float:
     """Trilinear interpolation; beyond the grid, the distance to its border is added."""
-    x, u, beyond_x = _along(grid, matrices, pose, points, p, 0)
-    y, v, beyond_y = _along(grid, matrices, pose, points, p, 1)
-    z, w, beyond_z = _along(grid, matrices, pose, points, p, 2)
-    value = np.sqrt(beyond_x + beyond_y + beyond_z)
+    size = grid.shape
+    inside = lower(upper(point, vector(0, 0, 0)), vector(size[0], size[1], size[2]) - 1.001)
+    x, y, z = np.uint32(lane(inside, 0)), np.uint32(lane(inside, 1)), np.uint32(lane(inside, 2))
+    u, v, w = lane(inside, 0) - x, lane(inside, 1) - y, lane(inside, 2) - z
+    value = np.sqrt(dot(point - inside, point - inside))
     for i in range(2):
         for j in range(2):
             below, above = grid[x + i, y + j, z], grid[x + i, y + j, z + 1]

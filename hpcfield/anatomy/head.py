@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.locating import ElementFinder
 from hpcfield.anatomy.scalp import Scalp, outer_surface
 from hpcfield.anatomy.tissues import (
     conductivities_after_renumbering,
@@ -15,7 +17,8 @@ from hpcfield.anatomy.tissues import (
 )
 from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.errors import InputError
-from hpcfield.kernels.ordering import spatial_order
+from hpcfield.kernels.ordering import spatial_order, taken
+from hpcfield.kernels.threads import side_by_side
 
 MAX_TETRAHEDRA = 100_000_000  # keeps every index within 32 bits
 _EXTENT = (30 * MM, 1000 * MM)
@@ -49,12 +52,17 @@ class Head:
     scalp: Scalp
     notes: tuple[str, ...] = ()  # what the checks found and could put right
 
+    @cached_property
+    def holders(self) -> ElementFinder:
+        """The function that gives the tetrahedron which holds each point, or OUTSIDE."""
+        return ElementFinder(self.nodes, self.tets)
+
     def contains(self, points: Floats) -> Bools:
-        return tetrahedra.locate(self.nodes, self.tets, points) != tetrahedra.OUTSIDE
+        return self.holders(points) != tetrahedra.OUTSIDE
 
     def tags_at(self, points: Floats) -> Ints:
         """0 in air."""
-        holders = tetrahedra.locate(self.nodes, self.tets, points)
+        holders = self.holders(points)
         return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
 
     def field_elements(self, points: Floats) -> Ints:
@@ -63,7 +71,7 @@ class Head:
         That is the one which holds the point. If it is too small or thin to resolve a field, it is
         the nearest one of the same tissue that is not.
         """
-        holders = tetrahedra.locate(self.nodes, self.tets, points)
+        holders = self.holders(points)
         inside = np.flatnonzero(holders != tetrahedra.OUTSIDE)
         unresolved = inside[~self._resolves(holders[inside])]
         tags = self.tags[holders[unresolved]]
@@ -97,22 +105,26 @@ class Head:
 def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> Head:
     """Check a mesh, renumber it and find its scalp. `conductivities` override the defaults."""
     numbers = np.arange(1, len(mesh.tets) + 1) if mesh.numbers is None else mesh.numbers
-    used = np.zeros(len(mesh.nodes), np.bool_)
-    used[mesh.tets] = True
-    _check_units(mesh.nodes[used])
-    kept = np.flatnonzero(used)[spatial_order(mesh.nodes[used])]
+    used = tetrahedra.used_nodes(mesh.tets, len(mesh.nodes))
+    nodes = mesh.nodes.compress(used, axis=0)
+    _check_units(nodes)
+    node_order = spatial_order(nodes)
+    nodes = taken(nodes, node_order).astype(np.float64, copy=False)
     new_row = np.empty(len(used), np.int32)
-    new_row[kept] = np.arange(len(kept))
-    nodes = mesh.nodes[kept].astype(np.float64)
-    tets: Ints = new_row.take(mesh.tets)
-    order = tetrahedra.group_by(np.minimum.reduce(list(tets.T)), len(nodes))[1]
-    tets, tags, numbers = tets.take(order, axis=0), mesh.tags[order], numbers[order]
+    new_row[np.flatnonzero(used)[node_order]] = np.arange(len(nodes))
+    tets: Ints = taken(new_row, mesh.tets)
+    order = tetrahedra.group_by(reduce(np.minimum, tets.T), len(nodes))[1]
+    tets, tags, numbers = taken(tets, order), taken(mesh.tags, order), taken(numbers, order)
 
     given, notes = conductivities_after_renumbering(conductivities or {}, mesh.renumbered)
-    conductivity = element_conductivity(tags, given)
     tets = _oriented(nodes, tets, numbers)
-    across = tetrahedra.neighbours(tets, len(nodes))
-    _check_connections(nodes, tets, numbers, across)
+    around, piece, conductivity = side_by_side(
+        lambda: tetrahedra.group_by(tets, len(nodes)),
+        lambda: tetrahedra.pieces(tets, len(nodes)),
+        lambda: element_conductivity(tags, given),
+    )
+    across = tetrahedra.neighbours(tets, len(nodes), around)
+    _check_connections(nodes, tets, numbers, across, piece)
     notes = [*mesh.notes, *notes, *unused_conductivities(tags, given)]
     if not used.all():
         notes.append(f"{np.sum(~used)} loose nodes belong to no tetrahedron and were left out.")
@@ -124,7 +136,7 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
 def _check_units(nodes: Floats) -> None:
     if not np.isfinite(nodes).all():
         raise InputError("a node has a coordinate that is not a number. Mesh the head again.")
-    extent = float(np.ptp(nodes, axis=0).max())
+    extent = float(max(np.ptp(axis) for axis in nodes.T))
     if not _EXTENT[0] <= extent <= _EXTENT[1]:
         guess = "metres" if extent < MM else "centimetres" if extent < 1 else "micrometres"
         raise InputError(
@@ -154,14 +166,13 @@ def _oriented(nodes: Floats, tets: Ints, numbers: Ints) -> Ints:
     return np.ascontiguousarray(tets[:, [0, 1, 3, 2]]) if negative else tets
 
 
-def _check_connections(nodes: Floats, tets: Ints, numbers: Ints, across: Ints) -> None:
+def _check_connections(nodes: Floats, tets: Ints, numbers: Ints, across: Ints, piece: Ints) -> None:
     overlapping = np.unique(np.flatnonzero(across == tetrahedra.OVERLAP) // 4)
     if len(overlapping):
         raise InputError(
             f"{_describe(nodes, tets, numbers, overlapping)}: elements overlap or stand twice. "
             "Remove the duplicates, or mesh the head again."
         )
-    piece = tetrahedra.pieces(tets, len(nodes))
     if piece.any():
         stray = np.flatnonzero(piece[tets[:, 0]] != np.bincount(piece).argmax())
         raise InputError(

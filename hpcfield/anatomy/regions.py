@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import MM, Floats, Ints, blocks
 from hpcfield.errors import InputError
@@ -169,7 +170,7 @@ def select_elements(
     if not weights.any():
         probes = region.probes()
         probes = probes[np.isfinite(probes).all(axis=1)]
-        holders = tetrahedra.locate(head.nodes, head.tets[head.tags == GREY_MATTER], probes)
+        holders = locate(head.nodes, head.tets[head.tags == GREY_MATTER], probes)
         held = holders != tetrahedra.OUTSIDE
         np.add.at(weights, holders[held], region.weights(probes[held]))
     return _normalised(region, weights, centroids)

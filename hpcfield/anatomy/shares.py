@@ -7,8 +7,9 @@ eighths that lie in the region.
 import numpy as np
 
 from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.regions import Region
-from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, OUTSIDE, locate
+from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, OUTSIDE
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import Floats, Ints
 

@@ -16,7 +16,7 @@ from hpcfield.anatomy.points import into_grey_matter
 from hpcfield.anatomy.resampling import grid_round, nearest_rows, taken, voxel_rows
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import mid_surface, tissue_surface
-from hpcfield.anatomy.tetrahedra import OUTSIDE, locate
+from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.api.common import PathLike, finished_store, new_file
 from hpcfield.arrays import MM, Floats, Ints
@@ -299,7 +299,7 @@ def _on_mesh(head: Head, points: Floats, values: exports.Quantities) -> bytes:
 
 def _element_rows(head: Head, points: Floats) -> Ints:
     """A point in each element, or else the nearest in the same tissue, as `nearest_rows`."""
-    holders, rows = locate(head.nodes, head.tets, points), np.full(len(head.tets), len(points))
+    holders, rows = head.holders(points), np.full(len(head.tets), len(points))
     inside = np.flatnonzero(holders != OUTSIDE)
     for tag in np.unique(head.tags[holders[inside]]):
         own, elements = inside[head.tags[holders[inside]] == tag], np.flatnonzero(head.tags == tag)

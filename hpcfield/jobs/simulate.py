@@ -14,7 +14,7 @@ from hpcfield.jobs.solving import VECTOR_BYTES, PointsJob, refined_footprint, so
 from hpcfield.model import accuracy_costs
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.datasets import error_variable
-from hpcfield.model.numerical_error import largest, point_errors, refined_at_points
+from hpcfield.model.numerical_error import fields_with_errors, largest, refined_at_points
 from hpcfield.model.points import area_variables
 from hpcfield.model.poses import checked_poses
 from hpcfield.model.solving import BLOCK, fields_at_poses
@@ -110,10 +110,12 @@ def _solve(job: SimulateJob, store: Store, index: int) -> None:
     if job.accuracy:
         points = variables.read_points(store)
         fields, errors = refined_at_points(solving, coil, matrices, didt, points, job)
+    elif job.estimate_error and index == 0:
+        points = variables.read_points(store)
+        response = job.response(store)
+        fields, errors = fields_with_errors(solving, response, coil, matrices, didt, points)
     else:
         fields = fields_at_poses(job.response(store), coil, matrices, didt, store.sizes["points"])
-        if job.estimate_error and index == 0:
-            errors = point_errors(solving, coil, matrices, variables.read_points(store))
     store.write("E", fields, rows)
     if store.has("error"):  # A store that an earlier release began has none.
         store.write("error", errors, rows)

@@ -17,13 +17,28 @@ _IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))
 
 def kernel(function: F) -> F:
     """Compile on first call. Division by zero gives inf or NaN, as in NumPy."""
-    make_dispatcher = numba.njit(nogil=True, error_model="numpy")
+    make_dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     # Without a folder to write to, or with a Numba whose private cache works in another way,
     # every process compiles for itself.
     with suppress(RuntimeError, AttributeError, ImportError, TypeError, OSError):
         compiled = make_dispatcher(function)
         _enable_shared_cache(compiled, function)
         return cast(F, compiled)
+    return cast(F, make_dispatcher(function))
+
+
+def inlined(function: F) -> F:
+    """Compile as a part of the kernels that call it. Python cannot call it, and it cannot allocate.
+
+    It then needs no wrapper, cache or counting of references, which all take time.
+    """
+    make_dispatcher = numba.njit(
+        error_model="numpy",
+        forceinline=True,
+        no_cfunc_wrapper=True,
+        no_cpython_wrapper=True,
+        _nrt=False,
+    )
     return cast(F, make_dispatcher(function))
 
 

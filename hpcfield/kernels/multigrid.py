@@ -1,16 +1,17 @@
-"""Conjugate gradients with a smoothed-aggregation V-cycle, for LANES right-hand sides at once."""
+"""Conjugate gradients with a smoothed-aggregation V-cycle, for several right-hand sides at once."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
 from hpcfield.kernels import sparse
 from hpcfield.kernels.coarsening import prolongator, thinned
-from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.simd import lane_zeros, runs
 from hpcfield.kernels.sparse import PART, Rows, Smoother
+from hpcfield.kernels.sparse_products import product
 from hpcfield.kernels.threads import in_parallel, side_by_side
 
 TOLERANCE = 1e-5
@@ -42,7 +43,7 @@ class Multigrid:
         """`second` gives the first prolongator and the matrix below it, if those are known."""
         self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]
-        self._matrix = sparse.rows_of(matrix - diags_array(matrix.diagonal()))
+        self._matrix = sparse.rows_of(matrix)
         self._levels: list[_Level] = []
         strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
@@ -52,38 +53,44 @@ class Multigrid:
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
-    def solve(
-        self, b: Floats, max_iterations: int = 300, *, tolerance: float | None = None
-    ) -> Floats:
-        """The solution, (n, LANES), for right-hand sides b, which are overwritten.
+    def solve(self, b: Floats, max_iterations: int = 300, *, slack: float = 0) -> Floats:
+        """The solution, (n, lanes), for right-hand sides b, which are overwritten.
 
         A lane stops when its error in the energy norm, as the V-cycle estimates it, has fallen
-        by the tolerance, which is by default the system's own. So its result does not depend on
-        the other lanes.
+        by the system's tolerance, or by a greater `slack`. So its result does not depend on the
+        other lanes.
         """
-        tolerance = tolerance or self._tolerance
+        tolerance = max(slack, self._tolerance)
         n = self._sizes[0]
-        work = [(lane_zeros(size), lane_zeros(size)) for size in self._sizes]
-        coarse = [lane_zeros(size) for size in self._sizes[1:]]
-        x, p, r, q = lane_zeros(n), lane_zeros(n), b, work[0][0]
-        dots = lane_zeros(-(-n // PART))
-        alpha, previous = np.zeros(LANES, np.float32), np.ones(LANES)
-        active = np.ones(LANES, np.bool_)
+        width = b.shape[1]
+
+        def zeros(size: int) -> Floats:
+            return runs(lane_zeros(size, width=width))
+
+        work = [(zeros(size), zeros(size)) for size in self._sizes]
+        coarse = [zeros(size) for size in self._sizes[1:]]
+        solution = lane_zeros(n, width=width)
+        x, p, r, q = runs(solution), zeros(n), runs(b), work[0][0]
+        partial_sums = lane_zeros(-(-n // PART), width=width)
+        dots = runs(partial_sums)
+        alpha = np.zeros(width, np.float32)
+        previous: Floats = np.ones(width)
+        active = np.ones(width, np.bool_)
         for iteration in range(max_iterations + 1):
             z = self._cycle(0, [r, *coarse], work, dots)
-            energy = dots.sum(axis=0, dtype=np.float64)
+            energy = _lane_sums(partial_sums)
             if not np.isfinite(energy).all():
                 break
             if iteration == 0:
                 initial = energy
             active &= np.abs(energy) > tolerance**2 * initial
             beta = _ratio(energy, previous, active)
-            in_parallel(sparse.step_and_turn, n, PART, alpha, beta, z, p, x)
+            in_parallel(sparse.step_and_turn, n, PART, runs(alpha), runs(beta), z, p, x)
             if not active.any():
-                return x
+                return solution
             in_parallel(sparse.multiply_laplacian, n, PART, self._matrix, p, q, dots)
-            alpha = _ratio(energy, dots.sum(axis=0, dtype=np.float64), active)
-            in_parallel(sparse.add_scaled, n, PART, -alpha, q, r)
+            alpha = _ratio(energy, _lane_sums(partial_sums), active)
+            in_parallel(sparse.add_scaled, n, PART, runs(-alpha), q, r)
             previous = energy
         raise ComputeError(
             f"The solver did not converge in {iteration} iterations. Look for "
@@ -111,19 +118,19 @@ def _coarsened(
 ) -> tuple[_Level, csr_array]:
     """A matrix's level, and the matrix below it."""
     matrix.sort_indices()
-    prolong, (smoother, left_out) = side_by_side(
-        lambda: known[0] if known else prolongator(matrix, strength),
-        lambda: sparse.smoother_of(matrix),
-    )
+    smoother, left_out = sparse.smoother_of(matrix)
+    prolong = known[0] if known else prolongator(matrix, strength)
+    up = thinned(product(left_out, prolong))
+    del left_out
+    restrict, down = side_by_side(prolong.T.tocsr, lambda: sparse.rows_of(up.T.tocsr()))
+    # It is symmetric, and transposing is the fastest way to sort its rows.
+    below = known[1] if known else product(restrict, product(matrix, prolong)).T.tocsr()
+    return _Level(smoother, sparse.rows_of(up), down), below
 
-    def level() -> _Level:
-        up = thinned(left_out @ prolong)
-        return _Level(smoother, sparse.rows_of(up), sparse.rows_of(up.T.tocsr()))
 
-    below, made = side_by_side(
-        lambda: known[1] if known else prolong.T.tocsr() @ (matrix @ prolong), level
-    )
-    return made, below
+def _lane_sums(parts: Floats) -> Floats:
+    """Add rows in their order, as NumPy's `sum` does only where there are several lanes."""
+    return parts.cumsum(axis=0, dtype=np.float64)[-1]
 
 
 def _ratio(top: Floats, bottom: Floats, active: np.ndarray) -> Floats:

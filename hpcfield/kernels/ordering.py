@@ -1,14 +1,18 @@
 """Orders and subsets of points in space."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.threads import in_parallel
 
 MORTON_BITS = 16  # per axis
 _AT_ONCE = 256  # points whose neighbours are looked up together
+_TAKEN_AT_ONCE = 32768
 
 
 @cache
@@ -25,9 +29,23 @@ def morton_codes(cells: Ints) -> Ints:
 
 def spatial_order(points: Floats) -> Ints:
     """The order of a Z-shaped curve through the points, which keeps neighbours close in memory."""
-    shifted = points - points.min(axis=0)
+    shifted = points - [axis.min() for axis in points.T]
     cells = shifted * (((1 << MORTON_BITS) - 1) / max(float(shifted.max()), 1e-30))
     return np.argsort(morton_codes(cells.astype(np.int32)), kind="stable")
+
+
+def taken(values: NDArray[Any], rows: Ints) -> NDArray[Any]:
+    """Return values[rows] for a mesh's worth of rows, on all threads.
+
+    NumPy would first widen all the rows to 64 bits, which takes longer than the look-up.
+    """
+    result = np.empty((*rows.shape, *values.shape[1:]), values.dtype)
+
+    def take(start: int, stop: int) -> None:
+        result[start:stop] = values.take(rows[start:stop], axis=0)
+
+    in_parallel(take, len(rows), _TAKEN_AT_ONCE)
+    return result
 
 
 def thin_out(points: Floats, spacing: Floats | float) -> Ints:

@@ -1,20 +1,25 @@
-"""Sparse matrices times LANES interleaved vectors: one pass over the matrix serves them all.
+"""Sparse matrices times a few interleaved vectors: one pass over the matrix serves them all.
 
-Vectors are (n, LANES) float32. Every kernel works on rows start..stop, for `in_parallel`.
+Vectors are `runs` of lanes. Every kernel works on rows start..stop, for `in_parallel`.
 Indices are unsigned, which spares Numba the test for negative ones.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import load, prefetch, splat, store, successor
+from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.row_terms import entries_at_once, no_terms, summed, terms
+from hpcfield.kernels.simd import advanced, load, prefetch, store, zero_run
+from hpcfield.kernels.sparse_products import arrays_of
+from hpcfield.kernels.threads import in_parallel
 
 PART = 16384  # rows that one thread smooths in order
 AHEAD = 48  # entries by which prefetching leads
+# Numba would compile a function anew for each plain integer that it is called with.
+_FORWARDS, _NOWHERE, _BACKWARDS = np.array([AHEAD, 0, -AHEAD])
 
 
 class Rows(NamedTuple):
@@ -40,81 +45,135 @@ class Smoother(NamedTuple):
 
 
 def rows_of(matrix: csr_array) -> Rows:
-    return Rows(
-        (matrix.indptr + AHEAD).astype(np.uint32),
-        np.pad(matrix.indices.astype(np.uint32), AHEAD),
-        np.pad(matrix.data.astype(np.float32), AHEAD),
-    )
+    """Convert a matrix."""
+    rows = _blank_rows(np.diff(matrix.indptr))
+    rows.columns[AHEAD:-AHEAD] = matrix.indices
+    rows.values[AHEAD:-AHEAD] = matrix.data
+    return rows
+
+
+def _blank_rows(lengths: Ints) -> Rows:
+    bounds = np.cumsum(np.r_[AHEAD, lengths], dtype=np.uint32)
+    size = int(bounds[-1]) + AHEAD
+    return Rows(bounds, np.zeros(size, np.uint32), np.zeros(size, np.float32))
 
 
 def smoother_of(matrix: csr_array) -> tuple[Smoother, csr_array]:
     """For sorted rows: the smoother, and what its backward sweep leaves out, Mᵀ - A."""
-    runs = []
-    for run in range(3):
-        bounds = np.zeros(len(matrix.indptr), np.int32)
-        columns, values = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz, np.float32)
-        _select(matrix.indptr, matrix.indices, matrix.data, run, bounds, columns, values)
-        runs.append(csr_array((values[: bounds[-1]], columns[: bounds[-1]], bounds), matrix.shape))
-    (earlier, later, foreign), diagonal = runs, matrix.diagonal()
-    slack = np.maximum(0, abs(foreign).sum(axis=1) - 0.75 * diagonal)
+    n = matrix.shape[0]
+    arrays = arrays_of(matrix)
+    cuts = np.empty((3, n), np.uint32)
+    sums = np.empty((2, n))
+    in_parallel(_cut_rows, n, PART, *arrays, cuts, sums)
+    if (cuts[1] == cuts[2]).any():
+        raise ValueError("a row of the matrix has no diagonal entry")
+    diagonal, foreign_sum = sums
+    slack = np.maximum(0, foreign_sum - 0.75 * diagonal)
+
+    earlier = _blank_rows(cuts[1] - cuts[0])
+    later = _blank_rows(cuts[2] - cuts[1] - 1)
+    lengths = np.diff(arrays[0])
+    foreign = _blank_rows(lengths - (cuts[2] - cuts[0]))
+    bounds = np.cumsum(np.r_[0, lengths - (cuts[2] - cuts[1] - 1)], dtype=np.int32)
+    left_out = bounds, np.empty(bounds[-1], np.int32), np.empty(bounds[-1])
+    in_parallel(_split_rows, n, PART, *arrays, cuts, slack, earlier, later, foreign, *left_out)
     pivots = (1 / (diagonal + slack)).astype("f4"), (diagonal + 2 * slack).astype("f4")
-    smoother = Smoother(rows_of(earlier), rows_of(later), rows_of(foreign), *pivots)
-    return smoother, diags_array(slack).tocsr() - foreign - earlier
+    return Smoother(earlier, later, foreign, *pivots), csr_array(left_out[::-1], matrix.shape)
 
 
 @kernel
-def _select(
-    indptr: Ints, indices: Ints, data: Floats, run: int, bounds: Ints, columns: Ints, values: Floats
+def _cut_rows(
+    start: int, stop: int, bounds: Ints, columns: Ints, values: Floats, cuts: Ints, sums: Floats
 ) -> None:
-    """Copy the earlier (0), later (1) or foreign (2) entries."""
-    at = 0
-    for i in range(len(indptr) - 1):
-        for step in range(indptr[i + 1] - indptr[i]):
-            k = indptr[i + 1] - 1 - step if run == 1 else indptr[i] + step
-            j = indices[k]
-            if j != i and run == (2 if j // PART != i // PART else int(j > i)):
-                columns[at], values[at] = j, data[k]
-                at += 1
-        bounds[i + 1] = at
+    """Find where each row enters its part, has its diagonal, and leaves the part.
+
+    `sums` gets the diagonal, and the sum of the sizes of the entries in other parts.
+    """
+    for i in range(start, stop):
+        enters = middle = leaves = bounds[i] + 0
+        foreign = 0.0
+        for k in range(bounds[i], bounds[i + 1]):
+            j = columns[k]
+            enters += j < start
+            middle += j < i
+            leaves += j < stop
+            foreign += 0.0 if start <= j < stop else abs(values[k])
+        cuts[0, i] = enters
+        cuts[1, i] = middle
+        cuts[2, i] = leaves
+        sums[0, i] = values[middle]
+        sums[1, i] = foreign
 
 
 @kernel
-def _row_sum(matrix: Rows, i: int, x: Floats, ahead: int) -> Any:
-    """Row i times x, prefetching unless `ahead` is zero."""
-    total = splat(0)
-    k, end = matrix.bounds[np.uint32(i)], matrix.bounds[np.uint32(i + 1)]
+def _split_rows(
+    start: int, stop: int, bounds: Ints, columns: Ints, values: Floats, cuts: Ints, slack: Floats,
+    earlier: Rows, later: Rows, foreign: Rows, out_bounds: Ints, out_columns: Ints,
+    out_values: Floats,
+) -> None:  # fmt: skip
+    """Copy the entries to the smoother's three matrices, and those that are not later to `out`."""
+    in_earlier = earlier.bounds[start] + 0
+    in_foreign = foreign.bounds[start] + 0
+    in_out = out_bounds[start] + 0
+    for i in range(start, stop):
+        in_later = later.bounds[i + 1] + 0
+        for k in range(bounds[i], bounds[i + 1]):
+            j = columns[k]
+            value = values[k]
+            if cuts[1, i] < k < cuts[2, i]:
+                in_later -= 1
+                _set_entry(later, in_later, j, value)
+                continue
+            if not start <= j < stop:
+                _set_entry(foreign, in_foreign, j, value)
+                in_foreign += 1
+            elif j < i:
+                _set_entry(earlier, in_earlier, j, value)
+                in_earlier += 1
+            out_columns[np.uint32(in_out)] = j
+            out_values[np.uint32(in_out)] = slack[i] if j == i else -value
+            in_out += 1
+
+
+@inlined
+def _set_entry(matrix: Rows, place: int, column: int, value: float) -> None:
+    matrix.columns[np.uint32(place)] = column
+    matrix.values[np.uint32(place)] = value
+
+
+@inlined
+def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, ahead: int) -> Any:
+    """Row i times x less an offset, prefetching unless `ahead` is zero."""
+    total = no_terms(x)
+    k, end = matrix.bounds[np.uint32(i)] + 0, matrix.bounds[np.uint32(i + 1)]
     while k < end:
         if ahead:
             prefetch(x, matrix.columns[np.uint32(k + ahead)])
-        total += matrix.values[k] * load(x, matrix.columns[k])
-        k = successor(k)
-    return total
+        total += terms(matrix.columns, matrix.values, k, end, x, offset)
+        k = advanced(k, entries_at_once(x))
+    return summed(total, x)
 
 
 @kernel
 def multiply(start: int, stop: int, matrix: Rows, x: Floats, y: Floats) -> None:
     """y = A x."""
     for i in range(start, stop):
-        store(y, i, _row_sum(matrix, i, x, AHEAD))
+        store(y, i, _row_sum(matrix, i, x, zero_run(x), _FORWARDS))
 
 
 @kernel
 def multiply_laplacian(
     start: int, stop: int, matrix: Rows, x: Floats, y: Floats, dots: Floats
 ) -> None:
-    """y = A x for rows that sum to zero, given off the diagonal; the part's x·y goes to `dots`.
+    """y = A x for rows that sum to zero; the part's x·y goes to `dots`.
 
     Working on differences keeps constants exactly in the null space, without which float32
     would stall at a field error of 2e-5.
     """
-    dot = splat(0)
+    dot = zero_run(x)
     for i in range(start, stop):
-        own, total = load(x, i), splat(0)
-        k, end = matrix.bounds[i], matrix.bounds[i + 1]
-        while k < end:
-            prefetch(x, matrix.columns[k + AHEAD])
-            total += matrix.values[k] * (load(x, matrix.columns[k]) - own)
-            k = successor(k)
+        own = load(x, i)
+        total = _row_sum(matrix, i, x, own, _FORWARDS)
         store(y, i, total)
         dot += own * total
     store(dots, start // PART, dot)
@@ -124,7 +183,8 @@ def multiply_laplacian(
 def smooth_down(start: int, stop: int, matrix: Smoother, b: Floats, x: Floats) -> None:
     """A forward Gauss-Seidel sweep for A x = b from x = 0."""
     for i in range(start, stop):
-        store(x, i, (load(b, i) - _row_sum(matrix.earlier, i, x, 0)) * matrix.inverse_pivot[i])
+        earlier = _row_sum(matrix.earlier, i, x, zero_run(x), _NOWHERE)
+        store(x, i, (load(b, i) - earlier) * matrix.inverse_pivot[i])
 
 
 @kernel
@@ -137,11 +197,11 @@ def smooth_up(
     `bridge` is (Mᵀ - A) P. Since M x = b, the entries left of the diagonal need no second visit.
     The part's share of b·z goes to `dots`.
     """
-    dot = splat(0)
+    dot = zero = zero_run(x)
     for i in range(stop - 1, start - 1, -1):
-        total = matrix.middle[i] * load(x, i) + _row_sum(bridge, i, coarse, 0)
-        total -= _row_sum(matrix.foreign, i, x, -AHEAD)
-        total = (total - _row_sum(matrix.later, i, z, 0)) * matrix.inverse_pivot[i]
+        total = matrix.middle[i] * load(x, i) + _row_sum(bridge, i, coarse, zero, _NOWHERE)
+        total -= _row_sum(matrix.foreign, i, x, zero, _BACKWARDS)
+        total = (total - _row_sum(matrix.later, i, z, zero, _NOWHERE)) * matrix.inverse_pivot[i]
         store(z, i, total)
         dot += total * load(b, i)
     store(dots, start // PART, dot)
@@ -165,12 +225,3 @@ def step_and_turn(
         direction = load(p, i)
         store(x, i, load(x, i) + step * direction)
         store(p, i, load(z, i) + turn * direction)
-
-
-@kernel
-def interleave(start: int, stop: int, vectors: Floats, lanes: Floats) -> None:
-    """Transpose up to LANES vectors, (k, n), into (n, LANES)."""
-    for i in range(start, stop):
-        store(lanes, i, splat(0))
-        for lane in range(len(vectors)):
-            lanes[i, lane] = vectors[lane, i]

@@ -17,7 +17,7 @@ from hpcfield.errors import InputError
 from hpcfield.model.field_sources import BasisFields, SolvedFields, basis_samples
 from hpcfield.model.frames import CentralSurface
 from hpcfield.model.goals import GoalInput
-from hpcfield.model.numerical_error import point_errors
+from hpcfield.model.numerical_error import point_error
 from hpcfield.model.responses import Responses
 from hpcfield.model.searching import search_in_memory
 from hpcfield.model.solving import Solving
@@ -162,8 +162,8 @@ def motor_map_in_memory(
     error = None
     if basis is None:
         near = points[np.linalg.norm(points - points[row], axis=1) <= _SPOT_RADIUS_MM * MM]
-        pose = from_mm(np.array([best.matrix]))
-        error = finite_or_none(point_errors(solving, coil, pose, near)[0])
+        pose = from_mm(np.array(best.matrix))
+        error = finite_or_none(point_error(solving, PlacedCoil(coil, pose), near))
     warnings = (*found.warnings, *warnings)
     return replace(result, hot_spot=spot, best=best, error=error, warnings=warnings), arrays
 

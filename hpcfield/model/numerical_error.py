@@ -19,10 +19,11 @@ from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.kernels.simd import LANES
 from hpcfield.model.regions import Samples
-from hpcfield.model.solving import BLOCK, Solving
+from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
 from hpcfield.options.accuracy import AccuracyOptions
+from hpcfield.solvers.contract import Response
 from hpcfield.solvers.fem import estimate
-from hpcfield.solvers.fem.solver import FemSolver
+from hpcfield.solvers.fem.solver import FemResponse, FemSolver, RecoveredResponse
 from hpcfield.solvers.quantities import (
     COMPONENT,
     MEAN_MAGNITUDE,
@@ -99,17 +100,43 @@ def errors_of_averages(
     return errors
 
 
-def point_errors(solving: Solving, coil: Windings, matrices: Floats, points: Floats) -> Floats:
-    """Estimate the error at points, (pose,), for the first sixteen poses that were tracked."""
+def point_error(solving: Solving, source: PlacedCoil, points: Floats) -> float:
+    """Estimate the error of one pose's field at some points."""
+    solver = _estimating_solver(solving)
+    return float(solving.estimator(solver, points)([source])[0]) if solver else np.nan
+
+
+def fields_with_errors(
+    solving: Solving,
+    response: Response,
+    coil: Windings,
+    matrices: Floats,
+    didt: Floats,
+    points: Floats,
+) -> tuple[Floats, Floats]:
+    """Return E, (pose, point, 3), from the response at some points, and its error, (pose,).
+
+    The error is estimated for the first sixteen tracked poses of the first block.
+    """
     errors = np.full(len(matrices), np.nan)
-    rows = _tracked(matrices)[:LANES]
-    solver = _estimating_solver(solving) if len(rows) else None
-    if solver:
-        if len(points) > _MOST_POINTS:
-            points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
-        sources = [PlacedCoil(coil, matrix) for matrix in matrices[rows]]
-        errors[rows] = solving.estimator(solver, points)(sources)
-    return errors
+    first = _tracked(matrices[:BLOCK])[:LANES]
+    solver = _estimating_solver(solving) if len(first) else None
+    if solver is None:
+        return fields_at_poses(response, coil, matrices, didt, len(points)), errors
+    assert isinstance(response, FemResponse | RecoveredResponse)
+    others = matrices.copy()
+    others[first] = np.nan
+    fields = fields_at_poses(response, coil, others, didt, len(points))
+
+    sources = [PlacedCoil(coil, matrices[row], didt[row]) for row in first]
+    potentials = solver.potentials(sources)
+    first_fields = fields[first]
+    response.fill(*potentials, first_fields)
+    fields[first] = first_fields
+    if len(points) > _MOST_POINTS:
+        points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
+    errors[first] = solving.estimator(solver, points)(sources, potentials)
+    return fields, errors
 
 
 def refined_at_points(
@@ -130,9 +157,12 @@ def refined_at_points(
             errors[rows] = found.errors
             del found  # and with it the solver, before the next is made
             continue
-        fields[rows] = solving.solver().at(points).forward(sources)
+        response = solving.solver().at(points)
         for part in blocks(len(rows), LANES):
-            errors[rows[part]] = point_errors(solving, coil, matrices[rows[part]], points)
+            some = rows[part]
+            fields[some], errors[some] = fields_with_errors(
+                solving, response, coil, matrices[some], didt[some], points
+            )
     return fields, errors
 
 

@@ -25,7 +25,7 @@ from hpcfield.model.datasets import as_dataset, error_variable
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
 from hpcfield.model.motor_mapping import motor_map_in_memory, validity_notes
-from hpcfield.model.numerical_error import largest, point_errors, refined_at_points
+from hpcfield.model.numerical_error import fields_with_errors, largest, refined_at_points
 from hpcfield.model.optimum import Optimum
 from hpcfield.model.points import area_variables, checked_points, names_cortex, points_input
 from hpcfield.model.poses import (
@@ -814,8 +814,7 @@ def _fields_and_errors(
     if options.accuracy:
         return refined_at_points(solving, coil, poses.matrices, poses.didt, points, options)
     response = solving.response(points_key, lambda: points)
-    fields = fields_at_poses(response, coil, poses.matrices, poses.didt, len(points))
-    errors = np.full(len(poses.matrices), np.nan)
     if options.estimate_error:
-        errors[:BLOCK] = point_errors(solving, coil, poses.matrices[:BLOCK], points)
-    return fields, errors
+        return fields_with_errors(solving, response, coil, poses.matrices, poses.didt, points)
+    fields = fields_at_poses(response, coil, poses.matrices, poses.didt, len(points))
+    return fields, np.full(len(fields), np.nan)

@@ -27,13 +27,17 @@ class Currents:
 
 
 class Response(Protocol):
-    """The linear map from sources to the total field at fixed points, and its transpose."""
+    """The linear map from sources to the total field at fixed points, and its transpose.
 
-    def forward(self, sources: Sequence[Source], /) -> Floats:
+    A `slack` is a relative error that the caller accepts. An iteration may stop there, if its own
+    tolerance is finer.
+    """
+
+    def forward(self, sources: Sequence[Source], /, slack: float = 0) -> Floats:
         """E in V/m, (source, point, 3); NaN at points outside the head."""
         ...
 
-    def adjoint(self, functionals: Floats, /) -> Currents:
+    def adjoint(self, functionals: Floats, /, slack: float = 0) -> Currents:
         """The currents of the functionals Σₚ c[k, p] · E(p), given as c, (k, point, 3).
 
         Points outside the head do not count.

@@ -6,9 +6,10 @@ already shaped. Their nodes stay where they are.
 
 import numpy as np
 
+from hpcfield.anatomy.edges import edges_of
 from hpcfield.anatomy.meshing.editing import along, inflate, rows_with, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
-from hpcfield.anatomy.tetrahedra import edges_of, group_by, signed_volumes
+from hpcfield.anatomy.tetrahedra import group_by, signed_volumes
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel

@@ -4,16 +4,17 @@ from functools import reduce
 
 import numpy as np
 
+from hpcfield.anatomy.edges import edge_rows
 from hpcfield.anatomy.tetrahedra import (
     EDGES,
-    edge_rows,
     group_by,
-    shape_of,
     signed_volumes,
+    volume_and_shape,
     volumes_and_shapes,
 )
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.xyz import put, xyz
 
 _SLACK = 0.5
 _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
@@ -85,13 +86,14 @@ def try_move(
     """Move a node, whose corners these are, unless its worst tetrahedron gets poor, and
     poorer than `slack` times what it was.
     """
-    worst, x, y, z = _FAIR, nodes[node, 0], nodes[node, 1], nodes[node, 2]
+    worst = _FAIR
+    before = xyz(nodes, node)
     for corner in corners:
-        worst = min(worst, slack * shape_of(nodes, tets, corner >> 2))
-    nodes[node] = target
+        worst = min(worst, slack * volume_and_shape(nodes, tets, corner >> 2)[1])
+    put(nodes, node, xyz(target, 0))
     for corner in corners:
-        if shape_of(nodes, tets, corner >> 2) < worst:
-            nodes[node, 0], nodes[node, 1], nodes[node, 2] = x, y, z
+        if volume_and_shape(nodes, tets, corner >> 2)[1] < worst:
+            put(nodes, node, before)
             return False
     return True
 

@@ -25,6 +25,7 @@ from hpcfield.solvers.contract import Currents, Source
 
 _DEFAULTS = BemOptions()
 _ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spikes at its points
+_ERROR_BY_RESIDUAL = 2.5  # of the field in a head, roughly
 _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
@@ -76,16 +77,17 @@ class BemSolver:
         b[:, : len(sources)] = stacked.T
         return b
 
-    def solve(self, b: Floats, *, transposed: bool = False) -> Floats:
+    def solve(self, b: Floats, *, transposed: bool = False, slack: float = 0) -> Floats:
         """Solve A x = b, or Aᵀx = b, for a block of at most `self.block` columns."""
-        return self.iterate(b, transposed=transposed).values
+        return self.iterate(b, transposed=transposed, slack=slack).values
 
-    def iterate(self, b: Floats, *, transposed: bool = False) -> Solution:
+    def iterate(self, b: Floats, *, transposed: bool = False, slack: float = 0) -> Solution:
         apply = self.operator.apply_transposed if transposed else self.operator.apply
         precondition = self.preconditioner(transposed=transposed)
         tolerance = self.options.tolerance
         if transposed:
             tolerance = max(_ADJOINT * tolerance, FINEST_RESIDUAL)
+        tolerance = max(tolerance, slack / _ERROR_BY_RESIDUAL)
         return gmres(apply, b, tolerance, self._restart, precondition)
 
     def preconditioner(self, *, transposed: bool = False) -> Operator:
@@ -109,11 +111,11 @@ class BemResponse:
     points: Floats  # (len(rows), 3)
     field: ChargeField
 
-    def forward(self, sources: Sequence[Source]) -> Floats:
+    def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
         solver = self.solver
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources) if len(self.rows) else 0, solver.block):
-            x = solver.solve(solver.right_hand_sides(sources[block]))
+            x = solver.solve(solver.right_hand_sides(sources[block]), slack=slack)
             fields[block, self.rows] = self.fields_of(x, sources[block])
         return fields
 
@@ -128,7 +130,7 @@ class BemResponse:
         in_parallel(subtract_primary, len(sources), 1)
         return fields
 
-    def adjoint(self, functionals: Floats) -> Currents:
+    def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
         solver, n = self.solver, len(self.solver.facets)
         moments = np.empty((n + len(self.rows), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), solver.block):
@@ -136,7 +138,7 @@ class BemResponse:
             weights = block_zeros(len(self.rows), 3, count)
             weights[..., :count] = functionals[block, self.rows].transpose(1, 2, 0)
             b = self.field.apply_transposed(weights) * solver.roots[:, None]
-            u = solver.solve(b, transposed=True)
+            u = solver.solve(b, transposed=True, slack=slack)
             moments[:n, :, block] = -solver.loads[:, :, None] * u[:, None, :count]
             moments[n:, :, block] = -weights[..., :count]
         return Currents(np.concatenate([solver.facets.centres, self.points]), moments)

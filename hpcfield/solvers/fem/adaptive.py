@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.anatomy.bisection import TooManyElements
+from hpcfield.anatomy.edges import EdgeTable
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM, Bools, Floats, blocks
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.solvers.contract import Source
-from hpcfield.solvers.fem.edge_residuals import EdgeTable, edge_correction
+from hpcfield.solvers.fem.edge_residuals import edge_correction
 from hpcfield.solvers.fem.estimate import CORRECTION_TOLERANCE, SATURATION
 from hpcfield.solvers.fem.levels import Level, LevelMesh, Refiner
 from hpcfield.solvers.fem.second_order import SecondOrderSolver
@@ -142,7 +143,7 @@ def _solved(
         v, a = solver.potentials(sources[block])
         fields[block] = probe.fields(v, a, len(sources[block]))
         if solver.far:
-            v += _far_correction(solver, EdgeTable.of_pattern(*solver.far.pattern), v, a)
+            v += _far_correction(solver, solver.far.edges, v, a)
         with_far[block] = probe.fields(v, a, len(sources[block]))
     return fields, with_far
 
@@ -152,6 +153,6 @@ def _far_correction(solver: SecondOrderSolver, edges: EdgeTable, v: Floats, a: F
     on_rim = np.zeros(len(far.nodes), np.bool_)
     on_rim[solver.head.tets[solver.is_quadratic]] = True
     of_nodes = solver.numbering.of_nodes
-    charges = lane_zeros(solver.numbering.size)
+    charges = lane_zeros(solver.numbering.size, width=v.shape[1])
     charges[of_nodes] = edge_correction(far, edges, v[of_nodes], a, edges.between(on_rim))[1]
-    return solver.system.solve(charges, tolerance=CORRECTION_TOLERANCE)
+    return solver.system.solve(charges, slack=CORRECTION_TOLERANCE)

@@ -15,9 +15,9 @@ import numpy as np
 from hpcfield.arrays import Floats, blocks
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.solvers.contract import Source
-from hpcfield.solvers.fem.edge_residuals import EdgeTable, edge_correction
+from hpcfield.solvers.fem.edge_residuals import edge_correction
 from hpcfield.solvers.fem.patch import Patch
-from hpcfield.solvers.fem.solver import FemSolver
+from hpcfield.solvers.fem.solver import FemSolver, Potentials
 from hpcfield.solvers.quantities import (
     PointFields,
     Quantities,
@@ -38,15 +38,12 @@ class PointEstimator:
         self._field = PointFields(points)
         self._corrector = _Corrector(solver, points, self._field)
 
-    def __call__(self, sources: Sequence[Source]) -> Floats:
-        """Return the error for each source."""
-        errors = []
-        for block in blocks(len(sources), LANES):
-            found = self._corrector(sources[block])
-            change = self._field.change(found.everywhere, found.given)
-            left = self._field.left(found.everywhere, found.given, SATURATION)
-            errors.append(self._field.total(change, left))
-        return np.concatenate(errors)
+    def __call__(self, sources: Sequence[Source], potentials: Potentials | None = None) -> Floats:
+        """Return the error for up to LANES sources, whose potentials may be known already."""
+        found = self._corrector(sources, potentials)
+        change = self._field.change(found.everywhere, found.given)
+        left = self._field.left(found.everywhere, found.given, SATURATION)
+        return self._field.total(change, left)
 
 
 def error_of_means(
@@ -87,13 +84,13 @@ class _Corrector:
         self._points = quantities.points
         holders = solver.head.field_elements(self._points)
         self._patch = Patch(solver.head, self._points, holders, quantities.groups)
-        self._edges = EdgeTable.of_pattern(*solver.coupling.pattern)
+        self._edges = solver.coupling.edges
         self._rows = self._edges.rows(self._patch.tets)
 
-    def __call__(self, sources: Sequence[Source]) -> _Fields:
+    def __call__(self, sources: Sequence[Source], known: Potentials | None = None) -> _Fields:
         solver = self._solver
         patch = self._patch
-        v, a = solver.potentials(sources, _FIELD_TOLERANCE)
+        v, a = known or solver.potentials(sources, _FIELD_TOLERANCE)
         given = np.full((len(sources), self._response.n_points, 3), np.nan, np.float32)
         self._response.fill(v, a, given)
 
@@ -105,11 +102,11 @@ class _Corrector:
         everywhere = on_patch + patch.of_edges(coefficients, self._rows)
         del coefficients
         charges[patch.nodes] += patch_charges
-        everywhere += patch.embedded(solver.system.solve(charges, tolerance=CORRECTION_TOLERANCE))
+        everywhere += patch.embedded(solver.system.solve(charges, slack=CORRECTION_TOLERANCE))
 
         # At the points themselves, dA/dt need not be interpolated.
         dadt = np.array([source.dadt(self._points) for source in sources])
-        no_source = lane_zeros(len(patch.nodes), 3)
+        no_source = lane_zeros(len(patch.nodes), 3, width=v.shape[1])
         return _Fields(
             given,
             patch.probe.fields(on_patch, no_source, len(sources)) - dadt,

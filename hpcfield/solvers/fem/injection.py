@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import Floats, Ints, blocks
-from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.simd import LANES, lane_zeros, runs
 from hpcfield.kernels.sparse import PART
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.fem import operators
@@ -48,13 +48,12 @@ class Injection:
 def element_fields(head: Head, potentials: Floats, tets: Ints) -> Floats:
     """-∇V, (case, tetrahedron, 3)."""
     fields = np.empty((len(potentials), len(tets), 3), np.float32)
-    probe, none = (
-        (head.nodes, head.tets[tets], np.arange(len(tets))),
-        lane_zeros(len(head.nodes), 3),
-    )
+    probe = head.nodes, head.tets[tets], np.arange(len(tets))
     for rows in blocks(len(potentials), LANES):
         given = in_lanes(potentials[rows])
-        in_parallel(operators.fields, len(tets), PART, *probe, given, none, fields[rows])
+        no_source = lane_zeros(len(head.nodes), 3, width=given.shape[1])
+        lanes = runs(given), runs(no_source)
+        in_parallel(operators.fields, len(tets), PART, *probe, *lanes, fields[rows])
     return fields
 
 

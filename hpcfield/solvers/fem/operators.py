@@ -1,14 +1,14 @@
-"""The steps before and after a solve, on LANES sources at once.
+"""The steps before and after a solve, on up to LANES sources at once.
 
-Potentials are (n, LANES), vector fields (n, 3, LANES); `assembly` defines D, M and C.
+Potentials are (n, lanes), vector fields (n, 3, lanes), both as `runs`;
+`assembly` defines D, M and C.
 """
-
-import numpy as np
 
 from hpcfield.anatomy.tetrahedra import gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import LANES, load, splat, store
+from hpcfield.kernels.simd import lane, load, store, zero_run
+from hpcfield.kernels.xyz import local_vectors
 
 
 @kernel
@@ -17,7 +17,7 @@ def charges(
 ) -> None:
     """b = -C a."""
     for i in range(start, stop):
-        x = y = z = splat(0)
+        x = y = z = zero_run(a)
         for k in range(bounds[i], bounds[i + 1]):
             j = 3 * columns[k]
             x -= coupling[k, 0] * load(a, j)
@@ -32,25 +32,24 @@ def fields(
     out: Floats,
 ) -> None:  # fmt: skip
     """out[:, rows] = -D v - M a in the tetrahedra `holders`, (n, 4)."""
-    slope, lanes = np.empty((4, 3)), np.empty(LANES, np.float32)
+    slope = local_vectors(4)
     for p in range(start, stop):
         gradients(nodes, holders, p, slope)
         base = load(v, holders[p, 0])
         for axis in range(3):
-            total = splat(0)
+            total = zero_run(a)
             for corner in range(4):
                 node = holders[p, corner]
                 total -= slope[corner, axis] * (load(v, node) - base)
                 total -= 0.25 * load(a, 3 * node + axis)
-            store(lanes, 0, total)
-            for lane in range(len(out)):
-                out[lane, rows[p], axis] = lanes[lane]
+            for source in range(len(out)):
+                out[source, rows[p], axis] = lane(total, source)
 
 
 @kernel
 def spread(nodes: Floats, holders: Ints, rows: Ints, c: Floats, b: Floats, j: Floats) -> None:
-    """b += Dᵀc and j -= Mᵀc: the transpose of `fields`, for c as (point, 3, LANES)."""
-    slope = np.empty((4, 3))
+    """b += Dᵀc and j -= Mᵀc: the transpose of `fields`, for c as (point, 3, lanes)."""
+    slope = local_vectors(4)
     for p in range(len(holders)):
         gradients(nodes, holders, p, slope)
         for corner in range(4):
@@ -79,3 +78,11 @@ def add_return_currents(
         store(j, 3 * i, x)
         store(j, 3 * i + 1, y)
         store(j, 3 * i + 2, z)
+
+
+@kernel
+def interleave(start: int, stop: int, vectors: Floats, lanes: Floats) -> None:
+    """Transpose vectors, (k, n), into the first k columns of a plain array, (n, lanes)."""
+    for i in range(start, stop):
+        for k in range(len(vectors)):
+            lanes[i, k] = vectors[k, i]

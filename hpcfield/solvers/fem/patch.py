@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.edges import edges_of
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
@@ -37,7 +38,7 @@ class Patch:
         self.tets = whole.tets  # by the head's nodes
         self.nodes, tets = np.unique(whole.tets, return_inverse=True)
         own = replace(whole, nodes=head.nodes[self.nodes], tets=tets.astype(np.int32))
-        self._numbering = Numbering.of(len(self.nodes), tetrahedra.edges_of(own.tets))
+        self._numbering = Numbering.of(len(self.nodes), edges_of(own.tets))
         self._embedding = self._numbering.embedding()
         self._midpoints = self._numbering.unknowns(own.tets)[:, 4:]
         rows = np.where(inside, np.searchsorted(np.flatnonzero(kept), holders), tetrahedra.OUTSIDE)
@@ -63,15 +64,16 @@ class Patch:
         """Do the same for edge functions, given the row of each edge of `tets`, (m, 6)."""
         row_of = np.full(self._numbering.size, -1)
         row_of[self._midpoints] = rows
-        potential = lane_zeros(self._numbering.size)
+        potential = lane_zeros(self._numbering.size, width=coefficients.shape[1])
         potential[self._numbering.of_edges] = coefficients[row_of[self._numbering.of_edges]]
         return potential
 
     def correction(self, potential: Floats, a: Floats) -> tuple[Floats, Floats]:
         """Return the correction of an embedded potential, and the charges it leaves at `nodes`."""
-        correction = lane_zeros(self._numbering.size)
+        width = potential.shape[1]
+        correction = lane_zeros(self._numbering.size, width=width)
         if not self._is_free.any():
-            return correction, lane_zeros(len(self.nodes))
+            return correction, lane_zeros(len(self.nodes), width=width)
         charges = self._elements.charges(a.reshape(-1, 3, a.shape[1])[self.nodes])
         residual = (charges - self._stiffness @ potential)[self._is_free]
         solved = self._system.solve(np.vstack([residual, -residual.sum(axis=0)]))
@@ -89,10 +91,11 @@ def _solved_elements(head: Head, holders: Ints, groups: Sequence[slice]) -> Bool
         if _GROWTH * count > allowed:
             break
         core[elements] = True
+    if not core.any():
+        return core
     solved = core
     for _ in range(_RINGS):
-        wider = np.empty(len(head.tets), np.bool_)
-        _touching(head.tets, _corners_of(head, solved), wider)
+        wider = tetrahedra.touching(head.tets, _corners_of(head, solved))
         if np.count_nonzero(wider) > allowed:
             break
         solved = wider
@@ -110,15 +113,7 @@ def _mark(tets: Ints, chosen: Bools, marked: Bools) -> None:
     for t in range(len(tets)):
         if chosen[t]:
             for corner in range(4):
-                marked[tets[t, corner]] = True
-
-
-@kernel
-def _touching(tets: Ints, marked: Bools, chosen: Bools) -> None:
-    for t in range(len(tets)):
-        chosen[t] = False
-        for corner in range(4):
-            chosen[t] |= marked[tets[t, corner]]
+                marked[np.uint32(tets[t, corner])] = True
 
 
 def _grounded(stiffness: csr_array, is_free: Bools) -> csr_array:

@@ -60,7 +60,7 @@ class PetscSystem:
                 f"{self._ksp.getPC().getType()}. Check its spelling, or remove it."
             )
 
-    def solve(self, b: Floats, *, tolerance: float | None = None) -> Floats:
+    def solve(self, b: Floats, *, slack: float = 0) -> Floats:
         """The solutions for the columns of b, which they replace, to PETSc's own tolerance."""
         for column in np.flatnonzero(b.any(axis=0)):
             side = b[:, column].astype(np.float64)

@@ -1,4 +1,4 @@
-"""The operators of second-order elements, on LANES sources at once.
+"""The operators of second-order elements, on `runs` of up to LANES sources at once.
 
 An element has ten unknowns: its corners, and then the midpoints of its edges in the order of
 `tetrahedra.EDGES`. dA/dt is linear between the corners, as ∇v is, so both are of second order.
@@ -11,38 +11,27 @@ import numpy as np
 
 from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, gradients
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import LANES, load, splat, store
+from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.simd import lane, load, store, zero_run
+from hpcfield.kernels.xyz import dot, local_vectors, put, xyz
+from hpcfield.solvers.fem.assembly import conducted
 
 _HAT_CENTRES = (1 + np.eye(4)) / 5
 
 
-@kernel
-def _slopes(hats: Floats, at: Floats, unknowns: Ints, t: int, out: Floats) -> None:
-    """The gradients of element t's ten shape functions, (10, 3), at a barycentric point."""
-    for axis in range(3):
-        for corner in range(4):
-            out[corner, axis] = (4 * at[corner] - 1) * hats[corner, axis]
-        for edge in range(6):
-            a, b = EDGES[edge, 0], EDGES[edge, 1]
-            out[4 + edge, axis] = 4 * (at[a] * hats[b, axis] + at[b] * hats[a, axis])
+@inlined
+def _slopes(hats: Floats, at: Floats, point: int, unknowns: Ints, t: int, out: Floats) -> None:
+    """The gradients of element t's ten shape functions, (10, 3), at the barycentric at[point]."""
+    for corner in range(4):
+        put(out, corner, (4 * at[point, corner] - 1) * xyz(hats, corner))
     for edge in range(6):
         a, b = EDGES[edge, 0], EDGES[edge, 1]
+        slope = 4 * (at[point, a] * xyz(hats, b) + at[point, b] * xyz(hats, a))
         if unknowns[t, 4 + edge] == unknowns[t, a]:
-            for axis in range(3):
-                out[a, axis] += out[4 + edge, axis] / 2
-                out[b, axis] += out[4 + edge, axis] / 2
-                out[4 + edge, axis] = 0
-
-
-@kernel
-def _flux(sigma: Floats, t: int, slopes: Floats, shape: int, axis: int) -> float:
-    if sigma.shape[1] == 1:
-        return sigma[t, 0] * slopes[shape, axis]
-    total = 0.0
-    for other in range(3):
-        total += sigma[t, 3 * axis + other] * slopes[shape, other]
-    return total
+            put(out, a, xyz(out, a) + 0.5 * slope)
+            put(out, b, xyz(out, b) + 0.5 * slope)
+            slope *= 0
+        put(out, 4 + edge, slope)
 
 
 @kernel
@@ -50,20 +39,19 @@ def fill_stiffness(
     start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, unknowns: Ints, bounds: Ints,
     places: Ints, indptr: Ints, indices: Ints, stiffness: Floats,
 ) -> None:  # fmt: skip
-    hats, slopes, row = np.empty((4, 3)), np.empty((10, 3)), np.empty(10)
+    hats, slopes, row = local_vectors(4), local_vectors(10), np.empty(10)
     entry = np.empty(len(indptr), np.int32)
     for i in range(start, stop):
         for k in range(indptr[i], indptr[i + 1]):
             entry[indices[k]] = k
         for k in range(bounds[i], bounds[i + 1]):
             t, own = divmod(places[k], 10)
-            weight, row[:] = gradients(nodes, tets, t, hats) / 4, 0
+            weight = gradients(nodes, tets, t, hats) / 4
             for point in range(4):
-                _slopes(hats, GAUSS_POINTS[point], unknowns, t, slopes)
-                for axis in range(3):
-                    flux = weight * _flux(sigma, t, slopes, own, axis)
-                    for other in range(10):
-                        row[other] += flux * slopes[other, axis]
+                _slopes(hats, GAUSS_POINTS, point, unknowns, t, slopes)
+                flux = weight * conducted(sigma, t, xyz(slopes, own))
+                for other in range(10):
+                    row[other] = (row[other] if point else 0) + dot(flux, xyz(slopes, other))
             for other in range(10):
                 stiffness[entry[unknowns[t, other]]] += row[other]
 
@@ -74,15 +62,16 @@ def couple(
     transposed: bool,
 ) -> None:  # fmt: skip
     """scalars -= C vectors, or if transposed vectors += Cᵀ scalars."""
-    hats, slopes, block = np.empty((4, 3)), np.empty((10, 3)), np.empty((4, 10, 3), np.float32)
+    hats, slopes, block = local_vectors(4), local_vectors(10), np.empty((4, 10, 3), np.float32)
     for t in range(len(tets)):
         volume = gradients(nodes, tets, t, hats)
         for corner in range(4):
             # The mean of a linear function times a corner's hat is a quarter of its value here.
-            _slopes(hats, _HAT_CENTRES[corner], unknowns, t, slopes)
+            _slopes(hats, _HAT_CENTRES, corner, unknowns, t, slopes)
             for shape in range(10):
+                flux = volume / 4 * conducted(sigma, t, xyz(slopes, shape))
                 for axis in range(3):
-                    block[corner, shape, axis] = volume / 4 * _flux(sigma, t, slopes, shape, axis)
+                    block[corner, shape, axis] = lane(flux, axis)
         if transposed:
             base = load(scalars, unknowns[t, 0])
             for corner in range(4):
@@ -95,7 +84,7 @@ def couple(
                     store(vectors, 3 * tets[t, corner] + axis, total)
             continue
         for shape in range(10):
-            x = y = z = splat(0)
+            x = y = z = zero_run(scalars)
             for corner in range(4):
                 at = 3 * tets[t, corner]
                 x += block[corner, shape, 0] * load(vectors, at)
@@ -110,20 +99,19 @@ def fields(
     v: Floats, a: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """out[:, rows] = -∇v - a at barycentric points of the tetrahedra `holders`."""
-    hats, slopes, lanes = np.empty((4, 3)), np.empty((10, 3)), np.empty(LANES, np.float32)
+    hats, slopes = local_vectors(4), local_vectors(10)
     for p in range(start, stop):
         gradients(nodes, holders, p, hats)
-        _slopes(hats, shares[p], unknowns, p, slopes)
+        _slopes(hats, shares, p, unknowns, p, slopes)
         base = load(v, unknowns[p, 0])
         for axis in range(3):
-            total = splat(0)
+            total = zero_run(v)
             for shape in range(1, 10):
                 total -= slopes[shape, axis] * (load(v, unknowns[p, shape]) - base)
             for corner in range(4):
                 total -= shares[p, corner] * load(a, 3 * holders[p, corner] + axis)
-            store(lanes, 0, total)
-            for lane in range(len(out)):
-                out[lane, rows[p], axis] = lanes[lane]
+            for source in range(len(out)):
+                out[source, rows[p], axis] = lane(total, source)
 
 
 @kernel
@@ -132,10 +120,10 @@ def spread(
     j: Floats,
 ) -> None:  # fmt: skip
     """The transpose of `fields`, as `operators.spread` is for the first order."""
-    hats, slopes = np.empty((4, 3)), np.empty((10, 3))
+    hats, slopes = local_vectors(4), local_vectors(10)
     for p in range(len(holders)):
         gradients(nodes, holders, p, hats)
-        _slopes(hats, shares[p], unknowns, p, slopes)
+        _slopes(hats, shares, p, unknowns, p, slopes)
         for axis in range(3):
             weight = load(c, 3 * rows[p] + axis)
             for shape in range(10):

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy import tetrahedra
+from hpcfield.anatomy.edges import edge_rows, edges_of
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import Bools, Floats, Ints, blocks
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
-from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.simd import LANES, lane_zeros, runs
 from hpcfield.kernels.sparse import PART
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents, Source
@@ -30,7 +31,7 @@ class Numbering:
     A node is followed by the edges that start at it, so neighbours stay close in memory.
     """
 
-    edges: Ints  # (e, 2), as `tetrahedra.edges_of` lists them
+    edges: Ints  # (e, 2), as `edges_of` lists them
     of_nodes: Ints
     of_edges: Ints
 
@@ -49,7 +50,7 @@ class Numbering:
 
     def unknowns(self, tets: Ints) -> Ints:
         """Return the ten unknowns of each tetrahedron, as `quadratic` takes them."""
-        rows = tetrahedra.edge_rows(tets, self.edges, len(self.of_nodes))
+        rows = edge_rows(tets, self.edges, len(self.of_nodes))
         corners = self.of_nodes[tets]
         midpoints = corners[:, tetrahedra.EDGES[:, 0]]
         midpoints[rows >= 0] = self.of_edges[rows[rows >= 0]]
@@ -85,13 +86,13 @@ class QuadraticElements:
 
     def charges(self, a: Floats) -> Floats:
         """Return -C a, for dA/dt at the nodes."""
-        charges = lane_zeros(self._size)
-        quadratic.couple(*self._arrays, charges, a, False)
+        charges = lane_zeros(self._size, width=a.shape[-1])
+        quadratic.couple(*self._arrays, runs(charges), runs(a), False)
         return charges
 
     def add_return_currents(self, u: Floats, currents: Floats) -> None:
         """Add Cᵀu to the currents at the nodes."""
-        quadratic.couple(*self._arrays, u, currents, True)
+        quadratic.couple(*self._arrays, runs(u), runs(currents), True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,8 @@ class QuadraticProbe:
     def fields(self, v: Floats, a: Floats, sources: int) -> Floats:
         """Return E, (source, point, 3), for the first lanes of a potential and of dA/dt."""
         fields = np.full((sources, self.count, 3), np.nan, np.float32)
-        in_parallel(quadratic.fields, len(self.arrays[-1]), PART, *self.arrays, v, a, fields)
+        lanes = runs(v), runs(a)
+        in_parallel(quadratic.fields, len(self.arrays[-1]), PART, *self.arrays, *lanes, fields)
         return fields
 
 
@@ -129,7 +131,7 @@ class SecondOrderSolver:
         self.head = head
         self.is_quadratic = has_chosen_edge(head, chosen)
         near = head.part(self.is_quadratic)
-        edges = tetrahedra.edges_of(near.tets)
+        edges = edges_of(near.tets)
         self.numbering = Numbering.of(len(head.nodes), edges[chosen[edges].all(axis=1)])
         self._near = QuadraticElements(near, self.numbering)
         self.far = None
@@ -149,17 +151,17 @@ class SecondOrderSolver:
             self, QuadraticProbe.of(self.head, self.numbering, points, holders)
         )
 
-    def potentials(self, sources: Sequence[Source]) -> tuple[Floats, Floats]:
+    def potentials(self, sources: Sequence[Source], slack: float = 0) -> tuple[Floats, Floats]:
         """Return v at the unknowns and a at the nodes, in lanes, for up to LANES sources."""
         a = sampled(sources, self.head.nodes.astype(np.float32))
         charges = self._near.charges(a)
         if self.far:
             charges[self.numbering.of_nodes] += self.far.charges(a)
-        return self.system.solve(charges), a
+        return self.system.solve(charges, slack=slack), a
 
-    def add_return_currents(self, charges: Floats, currents: Floats) -> None:
+    def add_return_currents(self, charges: Floats, currents: Floats, slack: float) -> None:
         """Solve K u = charges and add Cᵀu to the currents."""
-        u = self.system.solve(charges)
+        u = self.system.solve(charges, slack=slack)
         self._near.add_return_currents(u, currents)
         if self.far:
             self.far.add_return_currents(u[self.numbering.of_nodes], currents)
@@ -186,24 +188,24 @@ class SecondOrderResponse:
     solver: SecondOrderSolver
     probe: QuadraticProbe
 
-    def forward(self, sources: Sequence[Source]) -> Floats:
+    def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
         """Return E, (source, point, 3)."""
         fields = np.empty((len(sources), self.probe.count, 3), np.float32)
         for block in blocks(len(sources), LANES):
-            v, a = self.solver.potentials(sources[block])
+            v, a = self.solver.potentials(sources[block], slack)
             fields[block] = self.probe.fields(v, a, len(sources[block]))
         return fields
 
-    def adjoint(self, functionals: Floats) -> Currents:
+    def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
         """Return the currents of functionals, (k, point, 3)."""
         nodes = self.solver.head.nodes
         moments = np.empty((len(nodes), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), LANES):
             count = block.stop - block.start
-            charges = lane_zeros(self.solver.numbering.size)
-            currents = lane_zeros(3 * len(nodes))
             weights = in_lanes(functionals[block].reshape(count, -1))
-            quadratic.spread(*self.probe.arrays, weights, charges, currents)
-            self.solver.add_return_currents(charges, currents)
-            moments[..., block] = currents.reshape(len(nodes), 3, LANES)[..., :count]
+            charges = lane_zeros(self.solver.numbering.size, width=weights.shape[1])
+            currents = lane_zeros(len(nodes), 3, width=weights.shape[1])
+            quadratic.spread(*self.probe.arrays, runs(weights), runs(charges), runs(currents))
+            self.solver.add_return_currents(charges, currents, slack)
+            moments[..., block] = currents[..., :count]
         return Currents(nodes, moments)

@@ -8,24 +8,27 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
+from hpcfield.anatomy.edges import EdgeTable
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.kernels.multigrid import Multigrid
-from hpcfield.kernels.simd import LANES, lane_zeros
-from hpcfield.kernels.sparse import PART, interleave
+from hpcfield.kernels.simd import LANES, lane_zeros, runs, width_for
+from hpcfield.kernels.sparse import PART
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents, Source
 from hpcfield.solvers.fem import operators
 from hpcfield.solvers.fem.assembly import assemble, transpose_entries
 from hpcfield.solvers.fem.recovery import Recovery
 
+Potentials = tuple[Floats, Floats]  # v and dA/dt at the nodes, in lanes
+
 
 class LinearSystem(Protocol):
-    def solve(self, b: Floats, /, *, tolerance: float | None = None) -> Floats:
+    def solve(self, b: Floats, /, *, slack: float = 0) -> Floats:
         """K⁻¹b, up to constants, for b in lanes, which may be overwritten.
 
-        With a tolerance, the system may stop there in place of at its own.
+        The system may stop at a relative error of `slack`, if its own tolerance is finer.
         """
         ...
 
@@ -34,22 +37,29 @@ class Coupling:
     """The matrix C of first-order elements, as `assemble` gives it with K."""
 
     def __init__(self, stiffness: csr_array, entries: Floats) -> None:
-        self.pattern = stiffness.indptr.astype(np.uint32), stiffness.indices.astype(np.uint32)
+        self.pattern = stiffness.indptr.view(np.uint32), stiffness.indices.view(np.uint32)
         self._entries = entries
         self._count = stiffness.shape[0]
 
     def charges(self, a: Floats) -> Floats:
         """Return -C a."""
-        b = lane_zeros(self._count)
-        in_parallel(operators.charges, self._count, PART, *self.pattern, self._entries, a, b)
+        b = lane_zeros(self._count, width=a.shape[-1])
+        in_parallel(
+            operators.charges, self._count, PART, *self.pattern, self._entries, runs(a), runs(b)
+        )
         return b
 
     def add_return_currents(self, u: Floats, currents: Floats) -> None:
         """Add Cᵀu to the currents."""
         in_parallel(
-            operators.add_return_currents, self._count, PART, *self.pattern, self._transposed, u,
-            currents,
+            operators.add_return_currents, self._count, PART, *self.pattern, self._transposed,
+            runs(u), runs(currents),
         )  # fmt: skip
+
+    @cached_property
+    def edges(self) -> EdgeTable:
+        """The mesh's edges, which are the matrix's pattern."""
+        return EdgeTable.of_pattern(*self.pattern)
 
     @cached_property
     def _transposed(self) -> Floats:
@@ -85,16 +95,14 @@ class FemSolver:
         elements = FemResponse(self, count, np.arange(count), self.head.tets[recovery.tets])
         return RecoveredResponse(elements, recovery, len(points), rows)
 
-    def potentials(
-        self, sources: Sequence[Source], tolerance: float | None = None
-    ) -> tuple[Floats, Floats]:
+    def potentials(self, sources: Sequence[Source], slack: float = 0) -> Potentials:
         """v and a at the nodes, in lanes, for up to LANES sources."""
         a = sampled(sources, self._positions)
-        return self.system.solve(self.coupling.charges(a), tolerance=tolerance), a
+        return self.system.solve(self.coupling.charges(a), slack=slack), a
 
-    def add_return_currents(self, charges: Floats, currents: Floats) -> None:
+    def add_return_currents(self, charges: Floats, currents: Floats, slack: float) -> None:
         """Solve K u = charges and add Cᵀu to the currents."""
-        self.coupling.add_return_currents(self.system.solve(charges), currents)
+        self.coupling.add_return_currents(self.system.solve(charges, slack=slack), currents)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,26 +114,28 @@ class FemResponse:
     rows: Ints  # the points inside the head
     holders: Ints  # (len(rows), 4), the nodes round them
 
-    def forward(self, sources: Sequence[Source]) -> Floats:
+    def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources), LANES):
-            self.fill(*self.solver.potentials(sources[block]), fields[block])
+            self.fill(*self.solver.potentials(sources[block], slack), fields[block])
         return fields
 
     def fill(self, v: Floats, a: Floats, fields: Floats) -> None:
         """Write E for the first lanes of the solver's `potentials`, at points in the head."""
         probe = self.solver.head.nodes, self.holders, self.rows
-        in_parallel(operators.fields, len(self.rows), PART, *probe, v, a, fields)
+        in_parallel(operators.fields, len(self.rows), PART, *probe, runs(v), runs(a), fields)
 
-    def adjoint(self, functionals: Floats) -> Currents:
+    def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
         nodes = self.solver.head.nodes
         moments = np.empty((len(nodes), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), LANES):
             count = block.stop - block.start
             weights = in_lanes(functionals[block].reshape(count, 3 * self.n_points))
-            charges, currents = lane_zeros(len(nodes)), lane_zeros(len(nodes), 3)
-            operators.spread(nodes, self.holders, self.rows, weights, charges, currents)
-            self.solver.add_return_currents(charges, currents)
+            charges = lane_zeros(len(nodes), width=weights.shape[1])
+            currents = lane_zeros(len(nodes), 3, width=weights.shape[1])
+            lanes = runs(weights), runs(charges), runs(currents)
+            operators.spread(nodes, self.holders, self.rows, *lanes)
+            self.solver.add_return_currents(charges, currents, slack)
             moments[..., block] = currents[..., :count]
         return Currents(nodes, moments)
 
@@ -139,10 +149,10 @@ class RecoveredResponse:
     n_points: int
     rows: Ints  # the points inside the head
 
-    def forward(self, sources: Sequence[Source]) -> Floats:
+    def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources), LANES):
-            self.fill(*self.elements.solver.potentials(sources[block]), fields[block])
+            self.fill(*self.elements.solver.potentials(sources[block], slack), fields[block])
         return fields
 
     def fill(self, v: Floats, a: Floats, fields: Floats) -> None:
@@ -155,19 +165,23 @@ class RecoveredResponse:
 
         in_parallel(recover, len(given), 1)
 
-    def adjoint(self, functionals: Floats) -> Currents:
+    def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
         spread = [self.recovery.transposed(c[self.rows].astype(np.float32)) for c in functionals]
-        return self.elements.adjoint(np.array(spread))
+        return self.elements.adjoint(np.array(spread), slack)
 
 
 def in_lanes(vectors: Floats) -> Floats:
-    lanes = lane_zeros(vectors.shape[1])
-    in_parallel(interleave, len(lanes), 4 * PART, np.ascontiguousarray(vectors, np.float32), lanes)
+    """Transpose up to LANES vectors, (k, n), into as few lanes as hold them."""
+    single = np.ascontiguousarray(vectors, np.float32)
+    if len(single) == 1:
+        return single.reshape(-1, 1).copy()
+    lanes = lane_zeros(single.shape[1], width=width_for(len(single)))
+    in_parallel(operators.interleave, len(lanes), 4 * PART, single, lanes)
     return lanes
 
 
 def sampled(sources: Sequence[Source], points: Floats) -> Floats:
-    """dA/dt of up to LANES sources, (3 × point, LANES)."""
+    """dA/dt of up to LANES sources, (3 × point, lanes)."""
     stacked = np.empty((len(sources), points.size), np.float32)
 
     def evaluate(index: int, _: int) -> None:

@@ -56,10 +56,10 @@ class LuSolver(BemSolver):
         if self._direct:
             self.block = 64
 
-    def solve(self, b: Floats, *, transposed: bool = False) -> Floats:
+    def solve(self, b: Floats, *, transposed: bool = False, slack: float = 0) -> Floats:
         if self._direct:
             return self.preconditioner(transposed=transposed)(b)
-        return super().solve(b, transposed=transposed)
+        return super().solve(b, transposed=transposed, slack=slack)
 
     def preconditioner(self, *, transposed: bool = False) -> Operator:
         def apply(b: Floats) -> Floats:
