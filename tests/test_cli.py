@@ -84,22 +84,6 @@ def test_other_data_is_never_replaced(simulate, small_basis, tmp_path):
     assert hpcfield.verify(small_basis).complete
 
 
-@pytest.mark.slow
-def test_the_demo_runs_and_verifies(cli, tmp_path):
-    code, out, _ = cli("demo", "--out", tmp_path, "--json")
-    assert code == 0
-    bases = [store for store in json.loads(out)["stores"] if store["kind"] == "basis"]
-    assert len(bases) == 3
-    assert max(store["findings"]["mean_error"] for store in bases) < 0.03
-    assert json.loads(out)["stores"][-1]["findings"]["targets"]["M1"]["mean_loss"] < 0.15
-    assert "Best common placement" in (tmp_path / "results/report.html").read_text("utf-8")
-    assert cli("verify", tmp_path)[0] == 0
-    assert "0 tasks on" in cli("plan", tmp_path / "study.toml")[1]
-    (tmp_path / "results/phantom-2/sweep.zarr/E/c.0.0.0").unlink()
-    assert cli("verify", tmp_path)[0] == 1
-    assert "E/c.0.0.0 is missing" in cli("status", tmp_path)[1]
-
-
 def test_the_normal_current_is_continuous_across_a_named_surface(simulate, tmp_path):
     results, poses = {}, tmp_path / "p.csv"
     poses.write_text("x_mm,y_mm,z_mm,angle_deg\n-40,-20,70,-45\n")

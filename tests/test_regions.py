@@ -113,10 +113,10 @@ def test_snapping_lifts_a_deep_target_and_says_how_far(warped):
     assert crown.moved_mm == pytest.approx(apart, abs=4)
 
 
-def test_the_target_of_the_demo_lies_on_a_crown():
+def test_the_target_of_the_demo_lies_on_a_crown(warped):
     (target,) = tomllib.loads(demo._STUDY)["targets"]
     del target["name"]
-    site = located(hpcfield.Subject.load("phantom-3"), **target).site
+    site = located(warped, **target).site
     assert 0 < site.moved_mm < 10
     assert site.warnings == ()
 

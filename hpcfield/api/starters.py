@@ -9,12 +9,15 @@ from hpcfield.formats.templates import write_templates
 
 
 def demo(out: PathLike = "demo", *, cluster: ClusterLike = None, progress: bool = True) -> Status:
-    """Write a study of three phantom heads into a folder, and run it. Phantoms are not anatomy.
+    """Write a small study into a folder, and run it.
+
+    The study compares three ways to place the coil over the left prefrontal cortex, and their
+    doses. Its four heads are warps of fsaverage, whose CSF, skull and scalp are not anatomy.
 
     Parameters
     ----------
     out : path
-        A new or empty folder, or that of an earlier demo.
+        A new or empty folder. The folder of an earlier demo is resumed, with your changes to it.
     cluster : path or mapping, optional
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
@@ -29,7 +32,7 @@ def demo(out: PathLike = "demo", *, cluster: ClusterLike = None, progress: bool 
     Raises
     ------
     InputError
-        If a file or an argument is wrong.
+        If the folder holds other files, or an argument is wrong.
     ComputeError
         If the work fails. What is finished is kept.
     """
@@ -42,7 +45,7 @@ def init(folder: PathLike) -> list[Path]:
     Parameters
     ----------
     folder : path
-        The folder that gets workflows/, cluster_configs/ and slurm/.
+        The folder in which the folders workflows, cluster_configs and slurm are made.
 
     Returns
     -------

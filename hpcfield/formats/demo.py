@@ -1,90 +1,85 @@
 """The files of the demo study."""
 
-from itertools import product
 from pathlib import Path
 
-import numpy as np
-
-from hpcfield.anatomy.coordinates import LANDMARKS
-from hpcfield.anatomy.head import make_head
-from hpcfield.anatomy.phantoms import phantom
-from hpcfield.anatomy.points import grey_matter_points
-from hpcfield.arrays import MM
 from hpcfield.errors import InputError
-from hpcfield.formats.gmsh import write_gmsh
-from hpcfield.formats.points import write_points
 from hpcfield.store.atomic import write_atomically
 
-_SUBJECTS = {f"phantom-{seed}": seed for seed in (1, 2, 3)}
-_LANDMARKS = np.array([[0, 95, -30], [0, -95, -30], [-75, 0, -35], [75, 0, -35]]) * MM
-_TITLE = "# The hpcfield demo. Its heads are phantoms: they have a head's layers, not its anatomy."
-_STUDY = f"""{_TITLE}
+_TITLE = "# The hpcfield demo."  # Every version's study file begins like this.
+_PARTICIPANTS = """\
+participant_id\thead\trmt
+sub-01\tfsaverage-1\t48
+sub-02\tfsaverage-2\t55
+sub-03\tfsaverage-3\t43
+sub-04\tfsaverage-4\t51
+"""
+_STUDY = f"""\
+{_TITLE} It compares three ways to reach the left prefrontal cortex, and their doses.
+# Its heads are warps of fsaverage's cortex in generated layers. The motor thresholds are made up.
 out = "results"
 
 [cohort]
-participants = "participants.tsv"
+participants = "participants.tsv"   # rmt is the resting motor threshold, in per cent of output
+
+[mesh]
+size_mm = 2.5                       # coarser than the default, to be quick
 
 [coil]
-file = "figure8"
+file = "figure8"                    # a generic coil; or a coil file
+max_didt_a_per_us = 115             # at 100 % of output
 
-[basis]
-points = "heads/{{participant_id}}_points.csv"
-
-[sweep]
-poses = "poses.csv"
-centre_mm = [-35, -15, 55]
-snap = "crown"
-radius_mm = 15
-
-[[targets]]
+[[regions]]                         # A region is measured.
 name = "M1"
-centre_mm = [-35, -15, 55]
+centre_mm = [-37, -21, 58]
+space = "mni"
+snap = "crown"
+radius_mm = 10
+
+[[targets]]                         # A target is measured, and its best pose is sought too.
+name = "DLPFC"
+centre_mm = [-38, 44, 26]
+space = "mni"
 snap = "crown"
 radius_mm = 10
 
 [search]
 step_mm = 2
-handle_deg = [-90, 90]
+step_deg = 2
+handle_deg = [-135, 0]              # At 0 the handle points backwards, and at -90 to the left.
 
-[uncertainty]
-samples = 2000
+[group]                             # This finds the best single placement for all.
 
-[group]
-objective = "mean"
-uncertainty = true
+[[stimulations]]
+name = "motor_threshold"
+over = "M1"
+percent_of_output = "{{rmt}}"
+
+[[stimulations]]
+name = "5cm"
+rule = "5cm"
+hot_spot = "motor_threshold"
+dose = {{ like = "motor_threshold", share = 1.2 }}
+
+[[stimulations]]
+name = "Beam_F3"
+rule = "beam-f3"
+dose = {{ like = "motor_threshold", share = 1.2 }}
+
+[[stimulations]]                    # DLPFC gets 120 % of the field that M1 gets at the threshold.
+name = "optimised"
+best = "DLPFC"
+dose = {{ like = "motor_threshold", there = "M1", here = "DLPFC", share = 1.2 }}
 """
 
 
 def write_demo(folder: Path) -> Path:
     """Write whichever of the demo's files are missing, and return the study file."""
     study = folder / "study.toml"
-    ours = study.is_file() and study.read_bytes().startswith(_TITLE.encode())
-    if not ours and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    is_earlier_demo = study.is_file() and study.read_bytes().startswith(_TITLE.encode())
+    is_occupied = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+    if is_occupied and not is_earlier_demo:
         raise InputError(f"{folder}: this holds other files. Give a new or empty folder.")
-    rows = [f"{name}\theads/{name}.msh\theads/{name}_cap.csv\n" for name in _SUBJECTS]
-    offsets = np.arange(-20, 21, 5)
-    poses = [
-        f"{-42 + dx},{-18 + dy},68,{angle}\n"
-        for dx, dy, angle in product(offsets, offsets, range(-90, 90, 15))
-    ]
-    texts = {
-        study: [_STUDY],
-        folder / "participants.tsv": ["participant_id\thead\tcap\n", *rows],
-        folder / "poses.csv": ["x_mm,y_mm,z_mm,angle_deg\n", *poses],
-    }
-    for path, lines in texts.items():
+    for path, text in {study: _STUDY, folder / "participants.tsv": _PARTICIPANTS}.items():
         if not path.exists():
-            write_atomically(path, "".join(lines).encode())
-    for name, seed in _SUBJECTS.items():
-        if not (path := folder / "heads" / f"{name}.msh").exists():
-            mesh = phantom(seed, divisions=11)
-            head = make_head(mesh)
-            points, marks = grey_matter_points(head, 20_000), head.scalp.project(_LANDMARKS) / MM
-            cap = [
-                f"Fiducial,{x:.1f},{y:.1f},{z:.1f},{n}\n"
-                for (x, y, z), n in zip(marks, LANDMARKS, strict=True)
-            ]
-            write_atomically(path.with_name(f"{name}_cap.csv"), "".join(cap).encode())
-            write_points(path.with_name(f"{name}_points.csv"), points)
-            write_gmsh(path, mesh)
+            write_atomically(path, text.encode())
     return study
