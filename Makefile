@@ -9,14 +9,27 @@ SUBJECTS ?= 1000
 FAULTS ?= 200
 SOAK_OPTIONS = $(SOAK_FOLDER) --subjects $(SUBJECTS) --faults $(FAULTS)
 SOAK_PATH = PYTHONPATH=$(CURDIR):$(CURDIR)/tests
+NEXT_COMMAND = hpcfield optimize fsaverage --coil figure8 --target=-37,-21,58 --space mni \
+	--snap crown --roi-radius-mm 10 --direction across-sulcus --out m1.zarr
 
-.PHONY: demo test test-slow test-cluster test-lowest soak soak-check petsc lint bench validate
+.PHONY: demo docs test test-slow test-cluster test-lowest soak soak-check petsc lint bench validate
 
 scripts = for each in $(1); do set -- $$each; name=$$1; shift; echo "== $$each"; \
 	HPCFIELD_HEAD="$(HEAD)" $(BIN)/python benchmarks/$$name.py "$$@" || exit 1; done
 
 demo: .venv/installed
 	$(BIN)/hpcfield demo
+	@echo
+	@echo "Open that report in a browser; docs/tutorial.md explains it."
+	@echo "Next, find the best pose for the left hand area:"
+	@echo "  source .venv/bin/activate"
+	@echo "  $(NEXT_COMMAND)"
+
+# The variable turns off the theme's notice about its own future, which is not about these pages.
+docs: .venv/installed
+	$(INSTALL) --editable '.[docs]'
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "The manual is site/index.html. To search in it, run $(BIN)/mkdocs serve."
 
 test: .venv/tools
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -40,15 +42,19 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     assert 1e-4 < abs(mean) == pytest.approx(abs(float(second)), rel=1e-2)
 
 
-@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::hpcfield.ResultWarning")
 def test_the_notebook_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(matplotlib.rcParams, "backend", "agg")
     names = {}
     for code in examples("python.md", "python")[:-1]:
         exec(code, names)
-    at_best = names["at_best"]["E"].to_numpy()
-    assert np.linalg.norm(at_best) == pytest.approx(names["best"].value, rel=0.25)
+    best, at_best = names["best"], names["at_best"]
+    nearest = np.linalg.norm(at_best["point_mm"] - best.target_mm, axis=1).argmin()
+    assert np.linalg.norm(at_best["E"][0, nearest]) == pytest.approx(best.value, rel=0.25)
+    people = names["people"]
+    assert (people["percent_of_output"] / people["rmt"]).between(0.9, 1.5).all()
     assert (tmp_path / "field.png").stat().st_size > 20_000
 
 
@@ -97,21 +103,34 @@ def test_every_workflow_runs(small_files, tmp_path, path, recwarn):
         assert (measures["mean_v_per_m"] > 0).all()
 
 
-def test_the_example_of_stimulations_is_a_valid_study():
-    (text,) = examples("stimulations.md", "toml")
-    document = tomllib.loads(text.replace("{rmt}", "50"))
-    assert StudyFile.of_document(ROOT, document).stimulations[1].dose.here == "DLPFC"
+@pytest.mark.parametrize("page", ["own-data.md", "stimulations.md", "dosing.md"])
+def test_the_whole_studies_of_the_manual_are_valid(page):
+    (text,) = examples(page, "toml")
+    assert StudyFile.of_document(ROOT, tomllib.loads(text.replace("{rmt}", "50"))).has_report
 
 
-@pytest.mark.parametrize("page", ["atlases-and-networks.md", "motor-maps.md"])
-def test_the_examples_of_mapping_are_valid_studies(page):
+@pytest.mark.parametrize(
+    ("page", "rest"),
+    [
+        ("atlases-and-networks.md", ""),
+        ("motor-maps.md", ""),
+        ("recordings.md", ""),
+        ("regions.md", ""),
+        ("maps.md", '[[stimulations]]\nname = "F3"\nelectrode = "F3"\n'),
+        ("group.md", '[[targets]]\nname = "any"\ncentre_mm = [-35, -15, 55]\n'),
+    ],
+)
+def test_the_parts_of_studies_in_the_manual_are_valid(page, rest):
     start = '[cohort]\nheads = "m2m_*"\n[coil]\nfile = "figure8"\n'
-    for text in examples(page, "toml"):
-        assert StudyFile.of_document(ROOT, tomllib.loads(start + text)).has_search
+    parts = examples(page, "toml")
+    assert parts
+    for text in parts:
+        filled = re.sub(r"\{(improvement|age|sex)\}", "1", text)
+        assert StudyFile.of_document(ROOT, tomllib.loads(start + rest + filled)).has_report
 
 
-def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+def test_links_between_pages_lead_somewhere_in_the_repository():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name}: {target}"
@@ -121,3 +140,46 @@ def test_links_between_pages_lead_somewhere():
                     re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
                 ]
                 assert anchor in anchors, f"{page.name}: {target}#{anchor}"
+
+
+def test_pages_that_the_code_names_exist():
+    sources = [*ROOT.glob("hpcfield/**/*.py"), ROOT / "CITATION.cff", ROOT / "Makefile"]
+    pages = {name for file in sources for name in re.findall(r"docs/[\w-]+\.md", file.read_text())}
+    assert pages
+    assert not [name for name in pages if not (ROOT / name).is_file()]
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The manual as `make docs` builds it. Any warning fails the build."""
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
+    subprocess.run(command, cwd=ROOT, check=True)
+    return folder
+
+
+def test_the_reference_has_the_public_names_the_released_flags_and_the_workflows_keys(site):
+    python = (site / "api.html").read_text()
+    for name in set(hpcfield.__all__) - {"__version__", "plot"}:
+        assert f'id="hpcfield.{name}"' in python
+    assert 'id="hpcfield.Subject.optimize"' in python
+    assert 'id="hpcfield.plot.field"' in python
+    commands = (site / "commands.html").read_text()
+    interface = (ROOT / "tests/interface.txt").read_text()
+    released = re.findall(r"^command\.(\S+) (.*)", interface, re.MULTILINE)
+    assert len(released) > 15
+    for name, flags in released:
+        section = commands.split(f'<h3 id="{name}">')[1].split("<h3")[0]
+        assert not [flag for flag in re.findall(r"--[a-z-]+", flags) if flag not in section], name
+    keys = (site / "study-keys.html").read_text()
+    for workflow in ROOT.glob("workflows/*.toml"):
+        for key in re.findall(r"^(\w+) = ", workflow.read_text(), re.MULTILINE):
+            assert f"<code>{key}</code>" in keys, key
+
+
+def test_the_site_loads_nothing_from_the_network(site):
+    pages = list(site.rglob("*.html"))
+    assert len(pages) > 30
+    for file in [*pages, *site.rglob("*.css")]:
+        loaded = re.findall(r"""(?:src=|<link[^>]*href=|url\()["']?([^"')]*)""", file.read_text())
+        assert not [each for each in loaded if re.match(r"(https?:)?//", each)], file.name

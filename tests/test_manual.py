@@ -1,8 +1,9 @@
-"""Every command of the README and the manual runs as it is written, on small stand-ins."""
+"""The manual's commands run as they are written: the tutorial in full, the rest on stand-ins."""
 
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +21,18 @@ from hpcfield.anatomy.points import grey_matter_points
 from hpcfield.anatomy.regions import grey_matter
 from hpcfield.api.serving import FieldServer
 from hpcfield.arrays import MM
+from hpcfield.formats.demo import write_demo
 from hpcfield.formats.gmsh import write_gmsh
 
-# In the README's order, since later pages use what earlier ones made.
-PAGES = [
-    "../README.md",
-    *re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", (ROOT / "README.md").read_text(), re.M),
-]
+# In the order of the site, since later pages use what earlier ones made.
+PAGES = re.findall(r"^ +- ([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+PAGES.remove("contributing.md")
+
+
+def commands_of(page):
+    """The arguments of each `hpcfield` command of a page."""
+    lines = [line for block in examples(page, "sh") for line in block.splitlines()]
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("hpcfield")]
 
 
 def stand_ins(folder):
@@ -65,7 +71,7 @@ def stand_ins(folder):
         "poses.csv": "x_mm,y_mm,z_mm,angle_deg\n-40,-20,60,-45\n",
         "start.csv": "x_mm,y_mm,z_mm,angle_deg\n0,0,75,0\n",
         "my_coil.csv": "x_mm,y_mm,z_mm\n40,0,-3\n0,40,-3\n-40,0,-3\n0,-40,-3\n",
-        "study.toml": examples("first-study.md", "toml")[0],
+        "study.toml": examples("own-data.md", "toml")[0],
         "montage.toml": examples("currents.md", "toml")[0],
         "sensors.csv": examples("currents.md", "csv")[0],
     }
@@ -74,11 +80,31 @@ def stand_ins(folder):
 
 
 # One head lies apart from the study's pattern, and two coils share a stand-in.
-SUBSTITUTES = {"head.msh": "one/head.msh", "MagStim_D70.ccd": "coil.ccd", "helmet.tcd": "coil.ccd"}
+SUBSTITUTES = {
+    "head.msh": "one/head.msh",
+    "fsaverage": "one/m2m_head",
+    "MagStim_D70.ccd": "coil.ccd",
+    "helmet.tcd": "coil.ccd",
+}
 
 
-def test_the_readme_lists_every_page():
-    assert set(PAGES[1:]) == {path.name for path in ROOT.glob("docs/*.md")}
+def test_the_readme_and_the_site_list_every_page():
+    in_readme = re.findall(r"\]\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text())
+    assert set(PAGES) == set(in_readme) == {path.name for path in ROOT.glob("docs/*.md")}
+
+
+def test_make_demo_ends_with_a_command_of_the_tutorial():
+    command = ["make", "--dry-run", "--old-file=.venv/installed", "demo"]
+    last_line = subprocess.check_output(command, cwd=ROOT, text=True).rsplit("echo", 1)[1]
+    assert shlex.split(last_line)[0].split()[1:] in commands_of("tutorial.md")
+
+
+def test_the_demo_keeps_a_users_files_and_changes(tmp_path):
+    study = write_demo(tmp_path / "demo")
+    study.write_text(study.read_text() + "# mine\n")
+    assert write_demo(tmp_path / "demo").read_text().endswith("# mine\n")
+    with pytest.raises(hpcfield.InputError, match="holds other files"):
+        write_demo(tmp_path)
 
 
 @pytest.mark.slow
@@ -86,17 +112,13 @@ def test_every_command_runs(cli, tmp_path, monkeypatch):
     stand_ins(tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(FieldServer, "serve_forever", lambda _: None)
-    lines = [
-        line for page in PAGES for block in examples(page, "sh") for line in block.splitlines()
-    ]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("hpcfield")
-    ]
+    pages = ["../README.md", *(page for page in PAGES if page != "tutorial.md")]
+    commands = [words for page in pages for words in commands_of(page)]
     assert len(commands) > 30
+    # Some pages that need a basis come before the one that makes it.
+    commands.sort(key=lambda words: words[0] != "basis")
     for words in commands:
-        more = {"submit": ["--dry-run"], "serve": ["--port=0"], "demo": ["--help"]}.get(
-            words[0], []
-        )
+        more = {"submit": ["--dry-run"], "serve": ["--port=0"]}.get(words[0], [])
         if words[0] == "submit":  # the example's partition exists on no test machine
             Path(words[-1]).write_text('kind = "slurm"\n')
         code, _, err = cli(*(SUBSTITUTES.get(word, word) for word in words), *more)
