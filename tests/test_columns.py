@@ -49,7 +49,7 @@ def test_a_column_in_the_pattern_of_heads(folder):
 def test_a_bad_cell_fails_its_subject_alone_with_its_line(folder):
     cells = {"s1": "n/a", "s2": "52,5", "s3": "", "s4": "high", "s5": "-4", "s6": "0.6"}
     enrol(folder, {"participant_id": list(cells), "rmt": list(cells.values())})
-    with pytest.raises(hpcfield.InputError, match="5 of 6 subjects failed"):
+    with pytest.raises(hpcfield.InputError, match="5 of 6 participants failed"):
         run(folder, DOSED)
     rows = measures(folder).xs(("hot", "M1"), level=("stimulation", "region"))
     assert rows.loc["s2", ["status", "percent_of_output"]].tolist() == ["complete", 52.5]

@@ -137,7 +137,7 @@ def test_a_run_stops_when_every_worker_keeps_failing(tmp_path):
 
 
 def test_a_subject_that_kills_the_only_local_worker_fails_alone(tmp_path):
-    with pytest.raises(ComputeError, match=r"1 of 3 subjects failed.\ns0: .*memory.*Killed"):
+    with pytest.raises(ComputeError, match=r"1 of 3 participants failed.\ns0: .*memory.*Killed"):
         run_toys(toy_cohort(tmp_path, ["kill", "kill once", ""], count=8), tmp_path)
     assert states(tmp_path) == ["failed", "complete", "complete"]
     assert Counter(row[:2] for row in diary(tmp_path))["s0", "square"] == 3

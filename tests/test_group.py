@@ -187,7 +187,7 @@ def test_another_subject_computes_only_itself_and_the_group_and_a_bad_one_is_rep
     )
     study = enrol(tmp_path, [*MOTIONS, "other", "bad"], text)
     assert {s.subject for s in hpcfield.plan(study).stores if s.tasks_left} == {"other", "bad", ""}
-    with pytest.raises(hpcfield.InputError, match=r"1 of 5 subjects failed.\nbad: .*Fiducials"):
+    with pytest.raises(hpcfield.InputError, match=r"1 of 5 participants failed.\nbad: .*Fiducials"):
         hpcfield.run(study)
     after = finish_times(tmp_path / "results")
     assert {key[0].split("/")[0] for key in after if before.get(key) != after[key]} == {

@@ -275,7 +275,7 @@ def test_a_corrected_method_redoes_its_stores_and_the_plan_says_why(folder, cli,
 def test_missing_heads_are_all_named_and_their_failures_end_with_them(folder):
     absent = [f"gone{number}" for number in range(7)]
     enrol(folder, [1, 2], "".join(f"{name}\t{name}.msh\t\n" for name in absent) + "blank\t\t\n")
-    with pytest.raises(hpcfield.InputError, match="8 of 10 subjects failed") as failure:
+    with pytest.raises(hpcfield.InputError, match="8 of 10 participants failed") as failure:
         hpcfield.run(folder / "study.toml")
     assert all(name in str(failure.value) for name in [*absent, "blank"])
     states = {name: row["status"] for name, row in summary(folder).items()}

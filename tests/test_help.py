@@ -1,5 +1,6 @@
 """`--help` and the descriptions of study keys are whole, and their examples parse."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -8,6 +9,7 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 from pydantic import BaseModel
+from test_docstrings import OBJECTS
 from typer.main import get_command
 
 from hpcfield.cli.main import app
@@ -114,6 +116,16 @@ def test_the_description_of_an_option_names_all_its_choices():
     assert len(described) > 20
     lacking = {key: unnamed(choices_in(f.annotation), f.description) for key, f in described}
     assert {key: choices for key, choices in lacking.items() if choices} == {}
+
+
+def test_help_and_public_docstrings_use_one_word_for_one_thing():
+    texts = [inspect.getdoc(value) for value in OBJECTS.values()]
+    for command in COMMANDS.values():
+        texts += [command.help, *(each.help for each in command.params)]
+    for table in tables_in(StudyFile):
+        texts += [field.description for field in table.model_fields.values()]
+    # Only FMM-LU is "the direct solver", and a warning has no other name.
+    assert re.findall(r"(?i)\b(?:direct\s+solves?|notes?|cautions?)\b", " ".join(texts)) == []
 
 
 def test_help_needs_no_numerical_library():

@@ -265,7 +265,7 @@ def test_a_subject_that_kills_its_workers_fails_alone(tmp_path, route):
     path = os.pathsep.join([str(Path(__file__).parent), *sys.path[1:]])
     variables = os.environ | {"PYTHONPATH": path}
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=400)
-    assert "1 of 4 subjects failed.\ns0: " in done.stderr
+    assert "1 of 4 participants failed.\ns0: " in done.stderr
     assert "ran out of memory or were killed" in done.stderr
     assert states(tmp_path) == ["failed", "complete", "complete", "complete"]
 

@@ -76,7 +76,7 @@ def test_one_bad_subject_does_not_stop_the_others(small_files, tmp_path):
     (tmp_path / "junk.msh").write_text("junk")
     with (tmp_path / "participants.tsv").open("a") as stream:
         stream.write("cut\tcut.msh\njunk\tjunk.msh\n")
-    with pytest.raises(hpcfield.InputError, match="2 of 3 subjects failed"):
+    with pytest.raises(hpcfield.InputError, match="2 of 3 participants failed"):
         hpcfield.run(study)
     stores = hpcfield.status(tmp_path / "results").stores
     assert [store.state for store in stores] == ["failed", "complete", "complete", "failed"]

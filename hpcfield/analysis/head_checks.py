@@ -82,7 +82,7 @@ class RegistrationQuality:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What needs a look."""
+        """The warning, if the overlap is poor."""
         return tuple(judged(registration_doubts(self.overlap)))
 
     @property

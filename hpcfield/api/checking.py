@@ -73,7 +73,7 @@ def check(
     trust: Sequence[str] = (),
     overwrite: bool = False,
 ) -> list[FileCheck]:
-    """Say what each file is taken to be, in which units and frame, and what is doubtful in it.
+    """Say what each file is taken to be, in which units and frame, and what is unlikely in it.
 
     Nothing is solved. A file that would be refused raises no error, but has one in its result.
 

@@ -45,7 +45,7 @@ _LARGEST_REGION = 300 * CM3  # a larger image is a whole atlas, or a T1
 
 @dataclass
 class Reading:
-    """What a file holds, what needs a look, and what of it a picture can show."""
+    """What a file holds, the warnings about it, and what of it a picture can show."""
 
     content: str
     units: str | None = None

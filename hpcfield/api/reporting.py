@@ -85,7 +85,7 @@ def update_report(study: Study, mapper: Mapper) -> None:
     manifest = study.manifest
     source = study.path.name
     stores = [source, _stamp_of_stores(out, manifest)]
-    if Manifest.note_in(out, "reported") == json_checksum([stores, _stamp_of_reports(out)]):
+    if Manifest.entry_in(out, "reported") == json_checksum([stores, _stamp_of_reports(out)]):
         return
     manifest.write(out, study=source)
     write_into(out, mapper)
@@ -94,7 +94,7 @@ def update_report(study: Study, mapper: Mapper) -> None:
 
 def warn_of_other_study(study: Study) -> None:
     """Warn if the output folder holds the results of another study file that lies beside this."""
-    other = Manifest.note_in(study.out, "study")
+    other = Manifest.entry_in(study.out, "study")
     if other and other != study.path.name and (study.path.parent / other).is_file():
         text = (
             f"{study.out}: this holds the results of {other}. Running {study.path.name} replaces "

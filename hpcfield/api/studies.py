@@ -134,7 +134,7 @@ def run(
 ) -> Status:
     """Compute what a study still lacks, and write its summary and its report.
 
-    If a subject fails, the others are finished before the error is raised.
+    If a participant fails, the others are finished before the error is raised.
 
     Parameters
     ----------
@@ -144,8 +144,8 @@ def run(
         A cluster file, or its keys as in ``{"workers": 2, "threads": 1}``. By default the work runs
         on this machine.
     shard : (int, int), optional
-        With (i, n), take only every n-th subject from the i-th on, as one job of an array does. The
-        group stage and the report are then left to a later run.
+        With (i, n), take only every n-th participant from the i-th on, as one job of an array does.
+        The group stage and the report are then left to a later run.
     progress : bool
         Whether to show progress on standard error.
 

@@ -52,7 +52,7 @@ def run(
         str | None,
         Option(
             metavar="I/N",
-            help="Run only every N-th subject, starting from the I-th. The group and the report "
+            help="Run only every N-th participant, starting from the I-th. The group and the report "
             "are left to a later run.",
         ),
     ] = None,
@@ -63,7 +63,7 @@ def run(
 ) -> None:
     """Run a study, or resume it.
 
-    Only what is missing or out of date is computed. If a subject fails, the
+    Only what is missing or out of date is computed. If a participant fails, the
     others are still finished.
     """
     first, _, stride = (shard or "1/1").partition("/")

@@ -1,1 +1,1 @@
-"""Jobs as Dask graphs, and the clusters that run them. It knows nothing of TMS."""
+"""Jobs, their tasks, and the workers and clusters that run them. It knows nothing of TMS."""

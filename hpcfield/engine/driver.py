@@ -197,7 +197,7 @@ class Run:
         if len(self.cohort) == 1 or subjects == [_GROUP]:
             raise self.failures[subjects[0]]
         failed = len(self.cohort) - len(self.surviving_subjects())
-        lines = [f"{failed} of {len(self.cohort)} subjects failed."]
+        lines = [f"{failed} of {len(self.cohort)} participants failed."]
         lines += [f"{name}: {self.failures[name]}" for name in subjects[:_MOST_CAUSES]]
         if others := subjects[_MOST_CAUSES:]:
             lines.append(f"`hpcfield status` gives the causes for {some_of(others)}.")

@@ -134,7 +134,7 @@ def _scaling(fields: Any) -> tuple[float, float] | None:
 
 
 def _place(fields: Any, shape: tuple[int, ...]) -> tuple[Floats, tuple[str, ...]]:
-    """The affine, which is the sform if there is one, and a note if the qform says otherwise."""
+    """Return the affine, which is the sform if there is one, and a warning if the qform differs."""
     for code in ("sform_code", "qform_code"):
         if fields[code] not in _FORM_CODES:
             fields[code] = 0

@@ -37,14 +37,14 @@ _RESAVED = 0.02  # the same for labels that once went through a scale factor
 
 @dataclass(frozen=True, eq=False)
 class Image(Volume):
-    """A volume from a file, with what there is to warn of."""
+    """A volume from a file, with the warnings about it."""
 
     notes: tuple[str, ...] = ()  # each starts with the file's name
 
 
 @dataclass(frozen=True, eq=False)
 class MaskImage(Mask):
-    """A mask from a file, with what there is to warn of."""
+    """A mask from a file, with the warnings about it."""
 
     notes: tuple[str, ...] = ()  # each starts with the file's name
 
@@ -99,7 +99,7 @@ def read_header(path: Path) -> ImageHeader:
 
 
 def image_notes(path: Path) -> tuple[str, ...]:
-    """Return what an image's header gives cause to warn of. Each note names the file."""
+    """Return the warnings about an image's header. Each names the file."""
     return tuple(f"{path}: {note}" for note in read_header(path).notes)
 
 

@@ -208,7 +208,7 @@ def _check_corner_frame(path: Path, table: PoseTable, finder: SiteFinder) -> Non
 def write_poses(
     path: Path, names: list[str], matrices: Floats, didt: Floats, image: Path | None = None
 ) -> list[str]:
-    """Write matrices, (n, 4, 4) in m, and dI/dt in A/s; return notes on what the format lacks."""
+    """Write matrices, (n, 4, 4) in m, and dI/dt in A/s; return warnings of what is lost."""
     suffix = path.suffix.lower()
     notes = []
     with located(path):

@@ -215,7 +215,7 @@ class StimulationJob(SolvingJob, AccuracyOptions):
         return resident_subject(self.head, cap=self.cap, warp=self._warp).anatomy
 
     def located_regions(self) -> tuple[list[Patch], list[str]]:
-        """Return the regions in this head, and what needs a look in them."""
+        """Return the regions in this head, and the warnings about them."""
 
         def locate() -> tuple[list[Patch], list[str]]:
             samples = basis_samples(self.basis.open("basis")) if self.basis else None
@@ -313,7 +313,7 @@ class StimulationJob(SolvingJob, AccuracyOptions):
         return solves * self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
 
     def _frame_notes(self, anatomy: Anatomy) -> list[str]:
-        """Check what placements and maps rest on, and return what needs a look."""
+        """Check what placements and maps rest on, and return the warnings."""
         notes = [APPROXIMATE] if self.placing and self.placing.is_affine else []
         if self.registration:
             notes += anatomy.warp_notes(self.registration.warp)

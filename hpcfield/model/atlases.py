@@ -59,7 +59,7 @@ class AtlasInput(RegionFrames):
         return json_checksum([self.parcels.content(), parcel_names(self.parcels), frames])
 
     def in_basis(self, basis: Store, anatomy: Anatomy) -> tuple[Parcels, list[str]]:
-        """Return the parcels that hold any of a basis's points, and what needs a look."""
+        """Return the parcels that hold any of a basis's points, and the warnings about them."""
         points, weights = basis_samples(basis)
         with located(basis.path):
             require_whole_cortex(points, "an atlas")
@@ -175,7 +175,7 @@ def registration_behind(atlas: AtlasInput, landmarks: Landmarks) -> Registration
 def atlas_in_memory(
     anatomy: Anatomy, coil: Windings, atlas: AtlasInput, options: AtlasOptions, basis: Store
 ) -> tuple[AtlasResult, list[str]]:
-    """Do all that the tasks of an atlas do, without a store. Also return what needs a look."""
+    """Do all that the tasks of an atlas do, without a store. Also return the warnings."""
     notes = judged(coil_doubts(coil))
     parcels, of_parcels = atlas.in_basis(basis, anatomy)
     search = AtlasSearch(

@@ -29,7 +29,7 @@ _MILLIVOLT = 1e-3
 def fibres_in_head(
     file: Path, site: RegionTable | None, options: CellOptions, anatomy: Anatomy
 ) -> tuple[Fibres, list[str]]:
-    """Read streamlines, or a cell and put it at its site. Also return what needs a look."""
+    """Read streamlines, or a cell and put it at its site. Also return the warnings."""
     fibres = read_fibres(file)
     notes: list[str] = []
     if are_streamlines(file):

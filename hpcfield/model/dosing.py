@@ -21,7 +21,7 @@ _NO_LIMIT = (
 
 @dataclass(frozen=True, eq=False)
 class PulseDoses:
-    """The dI/dt in A/µs of a stimulation's tracked pulses, and what needs a look."""
+    """The dI/dt in A/µs of a stimulation's tracked pulses, and the warnings about it."""
 
     didt: Floats
     max_didt: float | None

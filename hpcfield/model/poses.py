@@ -130,7 +130,7 @@ def _are_names(given: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class CheckedPoses:
-    """Poses on a head, the gap between windings and scalp at each, and what needs a look."""
+    """Poses on a head, the gap between windings and scalp at each, and the warnings."""
 
     poses: PlacedPoses
     gaps: Floats  # NaN where a pose was not tracked
@@ -164,7 +164,7 @@ def one_pose(pose: PosesLike, finder: SiteFinder, coil: Windings, scalp: Scalp) 
 def pose_notes(
     poses: PlacedPoses, finder: SiteFinder, coil: Windings | None, scalp: Scalp
 ) -> tuple[Floats, list[str]]:
-    """Check that a coil can lie at some poses. Return their gaps, and what needs a look."""
+    """Check that a coil can lie at some poses. Return their gaps, and the warnings."""
     doubts = []
     if coil is None:
         gaps = np.full(len(poses.names), np.nan)

@@ -79,7 +79,7 @@ class RegionFrames(Input):
 
     @property
     def notes(self) -> list[str]:
-        """What a user should know about these regions."""
+        """The warning, if these regions rest on an affine fit."""
         return [APPROXIMATE] if self.registration and self.registration.is_affine else []
 
     @property
@@ -91,7 +91,7 @@ class RegionFrames(Input):
     def locator(
         self, anatomy: Anatomy | None, scalp: Scalp, basis: tuple[Floats, Floats] | None = None
     ) -> "Locator":
-        """Return a `Locator` that starts with the notes of these frames and of their warp."""
+        """Return a `Locator` that starts with the warnings about these frames and their warp."""
         locator = Locator(self, anatomy, scalp, basis)
         locator.notes += self.notes
         if anatomy and self.registration:
@@ -160,7 +160,7 @@ def parcel_names(atlas: MapFile) -> list[tuple[int, str]]:
 
 
 def mask_notes(regions: Sequence[RegionTable], maps: Sequence[MapFile] = ()) -> list[str]:
-    """Return what a user should know about the headers of the regions' and the maps' volumes."""
+    """Return the warnings about the headers of the regions' and the maps' volumes."""
     volumes = _volumes(regions) + [each.shape for each in maps if not _is_on_surface(each.shape)]
     return [note for shape in volumes for note in image_notes(shape.masks[0])]
 
@@ -228,8 +228,8 @@ class Locator:
     """Finds regions in one head. Everything is made when a region first needs it.
 
     With `basis`, the points and the volume or area that each stands for, the samples are among
-    those points, and the head may be absent unless the frames need it. `notes` gathers what needs
-    a look in the regions found so far.
+    those points, and the head may be absent unless the frames need it. `notes` gathers the
+    warnings about the regions found so far.
     """
 
     def __init__(

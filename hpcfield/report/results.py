@@ -95,14 +95,14 @@ class Manifest:
     targets: list[str]
     stages: list[str]  # by the kinds of their stores
 
-    def write(self, folder: Path, **notes: str) -> None:
-        """Write study.json into a study's output folder, with any further notes."""
-        values = {"format_version": FORMAT_VERSION} | asdict(self) | notes
+    def write(self, folder: Path, **entries: str) -> None:
+        """Write study.json into a study's output folder, with any further entries."""
+        values = {"format_version": FORMAT_VERSION} | asdict(self) | entries
         write_atomically(folder / MANIFEST, json.dumps(values, indent=1).encode())
 
     @staticmethod
-    def note_in(folder: Path, name: str) -> str | None:
-        """Return a note from a folder's study.json, if it has that."""
+    def entry_in(folder: Path, name: str) -> str | None:
+        """Return one of those entries from a folder's study.json, if it has that."""
         try:
             return json.loads((folder / MANIFEST).read_bytes())[name]
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
@@ -155,7 +155,7 @@ class Finished:
 
     @property
     def warnings(self) -> list[str]:
-        """What needs a look, in the inputs and in the result."""
+        """The warnings about the inputs and about the result."""
         of_result = self.result.warnings if self.result else ()
         return [*self.store.attributes["notes"], *of_result]
 
@@ -197,7 +197,7 @@ class Case(Stores):
 
     @property
     def warnings(self) -> list[str]:
-        """What needs a look in any of the stores, unless the study trusts its check."""
+        """The warnings of all the stores, except for those of checks that the study trusts."""
         return self.warnings_of(object)
 
     def warnings_of(self, job_type: type) -> list[str]:

@@ -13,7 +13,10 @@ from hpcfield.study.tables import CohortSource
 def find_participants(
     study: Path, cohort: CohortSource, notes: list[str], columns: Sequence[str] = ()
 ) -> list[Participant]:
-    """List the participants that [cohort] names, with their cells of `columns`; add to `notes`."""
+    """List the participants that [cohort] names, with their cells of `columns`.
+
+    The warnings about their table are added to `notes`.
+    """
     base = study.absolute().parent
     pattern = str(Path(cohort.heads).expanduser()) if cohort.heads else None
     if cohort.participants is not None:

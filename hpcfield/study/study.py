@@ -170,7 +170,7 @@ def _refusal_of_all(errors: Mapping[str, InputError]) -> InputError:
     causes = list(dict.fromkeys(map(str, errors.values())))
     if len(causes) == 1:
         return InputError(causes[0])
-    lines = [f"all {len(errors)} subjects are refused.", *causes[:_MOST_CAUSES]]
+    lines = [f"all {len(errors)} participants are refused.", *causes[:_MOST_CAUSES]]
     if len(causes) > _MOST_CAUSES:
         lines.append(f"The others are {', '.join(list(errors)[_MOST_CAUSES:])}.")
     return InputError("\n".join(lines))

@@ -12,7 +12,7 @@ from hpcfield.errors import InputError, ResultWarning
 
 @dataclass(frozen=True)
 class Doubt:
-    """One finding of a check."""
+    """Something unlikely or impossible that a check found in an input."""
 
     check: Check
     text: str  # the place, the cause and the remedy
@@ -20,7 +20,7 @@ class Doubt:
 
     @property
     def note(self) -> str:
-        """The finding as a user reads it, with the way to accept it."""
+        """The warning or the refusal as a user reads it, with the way to accept it."""
         return f"{self.text} {_way_to_accept(self.check)}"
 
 
@@ -29,9 +29,9 @@ def _way_to_accept(check: str) -> str:
 
 
 def judged(doubts: Iterable[Doubt], trust: Collection[str] = ()) -> list[str]:
-    """Refuse what is impossible unless its check is trusted, and return a note for each doubt.
+    """Refuse what is impossible unless its check is trusted, and return a warning for each doubt.
 
-    Stores keep all the notes, whatever is trusted. So a change of trust computes nothing anew.
+    Stores keep all the warnings, whatever is trusted. So a change of trust computes nothing anew.
     """
     notes = []
     for doubt in doubts:
@@ -42,14 +42,14 @@ def judged(doubts: Iterable[Doubt], trust: Collection[str] = ()) -> list[str]:
 
 
 def untrusted(notes: Iterable[str], trust: Collection[str]) -> list[str]:
-    """Return the notes that do not come from a trusted check."""
+    """Return the warnings that do not come from a trusted check."""
     endings = tuple(map(_way_to_accept, trust))
     return [note for note in notes if not note.endswith(endings)]
 
 
 @contextmanager
 def trusting(trust: Collection[str]) -> Iterator[None]:
-    """Issue no warning for the notes of trusted checks, whichever part of a run reports them."""
+    """Silence the warnings of trusted checks, whichever part of a run reports them."""
     if not trust:
         yield
         return

@@ -16,7 +16,7 @@ from hpcfield.formats.files import read_text, refuse_over
 MNI_FRAME = "MNI"
 MAX_ENTRY = 5000  # of a matrix, whose largest entries are millimetres
 MAX_DIDT = 10_000  # A/µs; stimulators reach about 200
-GIVEN_ONE = "have no dI/dt, and are given 1 A/µs."  # how the note on such pulses ends
+GIVEN_ONE = "have no dI/dt, and are given 1 A/µs."  # how the warning about such pulses ends
 MAX_XML_BYTES = 128 * 2**20
 
 _ROUNDING = 5e-3
