@@ -11,9 +11,15 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcfield.analysis.pictures import camera_at, camera_behind, in_view_mm, points_in_view
+from hpcfield.analysis.pictures import (
+    camera_at,
+    camera_behind,
+    handle_in_view_deg,
+    in_view_mm,
+    points_in_view,
+)
 from hpcfield.api.common import PathLike, finished_store, output
-from hpcfield.arrays import MM, Floats, from_mm
+from hpcfield.arrays import MM, from_mm
 from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError, suggest
 from hpcfield.model.coil import windings_of
@@ -88,7 +94,7 @@ def field(
         scale = axes.scatter(across[order], up[order], 14, magnitudes[order], **colours)  # type: ignore[arg-type]
         axes.set_aspect("equal")
         axes.set_axis_off()
-    drawing.handle(axes, _handle_angle_deg(camera, matrix))
+    drawing.handle(axes, handle_in_view_deg(matrix))
     figure.colorbar(scale, ax=axes, label="|E| (V/m)", shrink=0.85)
     axes.set_title(f"{names[row]}, at {one['didt_a_per_us'].item():g} A/µs", parse_math=False)
     return figure
@@ -250,8 +256,3 @@ def _figure_and_axes(axes: Axes | None) -> tuple[Figure, Axes]:
     while not isinstance(figure, Figure):  # it is a part of one
         figure = figure.figure
     return figure, axes
-
-
-def _handle_angle_deg(camera: Floats, pose: Floats) -> float:
-    left, front, _ = pose[:3, 1] @ camera[:3, :3]
-    return float(np.degrees(np.arctan2(left, front)))

@@ -27,6 +27,12 @@ def camera_behind(pose: Floats) -> Floats:
     return oriented(pose[None, :3, 3], -pose[None, :3, 2], np.zeros(1))[0]
 
 
+def handle_in_view_deg(pose: Floats) -> float:
+    """Return the angle of a pose's handle as `camera_behind` sees it. At 0 it points down."""
+    left, front = pose[:3, 1] @ camera_behind(pose)[:3, :2]
+    return float(np.degrees(np.arctan2(left, front)))
+
+
 def camera_at(position: Floats, looking: tuple[int, ...], up: tuple[int, ...]) -> Floats:
     """Return the camera that looks along one of the head's axes, with another pointing up."""
     camera = np.eye(4)

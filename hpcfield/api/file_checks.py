@@ -20,6 +20,7 @@ from hpcfield.anatomy.tissues import tissue_name
 from hpcfield.api.common import cluster_of
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.reference_sphere import DEPTH, sphere_field
+from hpcfield.engine.grouping import counted
 from hpcfield.errors import InputError
 from hpcfield.formats import images
 from hpcfield.formats.caps import load_cap
@@ -54,10 +55,6 @@ class Reading:
     doubts: list[Doubt] = field(default_factory=list)
     electrodes: dict[str, Floats] = field(default_factory=dict)
     poses: Floats | None = None  # (n, 4, 4), m
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _grid(path: Path) -> str:
@@ -100,7 +97,7 @@ def read_coil_file(source: Path | str, _anatomy: Anatomy | None) -> Reading:
     coil = read_coil(source)
     casing = "with" if coil.casing is not None else "without"
     content = (
-        f"'{coil.name}', {_counted(len(coil.positions), 'element')} {casing} a casing; "
+        f"'{coil.name}', {counted(len(coil.positions), 'elements')} {casing} a casing; "
         f"{sphere_field(coil).peak:.2f} V/m at 1 A/µs, {DEPTH / MM:g} mm deep in a sphere"
     )
     suffix = Path(source).suffix.lower()
@@ -119,10 +116,10 @@ def _poses(path: Path, anatomy: Anatomy | None) -> Reading:
         return Reading("poses that need a head", units, frame, [note])
     if anatomy is None:
         table = read_poses(path)
-        return Reading(_counted(len(table.names), "pose"), units, frame, table.notes)
+        return Reading(counted(len(table.names), "poses"), units, frame, table.notes)
     placed = checked_poses(path, anatomy.site_finder(), None, anatomy.scalp)
     low, high = np.nanmin(placed.gaps) / MM, np.nanmax(placed.gaps) / MM
-    content = f"{_counted(len(placed.gaps), 'pose')}, {low:.1f} to {high:.1f} mm above the scalp"
+    content = f"{counted(len(placed.gaps), 'poses')}, {low:.1f} to {high:.1f} mm above the scalp"
     return Reading(content, units, frame, placed.notes, poses=placed.poses.matrices)
 
 
@@ -130,7 +127,7 @@ def _cap(path: Path, anatomy: Anatomy | None) -> Reading:
     t1 = anatomy.source.folder_file("t1") if anatomy else None
     cap = load_cap(path, t1.path if t1 else None)
     landmarks = ", ".join(cap.landmarks) or "none"
-    content = f"{_counted(len(cap.electrodes), 'electrode')}; landmarks: {landmarks}"
+    content = f"{counted(len(cap.electrodes), 'electrodes')}; landmarks: {landmarks}"
     doubts = cap_doubts(cap.electrodes, anatomy.scalp, path) if anatomy else []
     return Reading(content, "mm", _HEAD_FRAME, cap.notes, doubts, cap.landmarks | cap.electrodes)
 
@@ -172,7 +169,7 @@ def _currents(path: Path, _anatomy: Anatomy | None) -> Reading:
 def _surface(path: Path, _anatomy: Anatomy | None) -> Reading:
     surface = read_surface(path)
     extent = np.ptp(surface.vertices, axis=0).max() / MM
-    content = f"{_counted(len(surface.faces), 'triangle')}, {extent:.3g} mm across"
+    content = f"{counted(len(surface.faces), 'triangles')}, {extent:.3g} mm across"
     return Reading(content, "mm", "the scanner's RAS, if the file tells how to reach it")
 
 
@@ -180,19 +177,19 @@ def _vertex_map(path: Path, _anatomy: Anatomy | None) -> Reading:
     maps = read_vertex_maps(path)
     content = f"values at {' and '.join(f'{len(each.values):,}' for each in maps)} vertices"
     if maps[0].names:
-        content += f", with {_counted(len(maps[0].names), 'named label')}"
+        content += f", with {counted(len(maps[0].names), 'named labels')}"
     return Reading(content, None, "the surface that its region's space names")
 
 
 def _points(path: Path, anatomy: Anatomy | None) -> Reading:
     points = read_points(path)
     notes = checked_points(points_input(path, anatomy.source), anatomy)[1] if anatomy else []
-    content = f"{_counted(len(points), 'point')}, which may also serve as the path of a wire"
+    content = f"{counted(len(points), 'points')}, which may also serve as the path of a wire"
     return Reading(content, "mm", _HEAD_FRAME, notes)
 
 
 def _sensors(path: Path, _anatomy: Anatomy | None) -> Reading:
-    return Reading(_counted(len(read_sensors(path)), "MEG sensor"), "mm", _HEAD_FRAME)
+    return Reading(counted(len(read_sensors(path)), "MEG sensors"), "mm", _HEAD_FRAME)
 
 
 def _tissue_table(path: Path, _anatomy: Anatomy | None) -> Reading:
@@ -204,19 +201,19 @@ def _tissue_table(path: Path, _anatomy: Anatomy | None) -> Reading:
 def _participants(path: Path, _anatomy: Anatomy | None) -> Reading:
     notes: list[str] = []
     people = read_participants(path, "{participant_id}", notes)
-    return Reading(_counted(len(people), "participant"), notes=notes)
+    return Reading(counted(len(people), "participants"), notes=notes)
 
 
 def _study(path: Path, _anatomy: Anatomy | None) -> Reading:
     study = Study(path)
     stages = ", ".join(stage.kind for stage in study.stages)
-    content = f"{_counted(len(study.participants), 'participant')}; stages: {stages}"
+    content = f"{counted(len(study.participants), 'participants')}; stages: {stages}"
     return Reading(content, notes=study.notes + [str(why) for _, why in study.refused.values()])
 
 
 def _montages(path: Path, _anatomy: Anatomy | None) -> Reading:
     found = Montages.read(path)
-    content = f"{_counted(len(found.montages), 'montage')} of {len(found.electrodes)} electrodes"
+    content = f"{counted(len(found.montages), 'montages')} of {len(found.electrodes)} electrodes"
     return Reading(content, "mm, and mA", _HEAD_FRAME)
 
 

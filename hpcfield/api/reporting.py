@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from hpcfield.api.common import PathLike, output
+from hpcfield.engine.pool import Mapper
 from hpcfield.errors import InputError, warn_of
 from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.group_atlas import GroupAtlasJob
@@ -16,7 +17,7 @@ from hpcfield.report.comparison import COMPARISON_FILE
 from hpcfield.report.measures import MEASURES_FILE
 from hpcfield.report.motor_map import MOTOR_MAPS_FILE
 from hpcfield.report.page import page
-from hpcfield.report.results import MANIFEST, Manifest, Mapper, gather
+from hpcfield.report.results import MANIFEST, Manifest, gather
 from hpcfield.report.summary import summary_csv
 from hpcfield.store import records
 from hpcfield.store.atomic import write_atomically

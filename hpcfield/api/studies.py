@@ -8,9 +8,10 @@ from hpcfield.api.common import ClusterLike, PathLike, as_file_path, cluster_of,
 from hpcfield.api.reporting import refuse_foreign_files, update_report, warn_of_other_study
 from hpcfield.engine.clusters.sizing import size_cluster, speed_up
 from hpcfield.engine.clusters.supervisor import noting_machine_trouble
-from hpcfield.engine.driver import Mapper, no_group, plan_cohort, run_cohort
+from hpcfield.engine.driver import no_group, plan_cohort, run_cohort
 from hpcfield.engine.inspection import StoreStatus, find_stores, inspect_stores
 from hpcfield.engine.plan import StorePlan, check_disk, peak_disk
+from hpcfield.engine.pool import Mapper
 from hpcfield.engine.progress import Activity, activity_in, counted_on_bar
 from hpcfield.engine.repair import jobs_to_repair
 from hpcfield.errors import InputError, warn_of

@@ -9,7 +9,8 @@ from typer import Argument, Option, Typer
 import hpcfield
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
-from hpcfield.cli.printing import counted, print_json, print_table
+from hpcfield.cli.printing import print_json, print_table
+from hpcfield.engine.grouping import counted
 from hpcfield.options.lab import ExportOptions, FitOptions, ServerOptions
 
 app = Typer()

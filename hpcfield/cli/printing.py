@@ -8,7 +8,7 @@ from os.path import relpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcfield.engine.grouping import kind_of, some_of
+from hpcfield.engine.grouping import counted, kind_of, some_of
 
 if TYPE_CHECKING:
     import xarray
@@ -31,11 +31,6 @@ def _short(path: Path) -> str:
 
 def _size(count: float) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
-
-
-def counted(count: int, plural: str) -> str:
-    """Return a count with its noun, in the singular for one."""
-    return f"{count:,} {plural.removesuffix('s') if count == 1 else plural}"
 
 
 def print_table(rows: list[list[str]]) -> None:

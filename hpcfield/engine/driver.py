@@ -2,10 +2,9 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from hpcfield.engine import unfinished
 from hpcfield.engine.clusters.config import Cluster
@@ -19,7 +18,7 @@ from hpcfield.engine.flow import CHECK, Flow
 from hpcfield.engine.grouping import CohortWarnings, some_of
 from hpcfield.engine.job import Job
 from hpcfield.engine.plan import Cohort, StorePlan, check_disk, plan_subject, with_prerequisites
-from hpcfield.engine.pool import Pool
+from hpcfield.engine.pool import Mapper, Pool
 from hpcfield.engine.progress import Meter, meter
 from hpcfield.engine.worker import confirm_store
 from hpcfield.errors import ComputeError, InputError
@@ -29,7 +28,6 @@ from hpcfield.store.store import FINISH, Store
 
 LOGS = "logs"
 
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 Group = Callable[[Sequence[str]], list[Job]]  # the jobs that read these subjects' stores
 
 # The subjects whose jobs could not even be described: the store to log that beside, and the cause.

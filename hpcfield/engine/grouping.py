@@ -1,4 +1,4 @@
-"""Messages that differ only in their paths and numbers, so that a cohort's can be told once."""
+"""The wording of counts and lists, and a cohort's many like messages told as one."""
 
 import re
 from collections import defaultdict
@@ -15,6 +15,11 @@ _MOST_NAMED = 10
 def kind_of(message: str) -> str:
     """Return what a message has in common with the same message about another subject."""
     return _PATH_OR_NUMBER.sub("#", _LEADING_PATH.sub("", message))
+
+
+def counted(count: int, plural: str) -> str:
+    """Return a count with its noun, in the singular for one."""
+    return f"{count:,} {plural.removesuffix('s') if count == 1 else plural}"
 
 
 def some_of(names: Sequence[str]) -> str:

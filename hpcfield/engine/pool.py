@@ -9,6 +9,7 @@ from typing import Any
 from hpcfield.engine.failure import Failure
 
 Call = Callable[[], Any]  # which can be pickled
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 
 
 @dataclass(frozen=True)

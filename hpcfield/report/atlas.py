@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from hpcfield.engine.pool import Mapper
 from hpcfield.formats.result_table import rows_csv
 from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.group_atlas import WINDOW_MM, GroupAtlasJob
@@ -11,19 +12,15 @@ from hpcfield.model.atlases import atlas_rows
 from hpcfield.report.group import rule_in_words
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import sentences_for
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 from hpcfield.targeting.atlas_results import AtlasResult, GroupAtlasResult, ParcelPose
 
 ATLAS_FILE = "atlas.csv"
 GROUP_ATLAS_FILE = "group_atlas.csv"
 
 
-def _mapped(results: Results) -> list[Case]:
-    return [case for case in results.subjects if case.has(AtlasJob)]
-
-
 def _sections(results: Results, _mapper: Mapper) -> list[Section]:
-    cases = _mapped(results)
+    cases = results.subjects_with(AtlasJob)
     if not cases:
         return []
     from hpcfield.report.mapping_figures import parcel_poses
@@ -118,7 +115,7 @@ def _group_tables(results: Results) -> dict[str, bytes]:
 
 CHAPTER = Chapter(
     sections=_sections,
-    methods=lambda results: sentences_for(_mapped(results), _sentence),
+    methods=lambda results: sentences_for(results.subjects_with(AtlasJob), _sentence),
     tables=_tables,
 )
 GROUP_CHAPTER = Chapter(sections=_group_sections, methods=_group_methods, tables=_group_tables)

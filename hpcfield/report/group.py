@@ -1,9 +1,10 @@
 """The report of the best common placement."""
 
+from hpcfield.engine.pool import Mapper
 from hpcfield.jobs.group import GroupJob
 from hpcfield.options.group import GroupRuleOptions
 from hpcfield.report.markup import drawn, render
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 from hpcfield.targeting.common_placement import GroupResult
 from hpcfield.targeting.optimum import SearchResult
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from hpcfield.analysis.pictures import camera_behind
 from hpcfield.anatomy.coordinates import on_sphere
 from hpcfield.arrays import MM, Floats, from_mm
 from hpcfield.coils.poses import oriented
@@ -54,8 +55,8 @@ def motor_map(store: Store, result: MotorMapResult) -> Figure | None:
     if spot is None or result.best is None:
         return None
     pose = from_mm(np.array(result.best.matrix))
-    level = oriented(pose[None, :3, 3], -pose[None, :3, 2], np.zeros(1))[0]
-    local = (store.read("point_mm") - spot.point_mm) @ level[:3, :3] * [-1, 1, 1]
+    camera = camera_behind(pose)
+    local = (store.read("point_mm") - spot.point_mm) @ camera[:3, :3] * [-1, 1, 1]
     shown = (np.abs(local[:, :2]) < _HALF_WIDTH_MM).all(axis=1) & (local[:, 2] < _DEEPEST_MM)
     r_squared = store.read("r_squared")[shown]
     order = r_squared.argsort()
@@ -68,7 +69,7 @@ def motor_map(store: Store, result: MotorMapResult) -> Figure | None:
     figure.colorbar(dots, label="highest R² along the line of sight", shrink=0.85)
     cortex.add_patch(Circle((0, 0), spot.radius_95_mm, fill=False, color="black", linewidth=1.5))
     cortex.plot(0, 0, "+", color="black", markersize=10)
-    coil = (pose[:3, 3] / MM - spot.point_mm) @ level[:3, :2] * [-1, 1]
+    coil = (pose[:3, 3] / MM - spot.point_mm) @ camera[:3, :2] * [-1, 1]
     cortex.plot(*coil, "X", color="black", markeredgecolor="white", markersize=9)
     cortex.set(aspect="equal", xlabel="to the right (mm)", ylabel="forwards (mm)")
     cortex.set_title("The hot spot (+), and the best coil position (×)")

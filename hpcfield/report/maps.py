@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.analysis.map_statistics import ALPHA, MapResult
+from hpcfield.engine.grouping import counted
+from hpcfield.engine.pool import Mapper
 from hpcfield.jobs.maps import STATISTICS, MapsJob
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import listed
-from hpcfield.report.results import Chapter, Mapper, Results, Section
+from hpcfield.report.results import Chapter, Results, Section
 from hpcfield.store.store import Store
 
 _SPACES = {"fsaverage5": "on fsaverage5", "mni": "in MNI voxels of 2 mm"}
@@ -75,7 +77,7 @@ def _question(job: MapsJob) -> str:
         text = f"the difference of the group {groups[-1]} from {groups[0]}"
     count = len(job.traits[0].covariates)
     if count:
-        text += f", adjusted for {count} covariate{'s' if count > 1 else ''}"
+        text += f", adjusted for {counted(count, 'covariates')}"
     return text
 
 

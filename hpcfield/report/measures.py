@@ -24,16 +24,11 @@ _OBJECTIVES = {
 }
 
 
-def stimulated(results: Results) -> list[Case]:
-    """List one case for each participant whose stimulations are complete."""
-    return [case for case in results.subjects if case.has(StimulationJob)]
-
-
 def measure_rows(results: Results) -> list[Row]:
     """List the rows of the participants whose stimulations are complete."""
     searches = {(case.participant, case.target): case for case in results.complete_cases()}
     rows = []
-    for case in stimulated(results):
+    for case in results.subjects_with(StimulationJob):
         warnings = " | ".join(case.warnings_of(StimulationJob)) or None
         for name, delivered in case.result(StimulationResult).stimulations.items():
             for region, found in delivered.regions.items():

@@ -1,19 +1,16 @@
 """The report of the motor maps."""
 
+from hpcfield.engine.pool import Mapper
 from hpcfield.formats.result_table import rows_csv
 from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.model.motor_mapping import MotorMapResult
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import sentences_for
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 
 MOTOR_MAPS_FILE = "motor_maps.csv"
 
 _MOST_PICTURED = 40
-
-
-def _mapped(results: Results) -> list[Case]:
-    return [case for case in results.subjects if case.has(MotorMapJob)]
 
 
 def _row(case: Case) -> Row:
@@ -48,7 +45,7 @@ def _row(case: Case) -> Row:
 
 
 def _sections(results: Results, mapper: Mapper) -> list[Section]:
-    cases = _mapped(results)
+    cases = results.subjects_with(MotorMapJob)
     if not cases:
         return []
     pictured = sorted(cases, key=lambda case: not case.warnings_of(MotorMapJob))[:_MOST_PICTURED]
@@ -85,6 +82,6 @@ def _sentence(case: Case) -> str:
 
 CHAPTER = Chapter(
     sections=_sections,
-    methods=lambda results: sentences_for(_mapped(results), _sentence),
+    methods=lambda results: sentences_for(results.subjects_with(MotorMapJob), _sentence),
     tables=lambda results: {MOTOR_MAPS_FILE: rows_csv([_row(case) for case in results.subjects])},
 )

@@ -3,10 +3,11 @@
 from datetime import date
 
 from hpcfield.engine.grouping import kind_of
+from hpcfield.engine.pool import Mapper
 from hpcfield.report.fields import head_methods, head_sections
 from hpcfield.report.markup import render
 from hpcfield.report.methods import methods
-from hpcfield.report.results import Mapper, Results
+from hpcfield.report.results import Results
 from hpcfield.version import __version__
 
 _MOST_VARIANTS = 3  # of one warning

@@ -1,7 +1,7 @@
 """What a study's folder holds, gathered for the summary and the report."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.conventions import SCORES
 from hpcfield.engine.job import Job, job_type_of
+from hpcfield.engine.pool import Mapper
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
@@ -32,7 +33,6 @@ MANIFEST = "study.json"
 MESH_STORE = "mesh.zarr"
 _STAGES_OF_EVERY_TARGET = ("optimize", "field")  # which the manifests of format 1 do not list
 
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or its like
 Row = dict[str, Any]  # of the summary
 HeadJob = FieldJob | StimulationJob | AtlasJob | MotorMapJob  # in the order of preference
 T = TypeVar("T")
@@ -245,6 +245,10 @@ class Results(Stores):
     def subjects(self) -> list[Case]:
         """One case of each participant."""
         return list({case.participant: case for case in self.cases}.values())
+
+    def subjects_with(self, job_type: type[Job]) -> list[Case]:
+        """List one case of each participant who has a complete store of this class of job."""
+        return [case for case in self.subjects if case.has(job_type)]
 
     @cached_property
     def numbers(self) -> dict[str, int]:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcfield.analysis.delivered import MEAN, StimulationResult
 from hpcfield.analysis.drift import drift
-from hpcfield.analysis.pictures import camera_behind
+from hpcfield.analysis.pictures import handle_in_view_deg
 from hpcfield.analysis.regional import PEAK
 from hpcfield.anatomy import rendering
 from hpcfield.jobs.stimulation import StimulationJob
@@ -124,9 +124,7 @@ def views(case: Case) -> Figure:
         values, light, covered, regions = store.read("view", row).astype(float)
         scale = drawing.lit_surface(axes, delivered.didt_a_per_us * values, light, top)
         drawing.coil_outline(axes, covered)
-        pose = np.array(delivered.placed.matrix_mm)
-        left, ahead = pose[:3, 1] @ camera_behind(pose)[:3, :2]
-        drawing.handle(axes, np.degrees(np.arctan2(left, ahead)))
+        drawing.handle(axes, handle_in_view_deg(np.array(delivered.placed.matrix_mm)))
         drawing.target_outline(axes, along, regions)
         axes.set_title(_label(name))
     figure.colorbar(scale, ax=panels, label="|E| at the dose (V/m)", shrink=0.8)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.analysis.delivered import StimulationResult
+from hpcfield.engine.pool import Mapper
 from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.report.comparison import (
     COMPARISON_FILE,
@@ -14,8 +15,8 @@ from hpcfield.report.comparison import (
     values_by_participant,
 )
 from hpcfield.report.markup import drawn, render
-from hpcfield.report.measures import AT_ONE, MEASURES_FILE, measure_rows, measures_csv, stimulated
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.measures import AT_ONE, MEASURES_FILE, measure_rows, measures_csv
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 from hpcfield.report.stimulation_methods import (
     describe_stimulations,
     dose_in_words,
@@ -48,7 +49,7 @@ class _Stimulation:
 
 
 def _sections(results: Results, mapper: Mapper) -> list[Section]:
-    cases = stimulated(results)
+    cases = results.subjects_with(StimulationJob)
     if not cases:
         return []
     from hpcfield.report import stimulation_figures as figures
@@ -148,7 +149,7 @@ def _comparison_sections(rows: list[Row]) -> list[Section]:
 
 
 def _methods(results: Results) -> list[str]:
-    cases = stimulated(results)
+    cases = results.subjects_with(StimulationJob)
     if not cases:
         return []
     return describe_stimulations(cases)

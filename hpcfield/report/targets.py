@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from hpcfield.engine.pool import Mapper
 from hpcfield.jobs.basis_methods import BASIS_JOBS
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, Shape, Space
 from hpcfield.report.markup import drawn, render
 from hpcfield.report.methods import listed, sentences_for
-from hpcfield.report.results import Case, Chapter, Mapper, Results, Row, Section
+from hpcfield.report.results import Case, Chapter, Results, Row, Section
 from hpcfield.report.summary import outliers, row_of
 from hpcfield.targeting.conductivity import Sensitivity
 from hpcfield.targeting.optimum import SearchResult
