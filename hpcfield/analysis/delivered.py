@@ -155,7 +155,7 @@ def region_columns(
             at_plans = table.values[table.plans[rows][planned], region, MEAN]
             columns["planned_v_per_m"] = np.mean(didt[planned] * at_plans)
         objectives = {name: at_one[region, MEASURES.index(name)] for name in for_objectives}
-        found.append(InRegion(_known(columns), _known(objectives)))
+        found.append(InRegion(_finite_columns(columns), _finite_columns(objectives)))
     return found
 
 
@@ -170,7 +170,7 @@ def drift_columns(table: PulseTable, rows: Ints) -> Columns:
     for name, values in zip(DRIFT, found.T, strict=True):
         columns[name] = values.mean()
         columns |= _spread(name.replace("_", "_{}_"), values)
-    return _known(columns)
+    return _finite_columns(columns)
 
 
 def _spread(pattern: str, values: Floats) -> dict[str, float]:
@@ -181,5 +181,5 @@ def _spread(pattern: str, values: Floats) -> dict[str, float]:
     return found
 
 
-def _known(columns: dict[str, float]) -> Columns:
+def _finite_columns(columns: dict[str, float]) -> Columns:
     return {name: finite_or_none(value) for name, value in columns.items() if np.isfinite(value)}

@@ -46,14 +46,14 @@ def region_measures(field: Floats, weights: Floats, normals: Floats) -> RegionMe
     """Measure E, (n, 3), at points with weights that sum to one and inward cortical normals."""
     magnitudes = magnitudes_of(field).astype(np.float64)
     mean = weights @ magnitudes
-    median, highest = np.quantile(magnitudes, (0.5, 0.99), weights=weights, method="inverted_cdf")
+    median, p99 = np.quantile(magnitudes, (0.5, 0.99), weights=weights, method="inverted_cdf")
     return RegionMeasures(
         region_mean_v_per_m=finite_or_none(mean),
         region_std_v_per_m=finite_or_none(np.sqrt(weights @ (magnitudes - mean) ** 2)),
         region_median_v_per_m=finite_or_none(median),
         region_max_v_per_m=finite_or_none(magnitudes.max()),
         region_normal_v_per_m=finite_or_none(weights @ np.sum(field * normals, axis=1)),
-        region_p99_v_per_m=finite_or_none(highest),
+        region_p99_v_per_m=finite_or_none(p99),
     )
 
 

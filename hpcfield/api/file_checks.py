@@ -118,7 +118,8 @@ def _poses(path: Path, anatomy: Anatomy | None) -> Reading:
         table = read_poses(path)
         return Reading(counted(len(table.names), "poses"), units, frame, table.notes)
     placed = checked_poses(path, anatomy.site_finder(), None, anatomy.scalp)
-    low, high = np.nanmin(placed.gaps) / MM, np.nanmax(placed.gaps) / MM
+    low = np.nanmin(placed.gaps) / MM
+    high = np.nanmax(placed.gaps) / MM
     content = f"{counted(len(placed.gaps), 'poses')}, {low:.1f} to {high:.1f} mm above the scalp"
     return Reading(content, units, frame, placed.notes, poses=placed.poses.matrices)
 

@@ -59,6 +59,7 @@ def _refuse_spaced_numbers(words: list[str]) -> None:
 
 
 def main() -> None:
+    """Run the command line, and print hpcfield's own errors and warnings without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collecting garbage among the libraries' objects, on import and at exit, costs a second.

@@ -15,9 +15,9 @@ from hpcfield.coils.coil import MAX_ELEMENTS, Coil, joined
 from hpcfield.coils.flexible import FlexibleCoil, rigid
 from hpcfield.coils.poses import made_rigid
 from hpcfield.coils.sampled import sampled_coil
-from hpcfield.errors import InputError, located, suggest
+from hpcfield.errors import InputError, located
 from hpcfield.formats.ccd import casing_file, read_casing, read_ccd
-from hpcfield.formats.files import read_toml, refuse_other_kind
+from hpcfield.formats.files import read_toml, refuse_other_kind, refuse_unknown_keys
 from hpcfield.formats.listing import listed_file
 from hpcfield.formats.memory import as_path
 from hpcfield.formats.nifti import read_header, read_volume
@@ -88,6 +88,7 @@ def _matrix_of(entry: dict[str, Any], place: str) -> Floats:
 
 
 def read_flexible(source: str | Path) -> FlexibleCoil:
+    """Read one coil, built in or from a file, with the deformations that it allows."""
     path = as_path(source)
     name = path.name.lower()
     if source in BUILTIN_COILS:
@@ -199,8 +200,8 @@ def _entries(path: Path) -> list[dict[str, Any]]:
 
 
 def _check_entry(entry: Any) -> None:
-    for key in set(entry if isinstance(entry, dict) else ()) - set(_KEYS):
-        raise InputError(f"the key '{key}' is unknown. {suggest(key, _KEYS)}")
+    if isinstance(entry, dict):
+        refuse_unknown_keys(entry, _KEYS)
     if (
         not isinstance(entry, dict)
         or not isinstance(entry.get("file"), str)

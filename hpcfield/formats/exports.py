@@ -30,20 +30,18 @@ _PLACE_FIELDS = (
 def _columns(quantities: Quantities) -> dict[str, Floats]:
     columns: dict[str, Floats] = {}
     for name, values in quantities.items():
-        parts = (
-            {name: values}
-            if values.ndim == 1
-            else {f"{name}_{'xyz'[a]}": values[:, a] for a in range(3)}
-        )
-        columns |= parts
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            for axis, component in zip("xyz", values.T, strict=True):
+                columns[f"{name}_{axis}"] = component
     return columns
 
 
 def csv_file(points: Floats, quantities: Quantities) -> bytes:
-    columns, stream = (
-        dict(zip(POSITION, points.T / MM, strict=True)) | _columns(quantities),
-        io.BytesIO(),
-    )
+    """Encode the points in mm and their values as a table, with a column for each component."""
+    columns = dict(zip(POSITION, points.T / MM, strict=True)) | _columns(quantities)
+    stream = io.BytesIO()
     np.savetxt(
         stream,
         np.column_stack(list(columns.values())),
@@ -56,12 +54,14 @@ def csv_file(points: Floats, quantities: Quantities) -> bytes:
 
 
 def numpy_file(points: Floats, quantities: Quantities) -> bytes:
+    """Encode the points in mm and their values as an .npz file."""
     stream = io.BytesIO()
     np.savez(stream, point_mm=points / MM, allow_pickle=False, **quantities)
     return stream.getvalue()
 
 
 def vtu_file(points: Floats, quantities: Quantities) -> bytes:
+    """Encode the points in mm and their values as a cloud of vertices for ParaView."""
     import meshio  # slow to import
 
     cloud = meshio.Mesh(
@@ -145,7 +145,8 @@ def packed(data: bytes, name: str) -> bytes:
     """Compressed if the file's name asks for that: in pieces, which gzip reads as one."""
     if not name.lower().endswith(".gz"):
         return data
-    pieces, view = dict[int, bytes](), memoryview(data)
+    pieces: dict[int, bytes] = {}
+    view = memoryview(data)
 
     def compress(start: int, stop: int) -> None:
         samples = b"".join(view[at : at + 2**12] for at in range(start, stop, 2**18 + 2**12))
@@ -163,7 +164,8 @@ def gmsh_element_data(quantities: Quantities) -> bytes:
     for name, values in quantities.items():
         rows = values.reshape(len(values), -1)
         records = np.empty(len(rows), [("number", "<i4"), ("values", "<f8", rows.shape[1:])])
-        records["number"], records["values"] = np.arange(1, len(rows) + 1), rows
+        records["number"] = np.arange(1, len(rows) + 1)
+        records["values"] = rows
         head = f'$ElementData\n1\n"{name}"\n1\n0\n4\n0\n{rows.shape[1]}\n{len(rows)}\n0\n'
         sections += [head.encode(), records.tobytes(), b"$EndElementData\n"]
     return b"".join(sections)

@@ -1,5 +1,6 @@
-"""Cells as SWC or as lists of compartments, streamlines, and their quasi-potentials."""
+"""Cells as SWC or as lists of compartments, and streamlines."""
 
+import errno
 import warnings
 from pathlib import Path
 
@@ -99,10 +100,11 @@ def _from_pairs(path: Path, lines: list[int], rows: Floats) -> Fibres:
     positions = rows[:, :3] * MICROMETRE
     distinct, first = np.unique(positions, axis=0, return_index=True)
     distances, nearest = KDTree(distinct).query(rows[1:, 3:] * MICROMETRE)
-    for row in np.flatnonzero(distances > _SAME_PLACE):
+    orphans = np.flatnonzero(distances > _SAME_PLACE)
+    if len(orphans):
         raise InputError(
-            f"{path}, line {lines[row + 1]}: no compartment lies where this one's parent does. "
-            "Start with the root, and write both positions with the same digits."
+            f"{path}, line {lines[orphans[0] + 1]}: no compartment lies where this one's parent "
+            "does. Start with the root, and write both positions with the same digits."
         )
     return Fibres(positions, np.r_[ROOT, first[nearest]], np.arange(1, len(rows) + 1))
 
@@ -115,7 +117,7 @@ def _read_streamlines(path: Path) -> Fibres:
         try:
             tracts = [each for each in reader.load(stream).streamlines if len(each)]
         except Exception as error:  # nibabel raises many kinds, and warns where it guesses a frame
-            if getattr(error, "errno", None) == 5:  # The file system failed, not the file.
+            if getattr(error, "errno", None) == errno.EIO:  # The file system failed, not the file.
                 raise
             raise InputError(
                 f"{path}: these are not whole streamlines in a known frame ({str(error)[:100]}). "

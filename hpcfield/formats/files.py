@@ -6,12 +6,12 @@ import io
 import json
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpcfield.errors import InputError, nearest_name
+from hpcfield.errors import InputError, nearest_name, suggest
 from hpcfield.formats.memory import memory_content
 from hpcfield.formats.recognition import EMPTY, START_BYTES, Kind, recognise
 
@@ -42,7 +42,7 @@ def opened(path: Path) -> Iterator[io.BufferedReader | io.BytesIO]:
         yield io.BytesIO(content)
         return
     if path.is_dir():
-        such = ", such as its best.csv" * (path / "best.csv").is_file()
+        such = ", such as its best.csv" if (path / "best.csv").is_file() else ""
         raise InputError(f"{path}: this is a folder. Give the path of the file itself{such}.")
     try:
         stream = path.open("rb")
@@ -208,6 +208,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise _too_many_digits(path) from None
     _check_values(path, document, 0)
     return document
+
+
+def refuse_unknown_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
+    """Refuse a table of a TOML or JSON file that has a key which its reader does not know."""
+    unknown = sorted(table.keys() - set(known))
+    if unknown:
+        raise InputError(f"the key '{unknown[0]}' is unknown. {suggest(unknown[0], known)}")
 
 
 def _check_values(path: Path, value: Any, depth: int) -> None:

@@ -149,7 +149,7 @@ def _place(fields: Any, shape: tuple[int, ...]) -> tuple[Floats, tuple[str, ...]
     sform = _checked(unit @ fields.get_sform(), "sform")
     if not fields["qform_code"]:
         return sform, ()
-    if not _is_sound(qform):
+    if not _is_plausible_affine(qform):
         fields["qform_code"] = 0
         return sform, ("its qform is damaged, and the sform was used.",)
 
@@ -187,14 +187,14 @@ def _qform(fields: Any) -> Floats:
         return fields.get_qform()
 
 
-def _is_sound(affine: Floats) -> bool:
+def _is_plausible_affine(affine: Floats) -> bool:
     if not (np.abs(affine) < _MOST_LENGTH).all():
         return False
     return bool(np.linalg.svd(affine[:3, :3], compute_uv=False).min() > _LEAST_VOXEL)
 
 
 def _checked(affine: Floats, form: str) -> Floats:
-    if not _is_sound(affine):
+    if not _is_plausible_affine(affine):
         raise InputError(
             f"its {form} is no place: it has flat voxels, or impossible numbers. {_REMEDY}"
         )

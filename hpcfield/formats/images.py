@@ -39,7 +39,8 @@ def read_labels(path: Path, tissues: Mapping[int, int]) -> Image:
     affine = image.affine
     if values.any():
         filled = Volume(values, affine).cropped(0)
-        values, affine = filled.values, filled.affine
+        values = filled.values
+        affine = filled.affine
     labels = np.unique(values).astype(np.float64)
     if not ((labels >= 0) & (labels <= _MOST_LABEL) & (labels % 1 == 0)).all():
         raise InputError(
@@ -84,6 +85,7 @@ def read_vectors(
 
 
 def read_warp(path: Path) -> MniMap:
+    """Read a warp from MNI space to a head. A voxel that is all zero lies outside it."""
     warp = read_vectors(path, 3, "the head's x, y and z at each voxel of MNI space")
     positions = np.where(warp.values.any(axis=3, keepdims=True), MM * warp.values, np.nan)
     with located(path):

@@ -66,7 +66,7 @@ def read_participants(
     table = read_table(path, list(known.values()), guarded=())
     headers = {name: known[column_key(name)] for name in sorted(wanted)}
     headers = {name: header for name, header in headers.items() if header in table.columns}
-    table.require(_COLUMNS[: 1 if pattern else 2])
+    table.require(["participant_id"] if pattern else _COLUMNS)
     _refuse_ignored_files(table)
     if notes is not None:
         notes.extend(table.notes)

@@ -30,7 +30,8 @@ def mni_template(voxel_mm: int = 3) -> Volume:
     """Return the shares of brain, and of white matter alone, in ICBM152 2009a."""
     from nilearn import datasets  # slow to import
 
-    grey, white = datasets.load_mni152_gm_template(1), datasets.load_mni152_wm_template(1)
+    grey = datasets.load_mni152_gm_template(1)
+    white = datasets.load_mni152_wm_template(1)
     maps = [np.asarray(image.dataobj, np.float32) for image in (grey, white)]
     x, y, z = (count // voxel_mm for count in grey.shape)
     fine = np.stack([maps[0] + maps[1], maps[1]], -1)[

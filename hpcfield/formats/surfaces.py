@@ -48,7 +48,8 @@ def _listing(path: Path) -> tuple[float, list[_Entry]]:
     document = read_toml(path)
     with located(path):
         _check_keys(document, ("surfaces", "unit"))
-        unit, tables = str(document.get("unit", "mm")).strip().lower(), document.get("surfaces")
+        unit = str(document.get("unit", "mm")).strip().lower()
+        tables = document.get("surfaces")
         if unit not in _UNITS:
             raise InputError(f"the unit '{unit}' is unknown. Choose from: {', '.join(_UNITS)}.")
         if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):

@@ -14,8 +14,8 @@ from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil
 from hpcfield.coils.flexible import Deformation, FlexibleCoil, Part
 from hpcfield.coils.sampled import sampled_coil
-from hpcfield.errors import InputError, located, suggest
-from hpcfield.formats.files import read_json
+from hpcfield.errors import InputError, located
+from hpcfield.formats.files import read_json, refuse_unknown_keys
 
 _KEYS = (
     *("coilElementList", "stimulatorList", "coilModels", "coilCasing", "deformRangeList"),
@@ -31,8 +31,7 @@ def read_tcd(path: Path) -> FlexibleCoil:
     place = "the top level"
     with located(path):
         try:
-            for key in document.keys() - set(_KEYS):
-                raise InputError(f"the key '{key}' is unknown. {suggest(key, _KEYS)}")
+            refuse_unknown_keys(document, _KEYS)
             place = "stimulatorList"
             limits = tuple(_limit(each) for each in document[place])
             place = "deformRangeList"
@@ -140,7 +139,8 @@ def _model(given: dict[str, Any]) -> tuple[Floats, Floats | None]:
 
 
 def _deformation(given: dict[str, Any], n_ranges: int) -> Deformation:
-    parameter, kind = _pick(list(range(n_ranges)), given["deformRange"]), given["type"]
+    parameter = _pick(list(range(n_ranges)), given["deformRange"])
+    kind = given["type"]
     if kind in ("x", "y", "z"):
         return Deformation(parameter, np.eye(3)["xyz".index(kind)], None)
     first, second = (_numbers(given[key]).reshape(3) * MM for key in ("point1", "point2"))
@@ -158,7 +158,8 @@ def _element(given: dict[str, Any], casing: Floats | None) -> Coil:
             )
         affine = np.diag([MM, MM, MM, 1]) @ _numbers(given["affine"]).reshape(4, 4)
         return sampled_coil("grid", np.array(given["data"], float), affine, casing=casing)
-    positions, values = _array(given["points"]) * MM, _array(given["values"])
+    positions = _array(given["points"]) * MM
+    values = _array(given["values"])
     if given["type"] not in (1, 2) or positions.shape != values.shape or not len(values):
         raise ValueError("its type, or its counts of points and values")
     if given["type"] == 1:

@@ -117,7 +117,9 @@ def motor_map_in_memory(
         PlacedCoil(coil, *each) for each in zip(responses.matrices, responses.didt, strict=True)
     ]
     magnitudes = _magnitudes(solving, basis, points, pulses)
-    ranges = magnitudes.min(axis=1), np.ptp(magnitudes, axis=1)
+    # The fit scales each point's magnitudes, in place, to run from zero to one.
+    lows = magnitudes.min(axis=1)
+    spans = np.ptp(magnitudes, axis=1)
     found = map_motor_cortex(
         points,
         magnitudes,
@@ -149,7 +151,7 @@ def motor_map_in_memory(
     }
     if found.spot is None or (row := found.spot_row) is None:
         return result, arrays
-    at_spot = ranges[0][row] + ranges[1][row] * magnitudes[row]
+    at_spot = lows[row] + spans[row] * magnitudes[row]
     arrays["hot_spot_v_per_m"] = constant_variable(at_spot, "pulse", "‖E‖ at the hot spot")
     spot = found.spot
     if not responses.has_intensity:

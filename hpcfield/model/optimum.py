@@ -113,6 +113,7 @@ def as_optimum(
     assert result.handle and result.target
     first, last = result.handle.within_5_percent_deg
     hot_spot = result.hot_spot or HotSpot({})
+    selective = hot_spot.selective
     grid = as_dataset(data, coordinates, {"objective": result.objective})
     if result.objective in SCORES:
         del grid["value"].attrs["units"]
@@ -134,7 +135,5 @@ def as_optimum(
         warnings=(*notes, *result.warnings),
         error=result.best.error,
         network_shares=hot_spot.shares,
-        selective_didt_a_per_us=hot_spot.selective.dose.didt_a_per_us
-        if hot_spot.selective
-        else None,
+        selective_didt_a_per_us=selective.dose.didt_a_per_us if selective else None,
     )

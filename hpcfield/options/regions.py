@@ -111,10 +111,10 @@ class Shape(Settings):
 
     def content(self) -> dict[str, Any]:
         """Return what counts in a key, with the files' checksums in place of their paths."""
-        return self.with_files(_stand_in).keyed_values()
+        return self.with_files(_checksum_as_path).keyed_values()
 
 
-def _stand_in(path: Path) -> Path:
+def _checksum_as_path(path: Path) -> Path:
     """Return a file's checksum, after the hemisphere that its name tells if it is of a surface."""
     from hpcfield.formats.vertex_maps.reading import side_by_name
 
@@ -161,7 +161,7 @@ class MapFile(Settings):
 
     def content(self) -> dict[str, Any]:
         """Return what counts in a key, with the files' checksums in place of their paths."""
-        return self.with_files(_stand_in).keyed_values()
+        return self.with_files(_checksum_as_path).keyed_values()
 
 
 class SignedMap(MapFile):

@@ -60,14 +60,21 @@ def comparisons(rows: list[Row]) -> list[Comparison]:
             (OPTIMUM, arms(region, "optimum_at_1_a_per_us")[0][1]),
             (GROUP, arms(region, "group_at_1_a_per_us")[0][1]),
         ]
-        found.append(Comparison(region, OBJECTIVE, _known(searched + arms(region, OBJECTIVE))))
-        found += [Comparison(region, name, _known(arms(region, name))) for name in _OF_REGIONS]
-    for region in list(by_region)[:1]:
-        found += [Comparison(None, name, _known(arms(region, name))) for name in _OF_STIMULATIONS]
+        found.append(
+            Comparison(region, OBJECTIVE, _with_values(searched + arms(region, OBJECTIVE)))
+        )
+        found += [
+            Comparison(region, name, _with_values(arms(region, name))) for name in _OF_REGIONS
+        ]
+    if rows:
+        region = rows[0]["region"]  # The dose is the same in all.
+        found += [
+            Comparison(None, name, _with_values(arms(region, name))) for name in _OF_STIMULATIONS
+        ]
     return [comparison for comparison in found if len(comparison.arms) > 1]
 
 
-def _known(arms: list[Arm]) -> list[Arm]:
+def _with_values(arms: list[Arm]) -> list[Arm]:
     return [(name, values) for name, values in arms if np.isfinite(values).any()]
 
 

@@ -40,7 +40,8 @@ def inputs_picture(
     If the head is a rough mesh of `labels`, the slices show those.
     """
     scalp = head.scalp
-    low, high = scalp.vertices.min(axis=0), scalp.vertices.max(axis=0)
+    low = scalp.vertices.min(axis=0)
+    high = scalp.vertices.max(axis=0)
     middle = (low + high) / 2
     middle[2] = max(middle[2], high[2] - 90 * MM)  # in the brain, however long the neck is
     tracked = np.array([pose for pose in poses if np.isfinite(pose).all()]).reshape(-1, 4, 4)

@@ -34,7 +34,7 @@ def measure_rows(results: Results) -> list[Row]:
             for region, found in delivered.regions.items():
                 row = _row(case.participant, name, region, delivered, found)
                 if search := searches.get((case.participant, region)):
-                    row |= _beside_search(delivered, found, search, results)
+                    row |= _search_columns(delivered, found, search, results)
                 rows.append(row | _placement_columns(delivered) | {"warnings": warnings})
     return rows
 
@@ -82,7 +82,7 @@ def _placement_columns(delivered: Delivered) -> Row:
     return columns | dict(zip(MATRIX, matrix.tolist(), strict=True))
 
 
-def _beside_search(delivered: Delivered, found: InRegion, search: Case, results: Results) -> Row:
+def _search_columns(delivered: Delivered, found: InRegion, search: Case, results: Results) -> Row:
     """Give a target's objective at 1 A/µs: of the stimulation, the optimum and the group's pose."""
     result = search.result(SearchResult)
     if result.objective == "direction":

@@ -27,7 +27,7 @@ from hpcfield.report.summary import outliers
 _MOST_PICTURED = 24  # participants, outliers first
 _MOST_LISTED = 100  # likewise
 _MOST_REGIONS = 6  # that the page shows; the tables have all
-_WATCHED = {
+_OUTLIER_COLUMNS = {
     "didt_a_per_us": "the dose in A/µs",
     "scalp_to_cortex_mm": "the distance from scalp to cortex in mm",
     "peak_99.9_v_per_m": "the peak in V/m",
@@ -111,7 +111,7 @@ def _outliers(rows: list[Row], names: list[str], region: str) -> list[tuple[str,
     found = []
     for name in names:
         own = [row for row in rows if (row["stimulation"], row["region"]) == (name, region)]
-        found += [(who, f"for {name}, {reason}") for who, reason in outliers(own, _WATCHED)]
+        found += [(who, f"for {name}, {reason}") for who, reason in outliers(own, _OUTLIER_COLUMNS)]
     return found
 
 

@@ -16,7 +16,7 @@ _OUTLYING = 3.5  # deviations from the median, as the median absolute deviation 
 _DEVIATION_PER_MAD = 1.4826  # for a normal distribution
 _LEAST_SPREAD = 0.03  # of the median, so that a very even cohort has no outliers
 _FEWEST = 5
-_WATCHED = {
+_OUTLIER_COLUMNS = {
     "value_v_per_m": "the best value",
     "scalp_to_cortex_mm": "the distance from scalp to cortex",
     "target_depth_mm": "the target's depth",
@@ -59,7 +59,9 @@ def summary_csv(results: Results) -> bytes:
     return rows_csv([row_of(case, results) for case in results.cases])
 
 
-def outliers(rows: list[Row], watched: Mapping[str, str] = _WATCHED) -> list[tuple[str, str]]:
+def outliers(
+    rows: list[Row], watched: Mapping[str, str] = _OUTLIER_COLUMNS
+) -> list[tuple[str, str]]:
     """List participants, with what sets them apart from the others, for the rows of one target."""
     found = []
     for column, label in watched.items():

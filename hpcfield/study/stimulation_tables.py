@@ -73,8 +73,10 @@ class StimulationTable(Site, NamedDose):
         if len(given) != 1:
             found = f"both {given[0]} and {given[1]}" if given else "no placement"
             raise ValueError(f"'{self.name}' has {found}. Give one of {', '.join(_PLACEMENTS)}.")
-        for key in sorted(self.model_fields_set & self._keys_without_effect()):
-            raise ValueError(f"in '{self.name}', {key} has no effect beside {given[0]}. Remove it.")
+        if idle := sorted(self.model_fields_set & self._keys_without_effect()):
+            raise ValueError(
+                f"in '{self.name}', {idle[0]} has no effect beside {given[0]}. Remove it."
+            )
         return self
 
     def _keys_without_effect(self) -> set[str]:

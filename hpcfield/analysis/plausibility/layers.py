@@ -13,7 +13,7 @@ from hpcfield.coils.poses import applied
 _MOST_SAMPLES = 200_000
 _BANDS = 10  # of equal area, from pole to pole
 _SECTORS = 20  # of each band
-_MOST_DIRECTIONS = 0.6  # in which a layer occurs; a head is open towards the neck
+_LEAST_COVERAGE = 0.6  # of the directions, in which a layer occurs; a head is open at the neck
 _FEWEST_SHARED = 0.25  # of the directions, for two tissues to be compared
 
 
@@ -65,7 +65,7 @@ class Layers:
 
     def from_inside(self) -> list[int]:
         """List the tissues that surround the centre, from the innermost to the outermost."""
-        tags = [tag for tag in self.reaches if self.coverage(tag) > _MOST_DIRECTIONS]
+        tags = [tag for tag in self.reaches if self.coverage(tag) > _LEAST_COVERAGE]
         return sorted(tags, key=lambda tag: sum(self.share_outside(tag, other) for other in tags))
 
     def coverage(self, tag: int) -> float:

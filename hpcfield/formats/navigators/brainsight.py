@@ -20,7 +20,7 @@ from hpcfield.formats.navigators.recording import (
     vendor_rows,
 )
 from hpcfield.formats.position_list import POSITION
-from hpcfield.formats.rows import Sheet, best_sheet, read_candidates
+from hpcfield.formats.rows import Sheet, best_sheet
 from hpcfield.formats.table import Table, is_number
 
 _AXES = np.diag([-1.0, 1, -1])
@@ -128,17 +128,6 @@ def _require(export: Export, section: Section, columns: list[str]) -> None:
             f"{export.path}, line {section.line}: the table lacks {missing[0]}. Export it with "
             "the location and the orientation."
         )
-
-
-def read_brainsight(path: Path) -> Recording:
-    """Read a file's targets and samples, in the coordinate system that it states."""
-    notes: list[str] = []
-    export = find_export(read_candidates(path, notes))
-    if export is None:
-        raise InputError(f"{path}: no table has the column {_ORIGIN[0]}. Export it again.")
-    recording = poses_of(export)
-    recording.notes.extend(notes)
-    return recording
 
 
 def has_poses(export: Export) -> bool:
