@@ -109,14 +109,7 @@ def check(
         raise InputError(f"{picture}: end the picture's name in .png.")
     picture_file = None if picture is None else new_file(picture, overwrite)
     given = [files] if isinstance(files, str | os.PathLike) else list(files)
-    kinds = {} if head is None else {_name_of(head): "head"}
-    errors = {}
-    for name in map(_name_of, given):
-        try:
-            kinds.setdefault(name, _kind_of(name))
-        except InputError as error:
-            kinds.setdefault(name, _UNKNOWN)
-            errors[name] = str(error)
+    kinds, errors = _kinds_of(given, head)
     heads = [name for name, kind in kinds.items() if kind == "head"]
     main = heads[0] if head is not None or len(heads) == 1 else None
     anatomy = None
@@ -136,12 +129,29 @@ def check(
             checks.append(FileCheck(name, kind, error=errors[name]))
             continue
         found, reading = _checked(name, kind, _reader(name, kind, main, anatomy), trusted)
-        said = {text for earlier in checks for text in earlier.warnings}
-        checks.append(replace(found, warnings=tuple(w for w in found.warnings if w not in said)))
-        readings += [reading] if reading else []
+        repeated = {text for earlier in checks for text in earlier.warnings}
+        new_warnings = tuple(text for text in found.warnings if text not in repeated)
+        checks.append(replace(found, warnings=new_warnings))
+        if reading:
+            readings.append(reading)
     if picture_file and anatomy:
         write_atomically(picture_file, _picture(anatomy, readings))
     return checks
+
+
+def _kinds_of(
+    files: Sequence[PathLike], head: PathLike | None
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the kind of each file by its name, and why those of unknown kind have none."""
+    kinds = {} if head is None else {_name_of(head): "head"}
+    errors = {}
+    for name in map(_name_of, files):
+        try:
+            kinds.setdefault(name, _kind_of(name))
+        except InputError as error:
+            kinds.setdefault(name, _UNKNOWN)
+            errors[name] = str(error)
+    return kinds, errors
 
 
 def _name_of(file: PathLike) -> str:

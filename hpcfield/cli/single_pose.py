@@ -1,7 +1,7 @@
 """Commands that work in memory on one pose, and write one small file."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option, Typer
 
@@ -13,6 +13,9 @@ from hpcfield.errors import InputError
 from hpcfield.options.cells import DEFAULT_ACCURACY, CellOptions
 from hpcfield.options.regions import Aim
 from hpcfield.options.steering import SteeringOptions
+
+if TYPE_CHECKING:
+    import xarray
 
 app = Typer()
 _CELL = CellOptions.defaults()
@@ -120,9 +123,13 @@ def steer(
         wanted_v_per_m=wanted_v_per_m,
         limit_a_per_us=limit_a_per_us or None,
     )
-    currents = found["didt_a_per_us"].to_numpy().tolist()
     if files:
         write_driven_array(files, coil, found)
+    _print_steering(found, out, as_json)
+
+
+def _print_steering(found: "xarray.Dataset", out: Path | None, as_json: bool) -> None:
+    currents = found["didt_a_per_us"].to_numpy().tolist()
     figures = found.attrs
     if as_json:
         mean = found["mean_E"].to_numpy().tolist()
@@ -230,6 +237,10 @@ def quasipotentials(
         turn_deg=turn_deg,
     ).isel(pose=0)
     write_quasipotentials(file, found)
+    _print_quasipotentials(found, out, as_json)
+
+
+def _print_quasipotentials(found: "xarray.Dataset", out: Path, as_json: bool) -> None:
     error = found["error"].item() if found["error"].notnull() else None
     didt = found["didt_a_per_us"].item()
     if as_json:

@@ -61,15 +61,8 @@ def steer(
         fields[rows] = solved
     in_target, in_cortex = np.split(fields, [len(goal.points)], axis=1)
     at_target = np.einsum("p,cpx->xc", goal.weights, in_target)
-    energy = steering.energies(in_cortex)
     wanted = options.wanted_v_per_m
-    if along is None:
-        currents = steering.currents_for_magnitude(energy, at_target, wanted, limits)
-        miss = abs(np.linalg.norm(at_target @ currents) - wanted)
-    else:
-        components = matrix[:3, :2].T @ at_target
-        currents = steering.currents_for_components(energy, components, wanted * along, limits)
-        miss = np.linalg.norm(components @ currents - wanted * along)
+    currents, miss = _currents(in_cortex, at_target, matrix, along, wanted, limits)
 
     mean = at_target @ currents
     field = np.tensordot(currents.astype(np.float32), in_cortex, 1)
@@ -77,16 +70,7 @@ def steer(
     background = Background.of(field, anatomy.grey_matter_volume, None, None)
     measures = background.against(mean_magnitude, on_surface=False)
     notes = untrusted(placed.notes + found.notes, anatomy.source.trust)
-    if miss > _MISS * wanted:
-        notes.append(
-            f"the channels cannot give the wanted field within their limits, and miss it by "
-            f"{miss:.1f} V/m. Move the array over the target, or ask for less."
-        )
-    if (measures["target_to_peak"] or 1) < _OFF_TARGET:
-        notes.append(
-            f"the target gets only {measures['target_to_peak']:.0%} of the peak field. It lies "
-            "deep, or beyond the array's reach."
-        )
+    notes += _warnings(miss, wanted, measures["target_to_peak"])
     error = None
     if estimate_error:
         driven = [each.moved(np.eye(4), x) for each, x in zip(channels, currents, strict=True)]
@@ -110,6 +94,43 @@ def steer(
         "warnings": notes,
     }
     return as_dataset(data, coordinates, attributes)
+
+
+def _currents(
+    in_cortex: Floats,
+    at_target: Floats,
+    matrix: Floats,
+    along: Floats | None,
+    wanted: float,
+    limits: Floats,
+) -> tuple[Floats, float]:
+    """Return each channel's dI/dt, and by how many V/m the target's field misses the wanted one.
+
+    `in_cortex` is each channel's field, (channel, point, 3), and `at_target` its mean in the
+    target, (3, channel).
+    """
+    energy = steering.energies(in_cortex)
+    if along is None:
+        currents = steering.currents_for_magnitude(energy, at_target, wanted, limits)
+        return currents, float(abs(np.linalg.norm(at_target @ currents) - wanted))
+    components = matrix[:3, :2].T @ at_target
+    currents = steering.currents_for_components(energy, components, wanted * along, limits)
+    return currents, float(np.linalg.norm(components @ currents - wanted * along))
+
+
+def _warnings(miss: float, wanted: float, target_to_peak: float | None) -> list[str]:
+    warnings = []
+    if miss > _MISS * wanted:
+        warnings.append(
+            f"the channels cannot give the wanted field within their limits, and miss it by "
+            f"{miss:.1f} V/m. Move the array over the target, or ask for less."
+        )
+    if target_to_peak and target_to_peak < _OFF_TARGET:
+        warnings.append(
+            f"the target gets only {target_to_peak:.0%} of the peak field. It lies deep, or beyond "
+            "the array's reach."
+        )
+    return warnings
 
 
 def _limits(channels: Sequence[Windings], options: SteeringOptions) -> Floats:
