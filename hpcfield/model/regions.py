@@ -37,11 +37,11 @@ from hpcfield.formats.atlases import numbered_parcels, read_signed_map, read_vol
 from hpcfield.formats.label_names import label_names, label_numbers
 from hpcfield.formats.nifti import image_notes, read_mask
 from hpcfield.formats.standard_brain import fsaverage_cortex
-from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
-from hpcfield.formats.vertex_maps.reading import is_vertex_file
+from hpcfield.formats.vertex_maps.patches import SurfaceFile
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import CentralSurface, CortexSource, Registration
 from hpcfield.model.heads import HeadInput
+from hpcfield.model.shape_files import ON_SPHERES, check_shape, is_on_surface, surface_file
 from hpcfield.model.solvers import METHODS
 from hpcfield.options.inputs import Input
 from hpcfield.options.regions import (
@@ -51,10 +51,8 @@ from hpcfield.options.regions import (
     Shape,
     SignedMap,
     Space,
-    WholeFile,
 )
 
-_ON_SPHERES = ("fsaverage", "fs_lr")
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
 _BASIS_REACH = 3 * MM  # from a vertex to the point of a basis that stands for it
 _MOST_UNREACHED = 0.1  # of a region's area
@@ -116,12 +114,12 @@ def frames_for(
     """
     shapes = [pair for region in regions for pair in region.shapes(space)]
     shapes += [(each.shape, each.space or space) for each in maps]
-    on_spheres = any(own_space in _ON_SPHERES for _, own_space in shapes)
+    on_spheres = any(own_space in ON_SPHERES for _, own_space in shapes)
     needs_cortex |= on_spheres or any(region.on == "surface" for region in regions)
-    needs_cortex |= any(shape.snap or _is_on_surface(shape) for shape, _ in shapes)
+    needs_cortex |= any(shape.snap or is_on_surface(shape) for shape, _ in shapes)
     central = CentralSurface.own(chosen().head, with_spheres=on_spheres) if needs_cortex else None
     for shape, own_space in shapes:
-        _check(shape, own_space, central)
+        check_shape(shape, own_space, central)
     by_registration = on_spheres and not (central and central.has_spheres)
     registration = None
     if by_registration:
@@ -156,55 +154,18 @@ def named_numbers(regions: Sequence[RegionTable]) -> list[tuple[int, ...]]:
 
 def parcel_names(atlas: MapFile) -> list[tuple[int, str]]:
     """Return the names that a table gives to the labels of a volume, which count in a key."""
-    return [] if _is_on_surface(atlas.shape) else sorted(label_names(atlas.file[0]).items())
+    return [] if is_on_surface(atlas.shape) else sorted(label_names(atlas.file[0]).items())
 
 
 def mask_notes(regions: Sequence[RegionTable], maps: Sequence[MapFile] = ()) -> list[str]:
     """Return the warnings about the headers of the regions' and the maps' volumes."""
-    volumes = _volumes(regions) + [each.shape for each in maps if not _is_on_surface(each.shape)]
+    volumes = _volumes(regions) + [each.shape for each in maps if not is_on_surface(each.shape)]
     return [note for shape in volumes for note in image_notes(shape.masks[0])]
 
 
 def _volumes(regions: Sequence[RegionTable]) -> list[Shape]:
     shapes = [shape for region in regions for shape, _ in region.shapes("subject")]
-    return [shape for shape in shapes if shape.masks and not _is_on_surface(shape)]
-
-
-def _is_on_surface(shape: Shape) -> bool:
-    return len(shape.masks) > 1 or any(map(is_vertex_file, shape.masks))
-
-
-def _check(shape: Shape, space: Space, central: CentralSurface | None) -> None:
-    """Refuse what can be refused without the head, and so before it is meshed."""
-    if shape.mask is None:
-        if space == "fs_lr":
-            raise InputError("fs_lr has vertices, but no coordinates. Give the centre in mni.")
-        return
-    place = shape.masks[0]
-    if shape.sphere and space not in _ON_SPHERES:
-        raise InputError(f"{place}: a sphere file leads from fsaverage or fs_lr. Set that space.")
-    if not _is_on_surface(shape):
-        if space in _ON_SPHERES:
-            raise InputError(f"{place}: a volume cannot be in {space}. Set its space to mni.")
-        label_numbers(place, shape.labels)
-    elif space == "mni" or (space == "subject" and central is None):
-        cause = "which MNI space has not" if space == "mni" else "and the head has no surfaces"
-        raise InputError(
-            f"{place}: this file holds values by vertex, {cause}. Say which surface it is on, "
-            "with the space fsaverage or fs_lr."
-        )
-    elif space != "subject":
-        file = _surface_file(shape, space, None)
-        if not isinstance(shape, WholeFile):
-            file.chosen(shape.labels)
-
-
-def _surface_file(shape: Shape, space: Space, cortex: Cortex | None) -> SurfaceFile:
-    assert space != "mni"
-    if space != "subject" or cortex is None:
-        return read_surface_file(shape.masks, space, shape.sphere)
-    left, right = np.bincount(cortex.sides).tolist()
-    return read_surface_file(shape.masks, space, own_counts=(left, right))
+    return [shape for shape in shapes if shape.masks and not is_on_surface(shape)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,16 +244,16 @@ class Locator:
     def values(self, signed: SignedMap, points: Floats, space: Space | None = None) -> Floats:
         """Return a map's values at points, with the wanted ones positive and zero for none."""
         space = signed.space or space or self._frames.default_space
-        if _is_on_surface(signed.shape):
-            file = _surface_file(signed.shape, space, self._cortex_for(space))
+        if is_on_surface(signed.shape):
+            file = surface_file(signed.shape, space, self._cortex_for(space))
             return signed.factor * self._from_surface(file, space, points)
         return signed.factor * self._in_head(read_signed_map(signed.file[0]), space).weights(points)
 
     def parcels(self, atlas: MapFile, points: Floats) -> Parcels:
         """Return the parcel of each point."""
         space = atlas.space or self._frames.default_space
-        if _is_on_surface(atlas.shape):
-            file = _surface_file(atlas.shape, space, self._cortex_for(space))
+        if is_on_surface(atlas.shape):
+            file = surface_file(atlas.shape, space, self._cortex_for(space))
             file, names = numbered_parcels(file)
             numbers = self._from_surface(file, space, points)
         else:
@@ -358,9 +319,9 @@ class Locator:
         return region, moved
 
     def _mask(self, shape: Shape, space: Space) -> Region:
-        if _is_on_surface(shape):
+        if is_on_surface(shape):
             cortex = self._cortex_for(space)
-            file = _surface_file(shape, space, cortex)
+            file = surface_file(shape, space, cortex)
             patch = file.patch(cortex, shape.labels)
             self.notes += file.coarseness(patch, shape.labels)
             return patch
