@@ -114,7 +114,7 @@ def test_many_pulses_are_combined_from_few_solves(
     solves = []
     forward = FemResponse.forward
     monkeypatch.setattr("hpcfield.model.field_sources.SPAN_BYTES", span_bytes)
-    monkeypatch.setattr("hpcfield.jobs.stimulation._POSES_PER_TASK", 256)
+    monkeypatch.setattr("hpcfield.jobs.stimulation_tasks.POSES_PER_TASK", 256)
     monkeypatch.setattr(
         FemResponse, "forward", lambda self, some: solves.extend(some) or forward(self, some)
     )

@@ -1,7 +1,4 @@
-"""A subject's given stimulations, measured in regions.
-
-place → estimate → (measure, sample) → conclude
-"""
+"""A subject's given stimulations, measured in regions. `stimulation_tasks` has the tasks."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,21 +7,18 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from hpcfield.analysis.delivered import MEAN, Placed, StimulationResult
-from hpcfield.analysis.pose_figures import locate_on_scalp
+from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.analysis.regional import MEASURES, Patch
-from hpcfield.anatomy.head import Head
-from hpcfield.arrays import A_PER_US, MM, Floats, blocks, in_mm
+from hpcfield.arrays import Floats
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
-from hpcfield.coils.coil import PlacedCoil
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import ComputeError, InputError
+from hpcfield.errors import InputError
 from hpcfield.formats.map_files import map_points
 from hpcfield.formats.poses import count_poses
-from hpcfield.jobs import dosed_files
+from hpcfield.jobs import dosed_files, stimulation_tasks
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coils, resident_subject
 from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, refined_footprint, solver_footprint
@@ -40,14 +34,12 @@ from hpcfield.model.field_sources import (
 )
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.measuring import map_weights, measure_pulses, misplaced, regional_means
-from hpcfield.model.numerical_error import largest
-from hpcfield.model.probes import MapFrames, Probes, Regions, locate_regions, on_fsaverage
-from hpcfield.model.recordings import NO_PLAN, Pulses
+from hpcfield.model.probes import MapFrames, Regions, locate_regions
+from hpcfield.model.recordings import Pulses
 from hpcfield.model.regions import APPROXIMATE
 from hpcfield.model.solving import Solving
-from hpcfield.model.stimulation_error import at_level, estimated_errors, refined_errors
-from hpcfield.model.stimulations import Placer, Stimulations, candidates_round, joined_poses
+from hpcfield.model.stimulation_error import at_level
+from hpcfield.model.stimulations import Placer, Stimulations
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.inputs import FileInput, Input, json_checksum
 from hpcfield.options.stimulations import Statement
@@ -55,13 +47,12 @@ from hpcfield.options.uncertainty import PlacementOptions
 from hpcfield.store import basis, targeting
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import read_result
-from hpcfield.store.stimulations import StoredPoses, map_variable, measured_variables
+from hpcfield.store.stimulations import measured_variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.optimum import SearchResult
 
 STIMULATIONS_STORE = "stimulations.zarr"  # in a participant's folder
 
-_POSES_PER_TASK = 2048
 _MOST_ROWS = 2_000_000  # poses times regions
 # For the plan:
 _NODE_SECONDS = 1.5e-5
@@ -71,6 +62,9 @@ _SPANNING_SOLVES = 100  # that a recording of one site, or the errors round one 
 _REFINED_SHARE = 0.3  # of a refinement's time, which one more block at its last level takes
 _BASIS_BYTES = 2e9
 _MAP_BYTES = 1.3e6  # of one stimulation
+_ROW_BYTES = 400  # of one pose in one region
+_PICTURE_BYTES = 4e5  # of one stimulation
+_SOLVED_FIELD_BYTES = 4e8  # in memory while a block is measured
 
 _regions: LastValue[tuple[list[Patch], list[str]]] = worker_cache()
 _shaped: LastValue[list[Windings]] = worker_cache()
@@ -171,32 +165,41 @@ class StimulationJob(SolvingJob, AccuracyOptions):
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the placing, the estimate, the blocks of poses, the misplaced ones, and the end."""
         overhead = _NODE_SECONDS * sizes["nodes"]
-        place = Task(_place, seconds=0.5 + overhead / 4)
+        place = Task(stimulation_tasks.place, seconds=0.5 + overhead / 4)
         seconds = 0.1 + accuracy_costs.estimate_seconds(self.solver_method, self, sizes["nodes"])
         if self.accuracy:
             seconds = self._refinement_cost(sizes).seconds
-        estimate = Task(_estimate, after=(place,), seconds=seconds)
-        first = [place, estimate, Task(_allocate, scratch=True)]
+        estimate = Task(stimulation_tasks.estimate, after=(place,), seconds=seconds)
+        first = [place, estimate, Task(stimulation_tasks.allocate, scratch=True)]
         work = []
-        for index, rows in enumerate(blocks(sizes["poses"], _POSES_PER_TASK)):
+        for index, rows in enumerate(stimulation_tasks.pose_blocks(sizes)):
             count = rows.stop - rows.start
             seconds = overhead + _POSE_SECONDS * count + self._solve_seconds(sizes, count)
-            work.append(Task(_measure, index, tuple(first), 1 + seconds, scratch=True))
+            work.append(
+                Task(stimulation_tasks.measure, index, tuple(first), 1 + seconds, scratch=True)
+            )
         if self.errors:
             samples = self.errors.samples
             seconds = _SAMPLE_SECONDS * samples + self._solve_seconds(sizes, samples)
-            work += parallel_tasks(_sample, sizes["stimulations"], first, seconds, scratch=True)
-        return [*first, *work, Task(_conclude, after=(*first, *work), seconds=0.5 + overhead / 4)]
+            work += parallel_tasks(
+                stimulation_tasks.sample, sizes["stimulations"], first, seconds, scratch=True
+            )
+        return [
+            *first,
+            *work,
+            Task(stimulation_tasks.conclude, after=(*first, *work), seconds=0.5 + overhead / 4),
+        ]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the solver or the basis, and of the fields that are combined."""
-        disk = 400 * sizes["poses"] * (sizes["regions"] + 1) + 4e5 * sizes["stimulations"]
+        disk: float = _ROW_BYTES * sizes["poses"] * (sizes["regions"] + 1)
+        disk += _PICTURE_BYTES * sizes["stimulations"]
         if self.maps:
             disk += _MAP_BYTES * sizes["stimulations"] * sizes["weightings"]
-        scratch = 4 * disk * len(blocks(sizes["poses"], _POSES_PER_TASK))
+        scratch = 4 * disk * len(stimulation_tasks.pose_blocks(sizes))
         if self.basis and not self.estimate_error:
             return Footprint(WORKER_MEMORY + _BASIS_BYTES, disk, scratch, setup_seconds=3)
-        memory = 4e8 + (SPAN_BYTES if sizes["poses"] > NARROW_BLOCK else 0)
+        memory = _SOLVED_FIELD_BYTES + (SPAN_BYTES if sizes["poses"] > NARROW_BLOCK else 0)
         if self.basis:
             memory = _BASIS_BYTES
         nodes = sizes["nodes"]
@@ -208,7 +211,9 @@ class StimulationJob(SolvingJob, AccuracyOptions):
 
     def restate(self, store: Store) -> None:
         """Give the results under the names, and for the doses, that the study has now."""
-        dosed_files.restate(store, Task(_conclude).name, self.statement, self.errors)
+        dosed_files.restate(
+            store, Task(stimulation_tasks.conclude).name, self.statement, self.errors
+        )
 
     def anatomy(self) -> Anatomy:
         """Return the worker's head, with the cap and the warp that placements need."""
@@ -267,7 +272,7 @@ class StimulationJob(SolvingJob, AccuracyOptions):
     def measured_variables(self, store: Store) -> dict[str, Variable]:
         """Describe the arrays that the tasks fill in the scratch space, but for the maps."""
         quantiles = len(self.errors.quantiles) if self.errors else 0
-        return measured_variables(store.sizes, _POSES_PER_TASK, quantiles)
+        return measured_variables(store.sizes, stimulation_tasks.POSES_PER_TASK, quantiles)
 
     def map_sizes(self) -> dict[str, tuple[str, int]]:
         """Return the dimension and the number of points of each space that is mapped."""
@@ -341,154 +346,3 @@ class StimulationJob(SolvingJob, AccuracyOptions):
                     "region where the basis is valid. Give use_basis = false under [measures]."
                 )
         return notes
-
-
-def _place(job: StimulationJob, store: Store, _: int) -> None:
-    job.check_inputs(store)
-    placer = job.placer(job.optima.poses() if job.optima else {})
-    unfitted = placer.place_all(job.stimulations, job.coils(), job.statement.names)
-    fits = list(map(placer.fitted, job.stimulations.each, unfitted))
-    arrays = joined_poses([pulses for pulses, _ in fits], job.stimulations).variables()
-    if most := max(len(values) for _, values in fits):
-        shapes = [values + [np.nan] * (most - len(values)) for _, values in fits]
-        arrays["deformations"] = constant_variable(
-            shapes, "stimulation deformation", "of a flexible coil, as fitted to the head"
-        )
-    store.add_variables(arrays)
-
-
-def _estimate(job: StimulationJob, store: Store, _: int) -> None:
-    if not (job.accuracy or (job.estimate_error and job.solver_method.estimates_error)):
-        return
-    job.check_inputs(store)
-    poses = StoredPoses.read(store)
-    pulses = [poses.placed(row, job.shaped_coils(store)) for row in poses.middles]
-    regions = job.located_regions()[0]
-    level = None
-    if job.accuracy:
-        level, errors = refined_errors(job.solving(store), pulses, regions, job)
-    else:
-        errors = estimated_errors(job.solving(store), pulses, regions)
-    arrays = targeting.level_variables(level) if level else {}
-    arrays["numerical_error"] = constant_variable(
-        errors, "stimulation region", "relative, of ⟨‖E‖⟩ at the most typical pulse"
-    )
-    store.add_variables(arrays)
-
-
-def _allocate(job: StimulationJob, store: Store, _: int) -> None:
-    arrays = job.measured_variables(store)
-    tasks = len(blocks(store.sizes["poses"], _POSES_PER_TASK))
-    for space, (dimension, count) in job.map_sizes().items():
-        whole = map_variable(store.sizes, dimension, count)
-        arrays[space] = Variable({"task": tasks} | whole.dims, "parts of maps", {"task": 1})
-    store.add_scratch(arrays)
-
-
-def _measure(job: StimulationJob, store: Store, index: int) -> None:
-    job.check_inputs(store)
-    block = blocks(store.sizes["poses"], _POSES_PER_TASK)[index]
-    poses = StoredPoses.read(store)
-    is_needed = poses.tracked & ~poses.is_planned
-    is_needed[poses.plans[poses.plans != NO_PLAN]] = True
-    own = np.flatnonzero(is_needed[block])
-    rows = block.start + own
-    coils = job.shaped_coils(store)
-    pulses = [poses.placed(row, coils) for row in rows]
-    anatomy = job.anatomy()
-    probes = Probes.of(job.located_regions()[0], anatomy, job.cortex, job.maps)
-    weights = map_weights(poses, store.sizes["weightings"])[:, rows]
-    if not job.maps:
-        weights = weights[:0]
-    pictured = np.flatnonzero(np.isin(rows, poses.middles))
-    source = job.field_source(store, probes.patches)
-    found = measure_pulses(source, probes, pulses, weights, pictured)
-
-    for name, values in (("value", found.values), ("share", found.shares)):
-        whole = np.full((block.stop - block.start, *values.shape[1:]), np.nan, values.dtype)
-        whole[own] = values
-        store.write(f"scratch/{name}", whole, block)
-    for row, view in found.views.items():
-        owner = int(poses.owners[rows[row]])
-        store.write("scratch/view", view[None], slice(owner, owner + 1))
-    for space in job.map_sizes():
-        assert job.maps
-        if space == "mni":
-            parts = [probes.in_mni(each) for pair in found.at_voxels for each in pair]
-        else:
-            sums = (each for pair in found.on_sheet for each in pair)
-            parts = [on_fsaverage(each, anatomy, job.cortex, job.maps) for each in sums]
-        shape = (1, *store.shape(f"scratch/{space}")[1:])
-        store.write(f"scratch/{space}", np.reshape(parts, shape), slice(index, index + 1))
-
-
-def _sample(job: StimulationJob, store: Store, index: int) -> None:
-    assert job.errors
-    job.check_inputs(store)
-    poses = StoredPoses.read(store)
-    nominal = poses.placed(poses.middles[index], job.shaped_coils(store))
-    errors = job.errors.drawn_errors()
-    stimulation = job.stimulations.each[index]
-    candidates = candidates_round(
-        nominal.matrix, stimulation, nominal.coil, job.anatomy(), errors.reach
-    )
-    matrices = misplaced(nominal.matrix, candidates, errors)
-    pulses = [PlacedCoil(nominal.coil, matrix, A_PER_US) for matrix in matrices]
-    regions = job.located_regions()[0]
-    means = regional_means(job.field_source(store, regions), regions, pulses)
-    quantiles = np.quantile(means, job.errors.quantiles, axis=1).T
-    statistics = np.column_stack([means.mean(axis=1), means.std(axis=1, ddof=1), quantiles])
-    store.write("scratch/placement", statistics[None], slice(index, index + 1))
-
-
-def _conclude(job: StimulationJob, store: Store, _: int) -> None:
-    job.check_inputs(store)
-    arrays = {}
-    for name, variable in job.measured_variables(store).items():
-        whole = Variable(variable.dims, variable.description, chunk=variable.file)
-        arrays[name] = whole.holding(store.read(f"scratch/{name}"))
-    tasks = range(len(blocks(store.sizes["poses"], _POSES_PER_TASK)))
-    for space, (dimension, count) in job.map_sizes().items():
-        total = np.sum([store.read(f"scratch/{space}", task) for task in tasks], axis=0)
-        arrays[space] = map_variable(store.sizes, dimension, count).holding(
-            total.astype("float16" if space == "mni" else "float32")
-        )
-    poses = StoredPoses.read(store)
-    means = store.read("scratch/value")[poses.tracked & ~poses.is_planned, :, MEAN]
-    if not (means > 0).all():
-        region = job.statement.regions[int((means > 0).all(axis=0).argmin())]
-        raise ComputeError(
-            f"{job.out}: the region '{region}' has no finite field. Check that it lies in the head."
-        )
-    store.add_variables(arrays)
-    placed = [_placed(job, store, row, poses) for row in range(len(poses.middles))]
-    dosed_files.write(store, job.statement, job.errors, placed, _head_figures(job, store))
-
-
-def _placed(job: StimulationJob, store: Store, row: int, poses: StoredPoses) -> Placed:
-    anatomy = job.anatomy()
-    pose = poses.matrices[poses.middles[row]]
-    depth = anatomy.cortex_samples(job.cortex).depth_below(anatomy.scalp, pose)
-    shape = store.read("deformations", row) if store.has("deformations") else np.empty(0)
-    coil = Path(job.stimulations.each[row].coil.source).name
-    described = (coil, in_mm(pose).tolist(), depth / MM)
-    deformations = tuple(shape[np.isfinite(shape)].tolist())
-    if job.landmarks is None:
-        return Placed(*described, deformations=deformations)
-    system = anatomy.scalp_system()
-    site = locate_on_scalp(system, pose, pose[:3, 3], landmarks_given=False)
-    coordinates = (site.nasion_inion, site.left_right, system.handle_deg(pose))
-    return Placed(*described, *coordinates, site.electrode, site.electrode_mm, deformations)
-
-
-def _head_figures(job: StimulationJob, store: Store) -> StimulationResult:
-    """Return a result that has only what no dose changes: the figures of the head and its mesh."""
-    shortfall = job.shortfall(largest(store.read("numerical_error"))) if job.accuracy else ()
-    anatomy = job.anatomy()
-    landmarks = None
-    if job.landmarks:
-        landmarks = "estimated" if job.landmarks.given() is None else "given"
-    if not isinstance(anatomy.head, Head):
-        return StimulationResult({}, (), landmarks)
-    quality = anatomy.registration_quality(job.registration) if job.registration else None
-    return StimulationResult({}, (), landmarks, anatomy.mesh_quality(), quality, shortfall)
