@@ -52,8 +52,8 @@ def run(
         str | None,
         Option(
             metavar="I/N",
-            help="Run only every N-th participant, starting from the I-th. The group and the report "
-            "are left to a later run.",
+            help="Run only every N-th participant, starting from the I-th. The group and the "
+            "report are left to a later run.",
         ),
     ] = None,
     cluster: o.ClusterFile = None,

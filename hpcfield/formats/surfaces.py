@@ -7,8 +7,8 @@ from typing import Any
 from hpcfield.anatomy.surfaces.head import Shell, SurfaceHead, make_surface_head
 from hpcfield.anatomy.tissues import GREY_MATTER, TISSUES, tissue_tag
 from hpcfield.arrays import MM
-from hpcfield.errors import InputError, located, suggest
-from hpcfield.formats.files import read_toml
+from hpcfield.errors import InputError, located
+from hpcfield.formats.files import read_toml, refuse_unknown_keys
 from hpcfield.formats.listing import listed_file
 from hpcfield.formats.surface_mesh import read_surface
 
@@ -76,11 +76,9 @@ def _listing(path: Path) -> tuple[float, list[_Entry]]:
 
 
 def _check_keys(table: dict[str, Any], known: tuple[str, ...]) -> None:
-    for key in table:
-        if key == "unit" and key not in known:
-            raise InputError("`unit` holds for all surfaces. Move it above the first table.")
-        if key not in known:
-            raise InputError(f"the key '{key}' is unknown. {suggest(key, known)}")
+    if "unit" in table and "unit" not in known:
+        raise InputError("`unit` holds for all surfaces. Move it above the first table.")
+    refuse_unknown_keys(table, known)
 
 
 def _entry(table: dict[str, Any], listing: Path) -> _Entry:

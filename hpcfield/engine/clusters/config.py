@@ -71,7 +71,7 @@ class Cluster(Settings):
         "driver",
         "Which jobs SLURM gets: driver is one small job that submits a job for each worker, "
         "allocation is one job that holds all workers, and array is an array with a share of the "
-        "subjects for each job.",
+        "participants for each job.",
     )
     partition: Word | None = option(None, "The partition of the jobs. By default SLURM chooses it.")
     account: Word | None = option(
