@@ -15,7 +15,9 @@ import pytest
 import xarray
 from scipy.spatial import KDTree
 from test_docs import examples
+from trimesh.creation import icosphere
 from viewers import RADIUS_MM, TARGET_MM, MockTracker, ask, fetch, in_sphere, viewing
+from volumes import save_surface
 
 import hpcfield
 from hpcfield.api.viewer.server import ViewServer
@@ -187,6 +189,50 @@ def test_without_its_head_a_basis_is_drawn_as_dots(small_files, tmp_path):
     np.testing.assert_allclose(frame["levels"] * step, np.linalg.norm(field, axis=1), atol=step)
 
 
+@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+def test_a_central_surface_shows_the_field_of_each_vertex(small_files, tmp_path):
+    ball = icosphere(2)
+    points = np.loadtxt(small_files / "points.csv", delimiter=",", skiprows=1)
+    vertices = points[: 2 * len(ball.vertices)]
+    for side, half in zip(("lh", "rh"), np.split(vertices, 2), strict=True):
+        save_surface(tmp_path / f"m2m_a/surfaces/{side}.central.gii", half, ball.faces)
+    shutil.copy(small_files / "head.msh", tmp_path / "m2m_a/a.msh")
+    hpcfield.basis(tmp_path / "m2m_a", rank=8, out=tmp_path / "b")
+    with viewing(tmp_path / "b") as central:
+        scene = ask(central, "scene")
+        frame = ask(central, "frame", **scene["start"])
+    np.testing.assert_allclose(scene["cortex"].reshape(-1, 3), vertices, atol=1e-3)
+    assert len(scene["cortex_faces"]) == 2 * ball.faces.size
+    field = hpcfield.Evaluator(tmp_path / "b", coil="figure8")(frame["matrix_mm"])
+    step = frame["level_step"]
+    np.testing.assert_allclose(frame["levels"] * step, np.linalg.norm(field, axis=1), atol=step)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+def test_a_head_of_surfaces_has_a_cortex_but_no_normals(tmp_path):
+    tables = []
+    for name, radius, inside, outside in [("brain", 70, 0.3, 0.01), ("scalp", 85, 0.01, 0)]:
+        icosphere(3, radius).export(tmp_path / f"{name}.stl")
+        tables.append(
+            f"[[surfaces]]\nfile = '{name}.stl'\ninside = {inside}\noutside = {outside}\n"
+        )
+    (tmp_path / "head.toml").write_text("".join(tables))
+    points = icosphere(3, 67).vertices
+    upper = points[points[:, 2] > 0]
+    hpcfield.basis(tmp_path / "head.toml", solver="bem", points=upper, rank=8, out=tmp_path / "b")
+    with viewing(tmp_path / "b", target_mm=(0, 0, 67), roi_radius_mm=RADIUS_MM) as shells:
+        scene = ask(shells, "scene")
+        (region,) = ask(shells, "frame", **scene["start"])["regions"]
+        with pytest.raises(ValueError, match="no cortical normals"):
+            ask(shells, "optimum", region=0, objective="normal")
+    assert (region["mean"] > 0.3, region["normal"]) == (True, None)
+    vertices = scene["cortex"].reshape(-1, 3)
+    np.testing.assert_allclose(np.linalg.norm(vertices, axis=1), 70, atol=0.01)
+    assert scene["has_value"][vertices[:, 2] > 5].all()
+    assert not scene["has_value"][vertices[:, 2] < -10].any()
+
+
 def report_with(server, words):
     """Wait for a report of the tracker whose status has these words."""
     report = ask(server, "tracker")["report"]
@@ -280,7 +326,7 @@ def test_the_command_from_a_wheel_has_one_port_on_loopback(small_basis, tmp_path
         command = [sys.executable, "-m", "hpcfield", "view", small_basis, *flags]
         with psutil.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
             try:
-                line = process.stderr.readline()
+                line = next(each for each in process.stderr if each.startswith("Open"))
                 port, query = re.fullmatch(r"Open http://127.0.0.1:(\d+)/(\S+)\n", line).groups()
                 page = fetch(int(port), f"/{query}")[1].decode()
                 links = re.findall(r'(?:src|href)="(\w+\.\w+\?[^"]+)', page)

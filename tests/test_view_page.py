@@ -43,7 +43,7 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def server(small_basis, small_files):
+def server(small_basis):
     regions = [{"name": MARKUP, "centre_mm": (35, 10, 44), "radius_mm": RADIUS_MM}]
     with viewing(small_basis, regions=regions, search_radius_mm=8, **REGION) as running:
         yield running
@@ -205,13 +205,14 @@ def test_a_tracker_moves_the_coil(browser, server, small_basis, evaluator):
         wanted = np.linalg.norm(evaluator(pose, 75), axis=1).mean()
         assert number(page, ".mean") == pytest.approx(wanted, abs=0.051)
         assert len(hot_pixels(page)) > 200
+        expect(page.locator("#tracker-status")).to_contain_text("has not changed for")
 
         tracker.send_pose(pose, status="MISSING")
         expect(page.locator(".mean")).to_have_text("–")
         assert len(hot_pixels(page)) == 0
         pose[:3, 3] -= 60 * pose[:3, 2]
         tracker.send_pose(pose)
-        expect(page.locator("#validity")).to_contain_text("too far for this basis")
+        expect(page.locator("#validity")).to_contain_text("over 40 mm from the scalp")
 
         page.uncheck("#follow")
         page.mouse.dblclick(*map(float, MIDDLE))

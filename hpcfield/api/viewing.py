@@ -195,6 +195,7 @@ def view(
     goals = _goals(named, space, chosen)
 
     with ViewServer(options.port) as server:
+        print("Reading the basis and the head.", file=sys.stderr, flush=True)
         scalp = variables.read_scalp(store)
         anatomy, canvas, notes = _head_and_canvas(store, trusted)
         notes += judged(coil_doubts(windings))

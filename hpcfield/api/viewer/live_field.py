@@ -87,6 +87,7 @@ class LiveField:
             "coil": self._coil.name,
             "max_didt_a_per_us": most,
             "didt_a_per_us": self._didt_a_per_us or (most / 2 if most else _USUAL_DIDT),
+            "valid_region": self._basis.attributes["valid_region"],
             "start": self._start(),
             "poses": self._listed_poses(),
         }

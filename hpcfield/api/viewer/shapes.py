@@ -21,6 +21,7 @@ _SPACING_SAMPLES = 1000
 _FEWEST_VERTICES = 100  # that must get a value, or else the points are drawn as dots
 _FOLD_ROUNDS = 30  # of smoothing, after which sulci and gyri are nearly level
 _MOST_ELEMENTS = 20_000  # of a coil, that are drawn
+_WEAK_DIPOLE = 0.2  # of the strongest; weaker ones are not drawn
 _PLATE_MARGIN = 3 * MM
 
 
@@ -99,10 +100,13 @@ def coil_arrays(coil: Coil) -> dict[str, Floats]:
     # A segment's moment is its length times its share of the current, so many turns make it long.
     lengths = np.linalg.norm(halves, axis=1, keepdims=True)
     halves = halves * np.minimum(1, _PLATE_MARGIN / lengths.clip(1e-12))
+    # Dipoles fill a whole grid, and the strong ones show where the windings are.
+    strengths = np.linalg.norm(coil.moments[some], axis=1)
+    is_strong = strengths >= _WEAK_DIPOLE * strengths[is_dipole].max(initial=0)
     margins = _PLATE_MARGIN * np.vstack([np.eye(3), -np.eye(3)])
     padded = (positions[:, None] + margins).reshape(-1, 3)
     return {
         "wires": np.stack([middles - halves, middles + halves], axis=1).reshape(-1, 3),
-        "dipoles": positions[is_dipole],
+        "dipoles": positions[is_dipole & is_strong],
         "plate": padded[ConvexHull(padded).simplices].reshape(-1, 3),
     }

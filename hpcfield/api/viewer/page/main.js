@@ -2,6 +2,7 @@
 "use strict";
 
 const USUAL_MAX_DIDT = 200; // A/µs at the slider's end, if the coil's file states no limit
+const STALE_S = 3; // after which the page says how old a tracked pose is
 const MEASURES = ["mean", "vector_mean", "normal"];
 
 const element = (id) => document.getElementById(id);
@@ -16,6 +17,7 @@ const state = {
   wanted: null, // the newest request for a frame that has not been sent
   isAsking: false,
   report: null, // the tracker's last
+  reportedAt: 0, // when that came, in ms
 };
 
 const isFollowing = () => Boolean(state.report) && element("follow").checked;
@@ -34,15 +36,16 @@ async function request(pose) {
   state.isAsking = true;
   document.body.setAttribute("aria-busy", "true");
   while (state.wanted) {
+    const isPicking = Boolean(state.wanted.picked_mm);
     const asked = { ...state.wanted, picked_mm: state.wanted.picked_mm ?? state.picked };
     state.wanted = null;
     try {
       state.frame = await ask("frame", asked);
       state.picked = asked.picked_mm;
+      if (state.isLost || !isFollowing()) say(""); // A tracker's poses would wipe each message at once.
       state.isLost = isFollowing() && !state.report.matrix_mm;
-      say("");
     } catch (error) {
-      state.isLost = isFollowing();
+      if (!isPicking) state.isLost = isFollowing();
       say(error.message);
     }
     show();
@@ -137,12 +140,21 @@ function addRegionRow(table, name) {
   return row;
 }
 
+function whyInvalid(frame) {
+  const limits = state.scene.valid_region;
+  if (frame.gap_mm < limits.least_gap_mm) {
+    return `The windings are under ${limits.least_gap_mm} mm from the scalp; --hair-mm keeps them further off.`;
+  }
+  if (frame.gap_mm > limits.greatest_gap_mm) {
+    return `The coil is over ${limits.greatest_gap_mm} mm from the scalp.`;
+  }
+  return `The coil is too low on the head, or tilted by over ${limits.greatest_tilt_deg.toFixed(0)}°.`;
+}
+
 function warningAbout(frame) {
   if (!frame) return state.isLost ? "There is no field, because the tracker gives no usable pose." : "";
   if (frame.gap_mm < 0) return "The windings reach into the head, so this field is wrong.";
-  if (!frame.is_valid) {
-    return "The coil is too low, too tilted, too near or too far for this basis. The field may be wrong.";
-  }
+  if (!frame.is_valid) return `The basis may be less accurate here. ${whyInvalid(frame)}`;
   const most = state.scene.max_didt_a_per_us;
   return most && state.didt > most ? "This intensity is more than the stimulator gives." : "";
 }
@@ -185,6 +197,16 @@ async function save() {
 
 // The tracker
 
+/** A tracker may fall silent without closing its connection, so the age of its pose is shown. */
+function showTracker() {
+  if (!state.report) return;
+  const seconds = Math.round((Date.now() - state.reportedAt) / 1000);
+  const isStale = state.report.matrix_mm && seconds >= STALE_S;
+  const age = isStale ? ` Its pose has not changed for ${seconds} s.` : "";
+  element("tracking").hidden = false;
+  element("tracker-status").textContent = state.report.status + age;
+}
+
 function applyReport() {
   if (isFollowing() && state.report.matrix_mm) {
     request({ matrix_mm: state.report.matrix_mm });
@@ -200,14 +222,15 @@ async function followTracker() {
     try {
       const { report } = await ask("tracker", { after: state.report?.number });
       if (!report) return;
+      if (report.number === state.report?.number) continue;
       state.report = report;
+      state.reportedAt = Date.now();
     } catch (error) {
       if (!state.report) return;
       state.report = { status: error.message };
       await new Promise((resume) => setTimeout(resume, 1000));
     }
-    element("tracking").hidden = false;
-    element("tracker-status").textContent = state.report.status;
+    showTracker();
     if (isFollowing()) applyReport();
   }
 }
@@ -277,6 +300,7 @@ async function start() {
     pick: (point) => request({ matrix_mm: state.frame.matrix_mm, picked_mm: point }),
   });
   followTracker();
+  setInterval(showTracker, 1000);
 }
 
 start().catch((error) => say(`The page cannot start. It needs WebGL and its server. ${error.message}`));
