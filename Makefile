@@ -73,7 +73,7 @@ bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
 	$(call scripts,machine release fem basis targeting growth scaling 'fmm facets facets8 sums' \
 		bem 'bem speed full' lu msp 'currents head' cohort 'ordinary cohort recording' \
-		'accuracy $(CACHE)' 'mapping atlas networks fit')
+		'accuracy $(CACHE)' 'mapping atlas networks fit' view)
 
 validate: .venv/tools
 	$(call scripts,reference sphere solvers 'bem accuracy' meshing cortex 'currents phantoms sphere' \
