@@ -105,7 +105,7 @@ class Anatomy:
         return float(head.volumes(np.flatnonzero(head.tags == GREY_MATTER)).sum())
 
     def warp_notes(self, warp: FileInput | None) -> list[str]:
-        """Check a warp against the brain, and return what needs a look."""
+        """Check a warp against the brain, and return the warnings."""
         if warp is None:
             return []
 
@@ -177,7 +177,7 @@ class Anatomy:
         return load_cap(self.cap.path, t1.path if t1 else None) if self.cap else None
 
     def cap_notes(self) -> list[str]:
-        """Check the cap against the scalp, and return what needs a look."""
+        """Check the cap against the scalp, and return the warnings."""
         cap = self.read_cap()
         if cap is None or self.cap is None:
             return []

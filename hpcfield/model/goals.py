@@ -51,7 +51,7 @@ class LocatedGoal:
     goal: Goal
     site: TargetSite
     rows: Ints  # of the goal's points among those of the basis, if it is on one
-    notes: list[str]  # what needs a look in the regions and in the warp
+    notes: list[str]  # the warnings about the regions and the warp
     cortex: CortexValues | None = None  # at all points of the basis, if the hot spot matters
 
 

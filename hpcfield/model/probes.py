@@ -53,7 +53,7 @@ def locate_regions(
     *,
     by_share: bool,
 ) -> tuple[list[Patch], list[str]]:
-    """Find the regions in a head, or among the points of its basis, and what needs a look."""
+    """Find the regions in a head, or among the points of its basis. Also return the warnings."""
     if not regions.each:
         points = anatomy.default_points()
         weights = np.full(len(points), 1 / len(points))

@@ -137,7 +137,7 @@ def _check_meps(place: Path, meps: Floats) -> None:
 def _intensities(
     pulses: Pulses, rows: np.ndarray, coil: Windings, options: MotorMapOptions
 ) -> tuple[Floats, bool, list[str]]:
-    """Return the pulses' dI/dt in A/µs, whether that is known, and what needs a look."""
+    """Return the pulses' dI/dt in A/µs, whether that is known, and the warnings."""
     limit = options.max_didt_a_per_us or (coil.max_didt and coil.max_didt / A_PER_US)
     dose = options.dose.model_copy(update={"max_didt_a_per_us": limit})
     check_limits([dose])

@@ -132,7 +132,7 @@ class LiveField:
         return packed(values, {"levels": np.rint(shown / step).astype(np.uint8)})
 
     def optimum(self, request: OptimumRequest) -> bytes:
-        """Return the best pose for a region, and what needs a look in it."""
+        """Return the best pose for a region, and the warnings about it."""
         targets = self._targets_with(request.picked_mm)
         if request.region >= len(targets):
             raise InputError("there is no such region. Give --target, or pick one on the cortex.")
@@ -142,7 +142,7 @@ class LiveField:
         return packed({"matrix_mm": found.best.matrix, "notes": found.warnings})
 
     def saved(self, request: SaveRequest) -> bytes:
-        """Return a file that holds one pose, and notes on what its format lacks."""
+        """Return a file that holds one pose, and warnings of what its format lacks."""
         pose = rigid_pose(request.matrix_mm)
         didt = np.array([request.didt_a_per_us * A_PER_US])
         with tempfile.TemporaryDirectory() as folder:
