@@ -1,4 +1,4 @@
-"""The manual's commands run as they are written: the tutorial in full, the rest on stand-ins."""
+"""The manual's commands run as they are written, on stand-ins. See also test_tutorial.py."""
 
 import re
 import shlex
