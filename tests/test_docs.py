@@ -109,6 +109,14 @@ def test_the_whole_studies_of_the_manual_are_valid(page):
     assert StudyFile.of_document(ROOT, tomllib.loads(text.replace("{rmt}", "50"))).has_report
 
 
+def test_the_dosing_page_holds_all_that_its_study_needs(tmp_path):
+    (tmp_path / "participants.csv").write_text(*examples("dosing.md", "csv"))
+    (tmp_path / "study.toml").write_text(*examples("dosing.md", "toml"))
+    stores = hpcfield.plan(tmp_path / "study.toml").stores
+    dosed = [store.path.parent.name for store in stores if store.path.stem == "stimulations"]
+    assert dosed == ["sub-01", "sub-02"]
+
+
 @pytest.mark.parametrize(
     ("page", "rest"),
     [
@@ -158,6 +166,7 @@ def site(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_reference_has_the_public_names_the_released_flags_and_the_workflows_keys(site):
     python = (site / "api.html").read_text()
     for name in set(hpcfield.__all__) - {"__version__", "plot"}:
@@ -177,6 +186,7 @@ def test_the_reference_has_the_public_names_the_released_flags_and_the_workflows
             assert f"<code>{key}</code>" in keys, key
 
 
+@pytest.mark.slow
 def test_the_site_loads_nothing_from_the_network(site):
     pages = list(site.rglob("*.html"))
     assert len(pages) > 30
