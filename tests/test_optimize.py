@@ -89,7 +89,7 @@ def test_reciprocal_means_match_the_reference(shared, real_mesh, name):
     anatomy = Anatomy(HeadInput.of(real_mesh(name), {}))
     head = anatomy.head
     goal = GoalInput(target=RegionTable(centre_mm=(-35, -16, 44))).in_head(anatomy).goal
-    currents, _ = from_solves(goal, FemSolver(head), HuygensSurfaces.of(head.scalp))
+    (currents,) = from_solves([goal], FemSolver(head), HuygensSurfaces.of(head.scalp))
     paths = sorted(shared.glob(f"reference/{name}/*.npz"))
     assert paths
     for path in paths:

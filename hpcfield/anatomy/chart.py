@@ -1,7 +1,7 @@
 """Geodesic coordinates on the scalp round one point."""
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+import scipy
 
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, Ints, unit
@@ -32,7 +32,7 @@ class Chart:
             headings = unit(headings - normals * np.sum(headings * normals, axis=1, keepdims=True))
             rings.append(scalp.project(rings[-1] + _STRIDE * headings))
         radii = _STRIDE * np.arange(len(rings))
-        self._rays = RegularGridInterpolator((radii, turns), np.array(rings))
+        self._rays = scipy.interpolate.RegularGridInterpolator((radii, turns), np.array(rings))
 
     def sites(self, offsets: Floats) -> Floats:
         """The points of the scalp, (n, 3), at offsets, (n, 2)."""

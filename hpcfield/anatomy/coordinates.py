@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+import scipy
 from scipy.ndimage import gaussian_filter
 
 from hpcfield.anatomy.registration import MniMap
@@ -94,14 +94,14 @@ class ScalpSystem:
         """(nasion_inion, left_right), (n, 2), of points on the scalp."""
         (_, across, along), angles = self._tables, self._angles(points)
         angles[:, 0] = angles[:, 0].clip(_PLANES[0], _PLANES[-1])
-        shares = RegularGridInterpolator((_PLANES, _TURNS), across)(angles)
+        shares = scipy.interpolate.RegularGridInterpolator((_PLANES, _TURNS), across)(angles)
         return np.column_stack([np.interp(angles[:, 0], _PLANES, along), shares])
 
     @cached_property
-    def _by_coordinates(self) -> RegularGridInterpolator:
+    def _by_coordinates(self) -> "scipy.interpolate.RegularGridInterpolator":
         (sites, across, along), shares = self._tables, _TURNS / np.pi
         even = np.array([between(shares, *row) for row in zip(across, sites, strict=True)])
-        return RegularGridInterpolator((along, shares), even)
+        return scipy.interpolate.RegularGridInterpolator((along, shares), even)
 
     def sites(self, coordinates: Floats) -> Floats:
         along = self._tables[2]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
+import scipy
 from scipy.ndimage import binary_dilation, gaussian_filter
-from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 from hpcfield.anatomy.head import Head
@@ -136,9 +136,15 @@ def fit_template(head: Head, template: Volume) -> MniMap:
         linear = (rises[..., None] * arms[:, None, None]).reshape(-1, 9)
         return np.hstack([linear, 0.05 * rises.reshape(-1, 3)])
 
-    fits = [least_squares(misfit, x, slopes, max_nfev=12) for x in (upright, *turned[:_STARTS])]
+    fits = [
+        scipy.optimize.least_squares(misfit, x, slopes, max_nfev=12)
+        for x in (upright, *turned[:_STARTS])
+    ]
     best = min(fits, key=lambda fit: fit.cost * (_DECISIVE if fit is fits[0] else 1))
-    x, affine = least_squares(misfit, best.x, slopes, ftol=1e-6, max_nfev=30).x, np.eye(4)
+    x, affine = (
+        scipy.optimize.least_squares(misfit, best.x, slopes, ftol=1e-6, max_nfev=30).x,
+        np.eye(4),
+    )
     affine[:3, :3] = x[:9].reshape(3, 3)
     affine[:3, 3] = centre + 0.05 * x[9:] - affine[:3, :3] @ middle
     return MniMap(affine)

@@ -25,6 +25,7 @@ _SPACING = 5.5 * MM
 _MOST_POINTS = 4500  # about; a body larger than a head gets a wider spacing
 _DEPTH = 1.5  # spacings under the scalp
 _HEIGHT = 3.5 * MM
+_SLACK_SHARE = 0.05  # for the sums, whose terms cancel
 _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the currents from cancelling
 
 
@@ -47,18 +48,27 @@ class HuygensSurfaces:
 
         return cls(offset(-_DEPTH * spacing, spacing), offset(_HEIGHT, 0.7 * spacing))
 
-    def potentials(self, currents: Currents) -> Floats:
-        """Σ j/|d| on the shell, (functional, c, 3)."""
-        sums = vector_sums(currents.positions, currents.moments, self.shell, curl=False)
+    def potentials(self, currents: Currents, slack: float = 0) -> Floats:
+        """Σ j/|d| on the shell, (functional, c, 3), of currents that are right to some slack."""
+        sums = vector_sums(
+            currents.positions, currents.moments, self.shell, curl=False, slack=_SLACK_SHARE * slack
+        )
         return sums.transpose(2, 0, 1)
+
+    def prepare(self) -> None:
+        """Factorise the equations of `fit` now, unless that is done."""
+        if not self._factor:
+            normal = dense.gram(self._kernel())
+            normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
+            self._factor.extend(cho_factor(normal.T, overwrite_a=True, check_finite=False))
+
+    def _kernel(self) -> Floats:
+        return 1 / cdist(self.skeleton, self.shell)
 
     def fit(self, on_shell: Floats) -> Currents:
         """The currents on the skeleton that make these potentials."""
-        kernel = 1 / cdist(self.skeleton, self.shell)
-        if not self._factor:
-            normal = dense.gram(kernel)
-            normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
-            self._factor.extend(cho_factor(normal.T, overwrite_a=True, check_finite=False))
+        self.prepare()
+        kernel = self._kernel()
         wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1).astype(np.float64)
         moments = cho_solve(self._factor, dense.product(kernel, wanted), check_finite=False)
         return Currents(self.skeleton, moments.reshape(len(moments), 3, -1).astype(np.float32))

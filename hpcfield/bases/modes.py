@@ -10,10 +10,12 @@ from hpcfield.arrays import Floats
 from hpcfield.bases.huygens import functional_values
 from hpcfield.coils.coil import Coil
 from hpcfield.kernels import dense
+from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents
 
 _NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest: the solver's error, squared
 _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources add a little
+_ERROR_PER_STEP = 12**-0.5  # of rounding, in the mean square
 
 
 def gram(fields: Floats) -> Floats:
@@ -22,26 +24,58 @@ def gram(fields: Floats) -> Floats:
 
 
 def mixing_matrix(
-    products: Floats, n_training: int, rank: int, tolerance: float | None, equalise: bool
+    products: Floats,
+    n_training: int,
+    rank: int,
+    tolerance: float | None,
+    equalise: bool,
+    examples: Floats | None = None,
 ) -> Floats:
     """The matrix, (mode, n_training), that turns training fields into orthonormal modes.
 
-    `products` is the Gram matrix of the training fields followed by held-out ones. `equalise`
-    makes each training field count the same, whatever its size. With a tolerance, the modes end
-    once the mean relative error of the held-out fields is within it.
+    `products` is the Gram matrix of the training fields followed by held-out ones. The modes fit
+    the training fields best, or else some `examples`, (example, n_training), that are combined of
+    them. `equalise` makes each of those count the same, whatever its size. With a tolerance, the
+    modes end once the mean relative error of the held-out fields is within it.
     """
-    norms = np.sqrt(products.diagonal())
-    if not equalise:
-        norms[:n_training] = 1
-    scaled = products / np.outer(norms, norms)
-    values, vectors = np.linalg.eigh(scaled[:n_training, :n_training])
+    training = products[:n_training, :n_training]
+    fitted = np.eye(n_training) if examples is None else examples.astype(np.float64)
+    if equalise:
+        fitted /= np.sqrt(np.sum(fitted @ training * fitted, axis=1, keepdims=True))
+    if examples is not None:  # as few rows with the same inner products
+        fitted = np.linalg.qr(fitted).R
+    values, vectors = np.linalg.eigh(fitted @ training @ fitted.T)
     rank = min(rank, int(np.sum(values > _NEGLIGIBLE * values[-1])))
-    mixing = (vectors[:, ::-1][:, :rank] / np.sqrt(values[::-1][:rank])).T
+    mixing = (vectors[:, ::-1][:, :rank] / np.sqrt(values[::-1][:rank])).T @ fitted
     if tolerance is not None:
-        captured = np.cumsum((mixing @ scaled[:n_training, n_training:]) ** 2, axis=0)
+        held_out = products[:n_training, n_training:] / np.sqrt(products.diagonal()[n_training:])
+        captured = np.cumsum((mixing @ held_out) ** 2, axis=0)
         errors = np.sqrt(np.maximum(0, 1 - captured)).mean(axis=1)
         mixing = mixing[: 1 + np.sum(errors > _MARGIN * tolerance)]
-    return mixing / norms[:n_training]
+    return mixing
+
+
+def rounding_steps(mixing: Floats, products: Floats, n_points: int, error: float) -> Floats:
+    """Return the step to which each mode may be rounded, for a relative error of a typical field.
+
+    `products` is the Gram matrix of the training fields. Each mode may add the same error, so the
+    late ones, which weigh little in any field, take coarse steps. The steps are powers of two, so
+    that the last bits of every number are zeros.
+    """
+    weights = np.sqrt(np.mean((mixing @ products) ** 2 / products.diagonal(), axis=1))
+    error_of_mode = error / np.sqrt(len(weights)) / weights
+    error_of_number = error_of_mode / np.sqrt(3 * n_points)
+    return np.exp2(np.rint(np.log2(error_of_number / _ERROR_PER_STEP))).astype(np.float32)
+
+
+def round_modes(modes: Floats, steps: Floats) -> None:
+    """Round each mode in place to multiples of its step. NaN stays NaN."""
+
+    def round_one(row: int, _: int) -> None:
+        multiples = np.rint(modes[row] / steps[row])
+        modes[row] = multiples * steps[row] + 0  # The sum turns -0 into 0.
+
+    in_parallel(round_one, len(modes), 1)
 
 
 def combine(weights: Floats, fields: Floats) -> Floats:

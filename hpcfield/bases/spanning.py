@@ -31,10 +31,22 @@ class SampledSources:
 
     def span(self, rows: Ints, tolerance: float) -> "Span":
         """Choose among some rows the fewest sources that give all to a relative tolerance."""
+        order, rank = self._pivoted(rows, tolerance)
+        return self._span_of(order[:rank])
+
+    def leading(self, count: int) -> "Span":
+        """Choose so many of all sources that they give the others best."""
+        order, _ = self._pivoted(np.arange(len(self._samples)), 0)
+        return self._span_of(order[:count])
+
+    def _pivoted(self, rows: Ints, tolerance: float) -> tuple[Ints, int]:
+        """Order rows by what each adds to those before, and count those that add enough."""
         products = self._products[np.ix_(rows, rows)]
         norms = np.sqrt(products.diagonal())
         _, order, rank, _ = dpstrf(products / np.outer(norms, norms), tol=tolerance**2)
-        chosen = rows[order[:rank] - 1]
+        return rows[order - 1], rank
+
+    def _span_of(self, chosen: Ints) -> "Span":
         basis, triangle = np.linalg.qr(self._samples[chosen].T.astype(np.float64))
         return Span(chosen, self._points, np.linalg.solve(triangle, basis.T).T)
 

@@ -104,6 +104,11 @@ class Coil:
             grid.correct(points, potential)
         return potential
 
+    def prepare(self) -> None:
+        """Build the table of the potential now, if the coil uses one."""
+        if self.tabulate:
+            _ = self._table
+
     def sampler(self, count: int) -> Callable[[Floats], Floats]:
         """The elements' potential at `count` float32 points, always in the same array."""
         values, near, sums = np.empty((3, count, 3), np.float32)

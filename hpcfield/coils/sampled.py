@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import griddata
+import scipy
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree, QhullError
 from scipy.spatial.distance import cdist
@@ -176,7 +176,9 @@ def _sheet_behind(survey: Survey, count: int) -> Floats:
     low = sheet[:, :2].min(axis=0)
     plane = low + np.ptp(sheet[:, :2], axis=0) * np.random.default_rng(0).random((20 * count, 2))
     with suppress(QhullError):
-        filled = np.column_stack([plane, griddata(sheet[:, :2], sheet[:, 2], plane)])
+        filled = np.column_stack(
+            [plane, scipy.interpolate.griddata(sheet[:, :2], sheet[:, 2], plane)]
+        )
         if not np.isnan(filled[:, 2]).all():
             sheet = filled[~np.isnan(filled[:, 2])]
     return sheet[farthest_points(sheet, count, np.ones(len(sheet)))] - np.array([0, 0, _BEHIND])

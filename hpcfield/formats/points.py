@@ -19,14 +19,14 @@ MAX_COORDINATE_MM = 1e6
 
 def read_points(path: Path) -> Floats:
     """Return points, (n, 3) in m."""
-    points = _read_array(path) if _is_array(path) else _read_rows(path)
+    points = _read_array(path) if is_array(path) else _read_rows(path)
     refuse_metres(path, points)
     return points * MM
 
 
 def count_points(path: Path) -> int:
     """Return about how many points a file holds."""
-    return len(_read_array(path)) if _is_array(path) else count_rows(path)
+    return len(_read_array(path)) if is_array(path) else count_rows(path)
 
 
 def _read_rows(path: Path) -> Floats:
@@ -43,7 +43,8 @@ def _read_rows(path: Path) -> Floats:
     return listed.numbers(POSITION)
 
 
-def _is_array(path: Path) -> bool:
+def is_array(path: Path) -> bool:
+    """Tell whether a file of points is a NumPy array."""
     return path.suffix.lower() == ".npy"
 
 

@@ -3,15 +3,17 @@
 solve → gram → spectrum → modes → (the method's own way to `currents`) → validate
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import blocks
+from hpcfield.arrays import Floats, blocks
 from hpcfield.bases import modes, training
 from hpcfield.bases.validity import ValidRegion
 from hpcfield.coils.coil import PlacedCoil
@@ -19,6 +21,7 @@ from hpcfield.engine.job import Footprint, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import located
 from hpcfield.jobs.resident import resident_subject, stored_scalp
 from hpcfield.jobs.solving import FLOPS, VECTOR_BYTES, PointsJob, solver_footprint
+from hpcfield.kernels.dense import converted
 from hpcfield.model.points import area_variables
 from hpcfield.model.solving import BLOCK
 from hpcfield.options.bases import BasisOptions
@@ -31,6 +34,12 @@ _OVERSAMPLING = 3  # sources solved per mode
 _HELD_OUT = 64
 _PANEL = 8 * basis.POINT_CHUNK  # points per task of the orthogonalisation
 _POOR_ERROR = 0.05  # the mean error that is warned of, unless a tolerance is given
+
+# A rough basis has an error of about half a per cent by its rank. Each of these adds a tenth to it.
+SLACK = 2e-3  # the relative error of its solves
+_ROUNDING = 1.5e-3  # that of a typical field by the rounding of the modes
+_ROUNDED_SHARE = 0.27  # of their size that rounded modes take on the disk
+CANDIDATES = "candidates"  # the size that only a rough basis has
 
 TRAINING_STREAM = 0  # of the random numbers
 _HELD_OUT_STREAM = 1
@@ -76,19 +85,33 @@ class BasisJob(PointsJob, BasisOptions):
         """Return the method's intermediate arrays."""
         return {}
 
-    def first_tasks(self) -> list[Task]:
+    def first_tasks(self, sizes: Sizes) -> list[Task]:
         """List what must be done before the training sources exist."""
         return []
 
-    @property
-    def training_count(self) -> int:
-        """The number of training sources, which fill whole blocks."""
-        return BLOCK * len(blocks(_OVERSAMPLING * self.rank, BLOCK))
+    def training_count(self, sizes: Sizes) -> int:
+        """Return the number of training sources that are solved, which fill whole blocks."""
+        return whole_blocks(_OVERSAMPLING * self.rank)
 
-    @property
-    def source_count(self) -> int:
-        """The number of sources that are solved: those for training, then the held-out ones."""
-        return self.training_count + _HELD_OUT
+    def source_count(self, sizes: Sizes) -> int:
+        """Count the sources that are solved: those for training, then the held-out ones."""
+        return self.training_count(sizes) + _HELD_OUT
+
+    def method_sizes(self, points: int) -> Sizes:
+        """Return what the method adds to the sizes of a basis of so many points."""
+        return {}
+
+    def examples(self, store: Store) -> Floats | None:
+        """Return the sources that the modes should fit, if those are not just the solved ones.
+
+        Each row has the weights that combine the solved sources into one.
+        """
+        return None
+
+    def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
+        """Estimate the nodes, the points and the method's own sizes."""
+        sizes = super().estimate_sizes(upstream)
+        return {**sizes, **self.method_sizes(sizes["points"])}
 
     @classmethod
     def made(cls, store: Store) -> bool:
@@ -130,21 +153,22 @@ class BasisJob(PointsJob, BasisOptions):
             ),
         }
         sizes = {"nodes": self.head.count_nodes(), "points": len(points)}
+        sizes |= self.method_sizes(len(points))
         attributes = {"valid_region": basis.region_attribute(ValidRegion.of(anatomy.scalp))}
         return Layout(sizes, arrays, attributes, notes)
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the tasks that all methods share, round the method's own."""
         panels = len(blocks(sizes["points"], _PANEL))
-        panel_seconds = 6 * min(sizes["points"], _PANEL) * self.source_count**2 / FLOPS
-        block_count = len(blocks(self.source_count, BLOCK))
+        panel_seconds = 6 * min(sizes["points"], _PANEL) * self.source_count(sizes) ** 2 / FLOPS
+        block_count = len(blocks(self.source_count(sizes), BLOCK))
         block_seconds = self.block_seconds(sizes) + 0.2
 
-        first = self.first_tasks()
+        first = self.first_tasks(sizes)
         allocate = [Task(_allocate, scratch=True)]
         solve = parallel_tasks(_solve, block_count, allocate + first, block_seconds, scratch=True)
-        for_training = solve[: len(blocks(self.training_count, BLOCK))]
-        held_out = solve[self.training_count // BLOCK :]
+        for_training = solve[: len(blocks(self.training_count(sizes), BLOCK))]
+        held_out = solve[self.training_count(sizes) // BLOCK :]
         gram = parallel_tasks(_gram, panels, solve + allocate, panel_seconds, scratch=True)
         spectrum = parallel_tasks(_spectrum, 1, gram, 0.3)
         combine = parallel_tasks(_modes, panels, spectrum + for_training, panel_seconds)
@@ -156,14 +180,17 @@ class BasisJob(PointsJob, BasisOptions):
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the solver, of a panel, and of the stored fields."""
         field = VECTOR_BYTES * sizes["points"]
-        panel = VECTOR_BYTES * min(sizes["points"], _PANEL) * (self.source_count + 3 * self.rank)
-        mode = field + VECTOR_BYTES * _USUAL_SKELETON
+        panel = (
+            VECTOR_BYTES * min(sizes["points"], _PANEL) * (self.source_count(sizes) + 3 * self.rank)
+        )
+        rough = is_rough(sizes)
+        mode = field * (_ROUNDED_SHARE if rough else 1) + VECTOR_BYTES * _USUAL_SKELETON
         return solver_footprint(
             self.solver_method,
             sizes["nodes"],
             memory=max(panel, 4e8, 3 * BLOCK * field),
             disk=mode * self.rank + 3 * field + 3 * sizes["nodes"],
-            scratch=field * self.source_count,
+            scratch=field * self.source_count(sizes) / (2 if rough else 1),
         )
 
     def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
@@ -174,12 +201,32 @@ class BasisJob(PointsJob, BasisOptions):
 
     def sources(self, store: Store, rows: slice) -> list[PlacedCoil]:
         """Return some of the sources. The held-out coils follow those for training."""
+        count = self.training_count(store.sizes)
         return [
             self.training_source(store, row)
-            if row < self.training_count
-            else self.random_coil(store, _HELD_OUT_STREAM, row - self.training_count)
+            if row < count
+            else self.random_coil(store, _HELD_OUT_STREAM, row - count)
             for row in range(rows.start, rows.stop)
         ]
+
+
+def whole_blocks(sources: float) -> int:
+    """Round a number of sources up to whole blocks."""
+    return BLOCK * math.ceil(sources / BLOCK)
+
+
+def is_rough(sizes: Sizes) -> bool:
+    """Tell whether a basis is solved and stored only as precisely as its rank deserves."""
+    return CANDIDATES in sizes
+
+
+def _scratch_type(store: Store) -> str:
+    return "float16" if is_rough(store.sizes) else "float32"
+
+
+def _read_fields(store: Store, sources: slice, points: slice) -> Floats:
+    fields = store.read("scratch/fields", sources, points)
+    return converted(fields, np.float32)
 
 
 def _panels(store: Store) -> list[slice]:
@@ -188,11 +235,12 @@ def _panels(store: Store) -> list[slice]:
 
 def _allocate(job: BasisJob, store: Store, _: int) -> None:
     points = store.sizes["points"]
-    sources = job.source_count
+    sources = job.source_count(store.sizes)
     fields = Variable(
         {"source": sources, "point": points, "xyz": 3},
         "E of each source",
         file={"source": BLOCK, "point": min(_PANEL, points)},
+        dtype=_scratch_type(store),
     )
     gram = Variable(
         {"panel": len(_panels(store)), "source": sources, "other": sources},
@@ -204,45 +252,58 @@ def _allocate(job: BasisJob, store: Store, _: int) -> None:
 
 
 def _solve(job: BasisJob, store: Store, index: int) -> None:
-    rows = blocks(job.source_count, BLOCK)[index]
-    fields = job.response(store).forward(job.sources(store, rows))
-    store.write("scratch/fields", fields, rows)
+    rows = blocks(job.source_count(store.sizes), BLOCK)[index]
+    is_training = rows.start < job.training_count(store.sizes)
+    slack = (SLACK if is_training else SLACK / 2) if is_rough(store.sizes) else 0
+    fields = job.response(store).forward(job.sources(store, rows), slack)
+    store.write("scratch/fields", converted(fields, _scratch_type(store)), rows)
 
 
 def _gram(_: BasisJob, store: Store, index: int) -> None:
-    fields = store.read("scratch/fields", slice(None), _panels(store)[index])
+    fields = _read_fields(store, slice(None), _panels(store)[index])
     store.write("scratch/gram", modes.gram(fields), index)
 
 
 def _spectrum(job: BasisJob, store: Store, _: int) -> None:
     products = store.read("scratch/gram").sum(axis=0)
+    count = job.training_count(store.sizes)
+    rough = is_rough(store.sizes)
     mixing = modes.mixing_matrix(
-        products, job.training_count, job.rank, job.tolerance, job.equalise
+        products, count, job.rank, job.tolerance, job.equalise, job.examples(store)
     )
-    points = store.sizes["points"]
-    skeleton = store.shape("skeleton_mm")[0]
     description = "the modes in terms of the training fields"
+    arrays = {"mixing": constant_variable(mixing, "mode source", description)}
+    points = store.sizes["points"]
+    if rough:
+        steps = modes.rounding_steps(mixing, products[:count, :count], points, _ROUNDING)
+        arrays["rounding_step"] = constant_variable(
+            steps, "mode", "of which its values are multiples"
+        )
+    skeleton = store.shape("skeleton_mm")[0]
+    per_file = min(_PANEL // 2, points)
     store.add_variables(
-        {"mixing": constant_variable(mixing, "mode source", description)}
-        | basis.mode_variables(len(mixing), points, min(_PANEL // 2, points), skeleton)
+        arrays | basis.mode_variables(len(mixing), points, per_file, skeleton, rounded=rough)
     )
 
 
 def _modes(job: BasisJob, store: Store, index: int) -> None:
     panel = _panels(store)[index]
-    fields = store.read("scratch/fields", slice(job.training_count), panel)
-    store.write("modes", modes.combine(store.read("mixing"), fields), slice(None), panel)
+    fields = _read_fields(store, slice(job.training_count(store.sizes)), panel)
+    combined = modes.combine(store.read("mixing"), fields)
+    if is_rough(store.sizes):
+        modes.round_modes(combined, store.read("rounding_step"))
+    store.write("modes", combined, slice(None), panel)
 
 
 def _validate(job: BasisJob, store: Store, _: int) -> None:
     """Evaluate the held-out sources as a sweep would, from the stored arrays."""
-    held_out = slice(job.training_count, job.source_count)
+    held_out = slice(job.training_count(store.sizes), job.source_count(store.sizes))
     currents = basis.read_currents(store)
     dadt = np.array([source.dadt(currents.positions) for source in job.sources(store, held_out)])
     weights = np.tensordot(dadt, currents.moments)
     squares = np.zeros((2, _HELD_OUT))
     for panel in _panels(store):
-        exact = store.read("scratch/fields", held_out, panel)
+        exact = _read_fields(store, held_out, panel)
         fields = modes.combine(weights, store.read("modes", slice(None), panel))
         squares += modes.squared_errors(fields, exact)
     store.write("error", np.sqrt(squares[0] / squares[1]))

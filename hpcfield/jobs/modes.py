@@ -3,19 +3,36 @@
 import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import MM, blocks
+from hpcfield.arrays import MM, Floats, blocks
 from hpcfield.bases import training
 from hpcfield.bases.huygens import HuygensSurfaces
+from hpcfield.bases.spanning import SampledSources
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import Sizes, Task, parallel_tasks
-from hpcfield.jobs.basis import TRAINING_STREAM, BasisJob, Stages
+from hpcfield.jobs.basis import (
+    CANDIDATES,
+    SLACK,
+    TRAINING_STREAM,
+    BasisJob,
+    Stages,
+    is_rough,
+    whole_blocks,
+)
 from hpcfield.jobs.resident import stored_scalp
 from hpcfield.model.solving import BLOCK
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
+_FEWEST_ROUGH_POINTS = 50_000
+_MOST_ROUGH_RANK = 384
+_LEAST_ROUGH_TOLERANCE = 0.005
+_CANDIDATES_PER_MODE = 6
+_CHOSEN_PER_MODE = 1.75  # These give as good a basis as three per mode that are taken at random.
+_CANDIDATE_SECONDS = 3e-3
+
 _noise_sites = worker_cache()
+_chosen = worker_cache()
 
 
 class ModesJob(BasisJob):
@@ -24,10 +41,30 @@ class ModesJob(BasisJob):
     equalise = True
     description = "modes (Hasan et al. 2025)"
 
-    @property
-    def training_count(self) -> int:
-        """The number of training sources. White noise needs only one for each mode."""
-        return self.rank if self.training == "noise" else super().training_count
+    def method_sizes(self, points: int) -> Sizes:
+        """Make a basis rough if it is as large as a cortex, and of the usual precision."""
+        is_usual = self.rank <= _MOST_ROUGH_RANK and (self.tolerance or 1) >= _LEAST_ROUGH_TOLERANCE
+        if self.training == "coils" and points >= _FEWEST_ROUGH_POINTS and is_usual:
+            return {CANDIDATES: whole_blocks(_CANDIDATES_PER_MODE * self.rank)}
+        return {}
+
+    def training_count(self, sizes: Sizes) -> int:
+        """Return the number of training sources. White noise needs only one for each mode."""
+        if self.training == "noise":
+            return self.rank
+        if is_rough(sizes):
+            return whole_blocks(_CHOSEN_PER_MODE * self.rank)
+        return super().training_count(sizes)
+
+    def first_tasks(self, sizes: Sizes) -> list[Task]:
+        """List the choice of the coils that are solved, if there are more candidates."""
+        if is_rough(sizes):
+            return [Task(_choose, seconds=_CANDIDATE_SECONDS * sizes[CANDIDATES])]
+        return []
+
+    def examples(self, store: Store) -> Floats | None:
+        """Return all candidates in terms of the chosen ones, if there are such."""
+        return store.read("candidate_weights") if is_rough(store.sizes) else None
 
     def method_variables(self, scalp: Scalp) -> dict[str, Variable]:
         """Return the two surfaces between which the currents are fitted."""
@@ -49,6 +86,8 @@ class ModesJob(BasisJob):
     def training_source(self, store: Store, row: int) -> PlacedCoil:
         """Return a random coil, or a layer of random dipoles."""
         if self.training == "coils":
+            if is_rough(store.sizes):
+                row = int(_chosen.get(store.key, lambda: store.read("chosen"))[row])
             return self.random_coil(store, TRAINING_STREAM, row)
         sites = _noise_sites.get(store.key, lambda: training.noise_sites(stored_scalp(store)))
         return training.white_noise(sites, np.random.default_rng([self.seed, TRAINING_STREAM, row]))
@@ -62,6 +101,23 @@ class ModesJob(BasisJob):
         return adjoint + parallel_tasks(_fit, 1, adjoint, 3)
 
 
+def _choose(job: ModesJob, store: Store, _: int) -> None:
+    """Choose the random coils of which all others can best be combined."""
+    rows = np.arange(store.sizes[CANDIDATES])
+    coils = [job.random_coil(store, TRAINING_STREAM, row) for row in rows.tolist()]
+    sampled = SampledSources(coils, stored_scalp(store))
+    span = sampled.leading(job.training_count(store.sizes))
+    weights = sampled.weights(span, rows).astype(np.float32)
+    store.add_variables(
+        {
+            "chosen": constant_variable(span.chosen, "source", "which candidate it is"),
+            "candidate_weights": constant_variable(
+                weights, "candidate source", "each random coil in terms of those that were solved"
+            ),
+        }
+    )
+
+
 def _surfaces(store: Store) -> HuygensSurfaces:
     return HuygensSurfaces(store.read("skeleton_mm") * MM, store.read("shell_mm") * MM)
 
@@ -71,7 +127,9 @@ def _adjoint(job: ModesJob, store: Store, index: int) -> None:
     if rows.start >= store.shape("modes")[0]:  # the tolerance asked for fewer modes
         return
     modes = np.nan_to_num(store.read("modes", rows), copy=False)
-    potentials = _surfaces(store).potentials(job.response(store).adjoint(modes))
+    slack = SLACK if is_rough(store.sizes) else 0
+    currents = job.response(store).adjoint(modes, slack)
+    potentials = _surfaces(store).potentials(currents, slack)
     missing = rows.stop - rows.start - len(potentials)
     store.write("scratch/potentials", np.pad(potentials, ((0, missing), (0, 0), (0, 0))), rows)
 

@@ -24,15 +24,14 @@ class MspJob(BasisJob):
     description = "magnetic dipoles (Daneshzand et al. 2021)"
     method: Literal["msp"] = "msp"
 
-    @property
-    def training_count(self) -> int:
-        """The number of training sources, of which there are no more than dipoles."""
-        return min(super().training_count, self.dipoles)
+    def training_count(self, sizes: Sizes) -> int:
+        """Return the number of training sources, of which there are no more than dipoles."""
+        return min(super().training_count(sizes), self.dipoles)
 
     def method_variables(self, scalp: Scalp) -> dict[str, Variable]:
         """Return the dipoles' sites, and the points at which coils are matched."""
         dipoles = DipoleBasis.of(scalp, ValidRegion.of(scalp), self.dipoles // 3)
-        dims = {"source": self.training_count, "site": len(dipoles.sites), "xyz": 3}
+        dims = {"source": self.training_count({}), "site": len(dipoles.sites), "xyz": 3}
         return {
             "skeleton_mm": constant_variable(
                 dipoles.matching / MM, "skeleton xyz", "sites of `currents`"
@@ -43,7 +42,7 @@ class MspJob(BasisJob):
             "mixtures": Variable(dims, "the dipoles' moments in each source that was solved"),
         }
 
-    def first_tasks(self) -> list[Task]:
+    def first_tasks(self, sizes: Sizes) -> list[Task]:
         """List the compression of the dipoles."""
         return [Task(_compress, seconds=15 * self.dipoles**3 / FLOPS)]
 
@@ -64,11 +63,11 @@ def _dipoles(store: Store) -> DipoleBasis:
 
 
 def _compress(job: MspJob, store: Store, _: int) -> None:
-    store.write("mixtures", _dipoles(store).mixtures(job.training_count))
+    store.write("mixtures", _dipoles(store).mixtures(job.training_count(store.sizes)))
 
 
 def _match(job: MspJob, store: Store, _: int) -> None:
-    solved = slice(job.training_count)
+    solved = slice(job.training_count(store.sizes))
     products = store.read("scratch/gram", slice(None), solved, solved).sum(axis=0)
     in_modes = products @ store.read("mixing").T
     store.write("currents", _dipoles(store).matcher(store.read("mixtures")) @ in_modes)

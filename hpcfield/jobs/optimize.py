@@ -31,6 +31,7 @@ from hpcfield.formats.pose_table import poses_csv
 from hpcfield.jobs.provenance import head_behind
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coil, resident_subject, stored_scalp
+from hpcfield.jobs.shared_solves import shared_currents
 from hpcfield.jobs.solving import (
     NARROW_BLOCK,
     VECTOR_BYTES,
@@ -49,8 +50,8 @@ from hpcfield.model.searching import (
     BASIS_NOT_REFINED,
     NEEDS_BASIS,
     POSITIONS_PER_BLOCK,
+    currents_from_solves,
     reciprocity_from_basis,
-    reciprocity_from_solves,
     with_errors_estimated,
     with_hot_spot,
     with_mean_checked,
@@ -85,12 +86,13 @@ class OptimizeJob(SolvingJob, SearchOptions):
     kind = "optimize"
     result_type = SearchResult
     always_keyed = frozenset({"head", "basis"})
-    never_keyed = frozenset({"checks_mean"})
+    never_keyed = frozenset({"checks_mean", "companions"})
     head: HeadInput | None = None
     basis: StoreInput | None = None
     coil: CoilInput
     goal: GoalInput
     checks_mean: bool = True  # A study leaves that to its solve of the best pose.
+    companions: tuple[str, ...] = ()  # the stores beside it, of other targets in the same head
 
     @model_validator(mode="after")
     def _has_the_fields_it_needs(self) -> Self:
@@ -259,7 +261,13 @@ def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
             store.add_variables(
                 targeting.level_variables(refined.level) | targeting.error_variables(refined.errors)
             )
-        currents, objective = reciprocity_from_solves(goal, setting, solving)
+        if job.companions and not job.accuracy and job.solver_method.has_independent_columns:
+            others = [job.out.with_name(name) for name in job.companions]
+            key = job.head.fingerprint(), repr(job.solver_method)
+            currents = shared_currents(goal, others, setting, solving, key)
+        else:
+            (currents,) = currents_from_solves([goal], setting, solving)
+        objective = goal.functionals()[1]
     store.add_variables(targeting.reciprocal_variables(currents, objective))
     # From the stored currents, as on any other worker, so that results do not depend on workers.
     landscape = Landscape(setting, basis.read_currents(store), objective)

@@ -11,6 +11,7 @@ from hpcfield.formats.points import read_points
 from hpcfield.formats.poses import count_poses
 from hpcfield.jobs.resident import resident_coil, resident_subject
 from hpcfield.jobs.solving import VECTOR_BYTES, PointsJob, refined_footprint, solver_footprint
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model import accuracy_costs
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.datasets import error_variable
@@ -107,6 +108,8 @@ def _solve(job: SimulateJob, store: Store, index: int) -> None:
     coil = resident_coil(job.coil)
     solving = job.solving_subject(store, job.head).solving
     errors = np.full(len(matrices), np.nan)
+    if not job.accuracy:
+        meanwhile(lambda: job.response(store), coil.prepare)
     if job.accuracy:
         points = variables.read_points(store)
         fields, errors = refined_at_points(solving, coil, matrices, didt, points, job)

@@ -5,6 +5,7 @@ BLAS keeps to one thread, and products are cut into fixed pieces here.
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcfield.arrays import Floats
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
@@ -21,6 +22,19 @@ def product(left: Floats, right: Floats) -> Floats:
 
     with single_threaded_blas():
         in_parallel(multiply, right.shape[1], min(8192, max(256, right.shape[1] // 8)))
+    return out
+
+
+def converted(values: Floats, dtype: DTypeLike) -> Floats:
+    """Return values in another precision, whose conversion is slow for half precision."""
+    if values.dtype == dtype:
+        return values
+    out = np.empty(values.shape, dtype)
+
+    def convert(start: int, stop: int) -> None:
+        out[start:stop] = values[start:stop]
+
+    in_parallel(convert, len(values), 8)
     return out
 
 

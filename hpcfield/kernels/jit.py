@@ -1,17 +1,28 @@
 """How kernels are compiled: for this CPU, cached on disk, and free of the GIL."""
 
 import hashlib
+import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from uuid import uuid4
+from zipfile import BadZipFile
 
 import numba
+import numpy as np
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_ANNOUNCEMENT = (
+    "Compiling numerical kernels for this processor. This takes some seconds, and later runs use "
+    "them again."
+)
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 
 
@@ -42,6 +53,55 @@ def inlined(function: F) -> F:
     return cast(F, make_dispatcher(function))
 
 
+def kept_on_disk(function: Callable[..., list[NDArray[Any]]]) -> Callable[..., list[NDArray[Any]]]:
+    """Keep the arrays that a function makes of some numbers where the compiled kernels are kept."""
+
+    @wraps(function)
+    def kept(*numbers: float) -> list[NDArray[Any]]:
+        try:
+            name = repr((function.__name__, numbers, _checksum_behind(function)))
+            folder = Path(FunctionCache(function).cache_path)
+        except (RuntimeError, AttributeError, OSError):
+            return function(*numbers)
+        path = folder / f"{function.__name__}-{hashlib.sha256(name.encode()).hexdigest()[:16]}.npz"
+        with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as stream:
+            return list(np.load(stream, allow_pickle=False).values())
+        arrays = function(*numbers)
+        draft = path.with_suffix(f".{uuid4().hex}.npz")
+        with suppress(OSError):  # A full disk only costs the next run some time.
+            try:
+                np.savez(draft, *arrays)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+        return arrays
+
+    return kept
+
+
+class _Announcer(event.Listener):
+    """Says once that kernels are being compiled, which they are not if all are on the disk."""
+
+    is_due = True
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if self.is_due and module.startswith("hpcfield."):
+            self.is_due = False
+            logging.getLogger("hpcfield").warning(_ANNOUNCEMENT)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def _checksum_behind(function: Callable[..., Any]) -> str:
+    source = Path(function.__code__.co_filename)
+    return _sources_checksum(source, source.parents[function.__module__.count(".")])
+
+
 def _enable_shared_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """Cache a kernel under the checksum of all the source that can be compiled into it.
 
@@ -51,9 +111,7 @@ def _enable_shared_cache(compiled: Any, function: Callable[..., Any]) -> None:
     files = compiled._cache._cache_file
     for name in ("_source_stamp", "_data_name", "_save_data", "_save_index", "_load_index"):
         getattr(files, name)
-    source = Path(function.__code__.co_filename)
-    root = source.parents[function.__module__.count(".")]
-    files._source_stamp = _sources_checksum(source, root)
+    files._source_stamp = _checksum_behind(function)
     files.__class__ = _shared_cache_files()
 
 

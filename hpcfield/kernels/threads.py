@@ -5,13 +5,16 @@ Work is cut into pieces that do not depend on the number of threads, so neither 
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController, threadpool_limits
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 _pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="hpcfield")
 _count: int = numba.config.NUMBA_NUM_THREADS
@@ -62,6 +65,31 @@ def in_parallel(function: Callable[..., None], count: int, size: int, *args: Any
     finally:
         for helper in helpers:
             helper.result()
+
+
+def meanwhile(main: Callable[[], T], other: Callable[[], U]) -> tuple[T, U]:
+    """Return the results of two calls, of which the other fills the gaps that the main one leaves.
+
+    The main one may use all threads itself, and its error comes first. The other must not wait for
+    anything that the caller holds.
+    """
+
+    def on_one_thread() -> U:
+        _state.busy = True
+        try:
+            return other()
+        finally:
+            _state.busy = False
+
+    with single_threaded_blas():  # Either call could otherwise lift the limit for both.
+        if _count == 1 or getattr(_state, "busy", False):
+            return main(), other()
+        started = _pool.submit(on_one_thread)
+        try:
+            result = main()
+        finally:
+            wait([started])
+    return result, started.result()
 
 
 def side_by_side(*calls: Callable[[], Any]) -> list[Any]:

@@ -14,7 +14,8 @@ from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surfa
 from hpcfield.anatomy.tissues import tissue_tag
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError, located
-from hpcfield.formats.points import count_points, read_points
+from hpcfield.formats.points import count_points, is_array, read_points
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import CentralSurface
 from hpcfield.model.heads import AnyHead, HeadInput
@@ -76,20 +77,21 @@ def estimate_points(points: PointsInput) -> int:
 
 def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[str]]:
     """Return the points, (n, 3), and a warning if some lie outside the head."""
-    head = anatomy.head
-    if points is None:
-        return anatomy.default_points(), []
     if isinstance(points, FileInput):
         name = str(points.path)
-        positions = read_points(points.path)
+        positions = _read_with_head(points.path, anatomy)
+    elif points is None:
+        return anatomy.default_points(), []
     elif cortex := _cortex_of(points, anatomy):
         name = points.name if isinstance(points, CentralSurface) else _CORTEX
         positions = anatomy.in_grey_matter(cortex.vertices)
     else:
         assert isinstance(points, SurfacePoints)
         name = points.text
+        head = anatomy.head
         with located(anatomy.source.source):
             positions = points.in_head(head)
+    head = anatomy.head
     outside = np.flatnonzero(~head.contains(positions))
     if len(outside) == len(positions):
         low = np.round(head.scalp.vertices.min(axis=0) / MM).tolist()
@@ -104,6 +106,14 @@ def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[
         f"{name}: {len(outside)} of {len(positions)} points are outside the head, first point "
         f"{outside[0] + 1}. Their field is NaN."
     ]
+
+
+def _read_with_head(path: Path, anatomy: Anatomy) -> Floats:
+    """Read points. A table of them takes long enough to be read while the head is."""
+    if is_array(path):
+        return read_points(path)
+    _, positions = meanwhile(lambda: anatomy.head, lambda: read_points(path))
+    return positions
 
 
 def names_cortex(points: object) -> bool:

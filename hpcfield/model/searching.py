@@ -1,7 +1,7 @@
 """A search in memory, and its first step, which the tasks of an optimisation share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from hpcfield.coils.coil import PlacedCoil
 from hpcfield.conventions import SCORES
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
+from hpcfield.kernels.simd import WIDTHS
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.optimum import Optimum, as_optimum
@@ -26,6 +28,7 @@ from hpcfield.model.search_error import refined_for, target_errors, with_errors
 from hpcfield.model.solving import Solving
 from hpcfield.options.search import SearchOptions
 from hpcfield.solvers.contract import Currents, Solver
+from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store import basis as basis_store
 from hpcfield.store.store import Store
 from hpcfield.targeting import reciprocity
@@ -35,6 +38,7 @@ from hpcfield.targeting.optimum import SearchResult, find_optimum
 from hpcfield.targeting.target_site import cancelling_mean
 
 POSITIONS_PER_BLOCK = 1024  # that are mapped at once
+_WIDE_BLOCK = WIDTHS[-2] + 1  # the fewest solves that take all lanes
 _WIDE = 15 * MM  # a target's root-mean-square radius, from which its field may turn much
 NEEDS_BASIS = "mean-magnitude, hot spots and regions to avoid need the field at every point."
 BASIS_NOT_REFINED = (
@@ -43,12 +47,20 @@ BASIS_NOT_REFINED = (
 )
 
 
-def reciprocity_from_solves(
-    goal: Goal, setting: Setting, solving: Solving
-) -> tuple[Currents, Objective]:
-    """Find a goal's reciprocal currents by three or four adjoint solves."""
+def currents_from_solves(
+    goals: Sequence[Goal], setting: Setting, solving: Solving
+) -> list[Currents]:
+    """Find the reciprocal currents of goals, by three or four adjoint solves for each."""
     surfaces = solving.anatomy.huygens_surfaces(setting.scalp)
-    return reciprocity.from_solves(goal, solving.solver(), surfaces)
+
+    def prepare_rest() -> None:
+        surfaces.prepare()
+        setting.coil.prepare()
+
+    solver, _ = meanwhile(solving.solver, prepare_rest)
+    # Narrow blocks round differently, and a goal must get the same currents alone as in company.
+    may_share = solving.method.has_independent_columns and isinstance(solver, FemSolver)
+    return reciprocity.from_solves(goals, solver, surfaces, _WIDE_BLOCK if may_share else 0)
 
 
 def reciprocity_from_basis(
@@ -150,7 +162,8 @@ def search_in_memory(
         setting = Setting(space, anatomy.scalp, coil, goal.centre)
         if refined := refined_for(goal, setting, solving, options):
             solving = solving.at_level(goal.points, refined.level)
-        currents, objective = reciprocity_from_solves(goal, setting, solving)
+        (currents,) = currents_from_solves([goal], setting, solving)
+        _, objective = goal.functionals()
     landscape = Landscape(setting, currents, objective)
     offsets = space.offsets
     parts = [landscape.map(offsets[rows]) for rows in blocks(len(offsets), POSITIONS_PER_BLOCK)]

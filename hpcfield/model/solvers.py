@@ -68,6 +68,7 @@ class Method(Settings):
     description: ClassVar[str]  # for a paper's methods
     takes_surfaces: ClassVar[bool] = False
     estimates_error: ClassVar[bool] = False
+    has_independent_columns: ClassVar[bool] = False  # to the last bit, in blocks of one width
     first_reach: ClassVar[float | None] = None  # of the second order, if it refines to an accuracy
     path_options: ClassVar[frozenset[str]] = frozenset()  # those that name a folder
     remedy: ClassVar[str] = "use fewer points or poses, or a coarser mesh"  # if it does not fit
@@ -116,6 +117,7 @@ class Fem(Method):
     memory = 2600
     description = "first-order finite elements"
     estimates_error = True
+    has_independent_columns = True
     first_reach = FIRST_REACH
     tolerance: Number = option(TOLERANCE, "The relative residual.", **_TOLERANCES)
     recovery: bool = option(False, "Smooth the field within each tissue.")

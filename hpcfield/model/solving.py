@@ -1,6 +1,7 @@
 """A head's prepared solver, and the fields that it gives."""
 
 import gc
+import threading
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
@@ -23,6 +24,8 @@ from hpcfield.solvers.quantities import Quantities
 
 BLOCK = 32  # sources that are solved together
 _USABLE_SHARE = 0.7  # of a machine's memory, for refinement
+
+_prepared = threading.Event()  # whether this process has prepared a solver yet
 
 
 class Solving:
@@ -95,7 +98,9 @@ class Solving:
 
     def _prepare(self) -> Solver:
         self._forget_solver()
-        gc.collect()  # whatever the last solver left in cycles
+        if _prepared.is_set():
+            gc.collect()  # whatever the last solver left in cycles
+        _prepared.set()
         head = self.anatomy.head
         with located(self.anatomy.source.source):
             return self.method.prepare(head)

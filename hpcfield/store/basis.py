@@ -15,13 +15,16 @@ _MODE_CHUNK = 8
 _PANEL = 4 * POINT_CHUNK
 
 
-def mode_variables(rank: int, n_points: int, per_file: int, n_skeleton: int) -> dict[str, Variable]:
+def mode_variables(
+    rank: int, n_points: int, per_file: int, n_skeleton: int, *, rounded: bool = False
+) -> dict[str, Variable]:
     return {
         "modes": Variable(
             {"mode": rank, "point": n_points, "xyz": 3},
             "fields whose weighted sum is E",
             file={"point": per_file},
             chunk={"mode": _MODE_CHUNK, "point": POINT_CHUNK},
+            rounded=rounded,
         ),
         "currents": Variable(
             {"skeleton": n_skeleton, "xyz": 3, "mode": rank},

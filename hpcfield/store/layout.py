@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import ArrayLike, NDArray
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
@@ -26,6 +26,7 @@ class Variable:
     chunk: dict[str, int] = field(default_factory=dict)  # what is read at once, within a file
     dtype: str = "float32"
     values: NDArray[Any] | None = None
+    rounded: bool = False  # whether its last bits are zeros, so that it is worth compressing
 
     @property
     def bytes(self) -> int:
@@ -76,6 +77,13 @@ def plain_files(values: NDArray[Any], description: str) -> dict[str, bytes]:
     return {name: data.as_buffer_like() for name, data in memory.items()}
 
 
+def _compressors(variable: Variable) -> list[Any]:
+    if variable.rounded:
+        return [BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")]
+    # Other fields in float32 hardly compress.
+    return [] if variable.values is None else [ZstdCodec(level=1)]
+
+
 def _create(group: zarr.Group, name: str, variable: Variable) -> None:
     file = {dim: max(1, variable.file.get(dim, size)) for dim, size in variable.dims.items()}
     chunk = {dim: min(size, variable.chunk.get(dim, size)) for dim, size in file.items()}
@@ -88,8 +96,8 @@ def _create(group: zarr.Group, name: str, variable: Variable) -> None:
         chunks=tuple(chunk.values()),
         shards=shard if chunk != file else None,
         fill_value=np.nan if values is None else None,
-        # Fields in float32 hardly compress. The checksum exposes an altered chunk to any reader.
-        compressors=[Crc32cCodec()] if values is None else [ZstdCodec(level=1), Crc32cCodec()],
+        # The checksum exposes an altered chunk to any reader.
+        compressors=[*_compressors(variable), Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
         dimension_names=tuple(variable.dims),
         attributes={"description": variable.description},

@@ -94,6 +94,11 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
     subject = scope.subject
     in_basis = subject.tables.searches_in_basis()
     search = subject.tables.search
+    companions = [
+        each
+        for each in subject.tables.targets
+        if each.name != scope.target.name and each.on == scope.target.on
+    ]
     return OptimizeJob.checked(
         out=out,
         head=None if in_basis else subject.head,
@@ -101,6 +106,7 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
         coil=subject.coil,
         goal=_goal(scope),
         checks_mean=False,
+        companions=() if in_basis else tuple(f"{each.name}{out.suffix}" for each in companions),
         **search.values_of(SolverChoice),
         **search.values_of(SearchOptions),
     )

@@ -1,7 +1,7 @@
 """Fitting a coil, flexible or not, to the scalp."""
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.spatial.transform import Rotation
 
 from hpcfield.anatomy.scalp import Scalp
@@ -63,7 +63,7 @@ def fit_to_scalp(
     if stays:
         bounds = [(0, 0), (0, 0), bounds[2], (0, 0), (0, 0), (0, 0)]
     bounds += coil.ranges[:, 1:].tolist()
-    found = minimize(
+    found = scipy.optimize.minimize(
         lambda x: 10 * cost(x),  # scaled so that the first steps are of a millimetre or so
         np.r_[np.zeros(6), initial],
         method="SLSQP",

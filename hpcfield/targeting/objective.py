@@ -110,9 +110,14 @@ class Goal:
         """Whether the field at every point matters, which only a basis can give for all poses."""
         return self.averages_magnitude or bool(self.penalties.any())
 
+    @property
+    def functional_count(self) -> int:
+        """The number of its `functionals`."""
+        return 4 if self.kind == "normal" else 3
+
     def functionals(self) -> tuple[Floats, Objective]:
         """The mean field's components, and the normal one if needed, as (k, n, 3) for `adjoint`."""
-        k = 4 if self.kind == "normal" else 3
+        k = self.functional_count
         directions = np.concatenate([np.eye(3)[:, None] + 0 * self.points, self.directions[None]])
         mean = np.eye(k, 3)
         linear = np.eye(k)[3] if self.kind == "normal" else self.weights @ self.directions

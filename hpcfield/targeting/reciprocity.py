@@ -1,6 +1,8 @@
 """A goal's functionals as currents, which give its value for any coil and pose without a solve."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -24,12 +26,24 @@ _TRUNCATION = 2e-3  # relative error of the fields in a region; that of their no
 
 
 def from_solves(
-    goal: Goal, solver: Solver, surfaces: HuygensSurfaces
-) -> tuple[Currents, Objective]:
-    """One adjoint solve for each of three or four functionals."""
-    functionals, objective = goal.functionals()
-    currents = solver.at(goal.points).adjoint(functionals)
-    return surfaces.fit(surfaces.potentials(currents)), objective
+    goals: Sequence[Goal], solver: Solver, surfaces: HuygensSurfaces, least_block: int = 0
+) -> list[Currents]:
+    """Return each goal's currents, by an adjoint solve for each of its functionals.
+
+    Zeros fill the block of solves up to `least_block`.
+    """
+    points = np.concatenate([goal.points for goal in goals])
+    rows = _consecutive([len(goal.points) for goal in goals])
+    columns = _consecutive([goal.functional_count for goal in goals])
+    functionals = np.zeros((max(columns[-1].stop, least_block), len(points), 3))
+    for goal, own_rows, own_columns in zip(goals, rows, columns, strict=True):
+        functionals[own_columns, own_rows], _ = goal.functionals()
+    potentials = surfaces.potentials(solver.at(points).adjoint(functionals))
+    return [surfaces.fit(potentials[own_columns]) for own_columns in columns]
+
+
+def _consecutive(lengths: list[int]) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise([0, *accumulate(lengths)])]
 
 
 def from_basis(

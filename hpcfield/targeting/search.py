@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.bases.huygens import functional_values
@@ -14,6 +14,7 @@ from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
 from hpcfield.targeting.auxiliary import AuxiliaryDipoles, Order, ReciprocalField
 from hpcfield.targeting.candidates import LIFT_ANGLES, Candidates
+from hpcfield.targeting.thinning import thinned_currents
 
 NO_DIPOLES: Order = (0, 0, 0)  # for so many functionals that exact values cost less
 
@@ -22,6 +23,7 @@ _HIGHEST: Order = (28, 8, 48)
 _GROWTH = (2, 1, 3)
 _KNOTS = np.pi * np.arange(2 * LIFT_ANGLES) / LIFT_ANGLES  # the lift's corners, and midway
 _FLAT = 1e-3 * MM
+_THINNING_SHARE = 0.4  # of the tolerance, for the error of fewer currents
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Search:
 
         Auxiliary dipoles serve the frames whose lift is the same at all angles; elsewhere their
         rings would dip into the head. Those others, and any that miss the tolerance at two angles,
-        are interpolated from exact values.
+        are interpolated between angles at which the coil itself is evaluated.
         """
         found = self.candidates.lifts(frames, np.r_[angles, _KNOTS][None])
         lifts, at_knots = np.split(found, [len(angles)], axis=1)
@@ -64,7 +66,7 @@ class Search:
         wrong = values[:, checked][served] - self._exact(level, angles[checked], 0)
         served[served] = np.linalg.norm(wrong, axis=2).max(axis=1) <= self.tolerance * self._scale
         values[~served] = _from_knots(angles) @ self._exact(
-            frames[~served], _KNOTS, at_knots[~served]
+            frames[~served], _KNOTS, at_knots[~served], thinned=True
         )
         return values, lifts
 
@@ -91,10 +93,17 @@ class Search:
             order, reached = tries[pick], errors[pick]
         return order
 
-    def _exact(self, frames: Floats, angles: Floats, lifts: Floats | float) -> Floats:
+    def _exact(
+        self, frames: Floats, angles: Floats, lifts: Floats | float, *, thinned: bool = False
+    ) -> Floats:
         shape = len(frames), len(angles)
         poses = turned(np.repeat(frames, len(angles), 0), np.tile(angles, len(frames)))
-        values = self.exact(lifted(poses, np.broadcast_to(lifts, shape).ravel()))
+        poses = lifted(poses, np.broadcast_to(lifts, shape).ravel())
+        coil = self.candidates.coil
+        currents = self.currents
+        if thinned:
+            currents = thinned_currents(currents, coil, poses, _THINNING_SHARE * self.tolerance)
+        values = functional_values(currents, coil, poses, np.full(len(poses), A_PER_US))
         return values.reshape(*shape, self.currents.moments.shape[2])
 
     def _auxiliary(self, order: Order, frames: Floats, angles: Floats) -> Floats:
@@ -150,7 +159,7 @@ def survey_offsets(radius: float, count: int = 40) -> Floats:
 
 def refine(value: Callable[[Floats], float], start: Floats, steps: Floats) -> Floats:
     """Climb from a grid's best (u, v, angle); `value` is -inf where a pose is not allowed."""
-    found = minimize(
+    found = scipy.optimize.minimize(
         lambda x: -value(start + steps * x),
         np.zeros(3),
         method="Nelder-Mead",

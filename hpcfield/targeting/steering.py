@@ -5,8 +5,8 @@ least xᵀGx, which is the mean of ‖E‖² over the cortex (Numssen et al. 202
 """
 
 import numpy as np
+import scipy
 from scipy.linalg import cholesky
-from scipy.optimize import lsq_linear
 
 from hpcfield.anatomy.coordinates import half_sphere
 from hpcfield.arrays import Floats, unit
@@ -35,7 +35,7 @@ def currents_for_components(
     stiffness = _STIFFNESS * np.linalg.norm(root) / np.linalg.norm(components)
     matrix = np.vstack([stiffness * components, root])
     goal = np.r_[stiffness * wanted, np.zeros(len(root))]
-    return lsq_linear(matrix, goal, (-limits, limits), method="bvls", tol=1e-14).x
+    return scipy.optimize.lsq_linear(matrix, goal, (-limits, limits), method="bvls", tol=1e-14).x
 
 
 def currents_for_magnitude(

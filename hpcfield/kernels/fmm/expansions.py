@@ -8,14 +8,16 @@ corner, and faster for a farther box, so each is cut to a staircase. Lengths are
 
 from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.fmm.harmonics import harmonics, recurrence
 from hpcfield.kernels.fmm.product import ROWS
+from hpcfield.kernels.jit import kept_on_disk
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 
 OCTANTS = np.array(list(product((0, 1), repeat=3)))
@@ -41,6 +43,11 @@ def expansions_for(tolerance: float) -> Expansions:
 
 @cache
 def _expansions(degree: int, cutoff: float) -> Expansions:
+    return Expansions(*_expansion_arrays(degree, cutoff))
+
+
+@kept_on_disk
+def _expansion_arrays(degree: int, cutoff: float) -> list[NDArray[Any]]:
     nodes, roots = _surface_rule(degree // 2 + 3)
     with single_threaded_blas():
         basis, triangle = np.linalg.qr(roots * harmonics(degree, nodes))
@@ -71,14 +78,14 @@ def _expansions(degree: int, cutoff: float) -> Expansions:
         for (k, strip), width in np.ndenumerate(widths)
     ]
     sizes = ROWS * widths.sum(axis=1)
-    return Expansions(
+    return [
         recurrence(degree),
         np.ascontiguousarray(np.pad(combine.T, ((0, 0), (0, padding))), np.float32),
         np.ascontiguousarray(shifts, np.float32),
         np.cumsum(sizes) - sizes,
         widths,
         np.concatenate(strips, dtype=np.float32),
-    )
+    ]
 
 
 def _surface_rule(order: int) -> tuple[Floats, Floats]:

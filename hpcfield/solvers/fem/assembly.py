@@ -114,11 +114,14 @@ def _fill(
 
 
 @kernel
-def transpose_entries(indptr: Ints, indices: Ints, entries: Floats, transposed: Floats) -> None:
-    """The entries of the transpose, for a symmetric pattern with sorted rows."""
-    filled = np.zeros(len(indptr), np.int32)
-    for k in range(len(indices)):
-        j = indices[k]
-        for a in range(3):
-            transposed[indptr[j] + filled[j], a] = entries[k, a]
-        filled[j] += 1
+def transpose_entries(
+    start: int, stop: int, indptr: Ints, indices: Ints, entries: Floats, transposed: Floats
+) -> None:
+    """Some rows of the transpose's entries, for a symmetric pattern."""
+    for i in range(start, stop):
+        for k in range(indptr[i], indptr[i + 1]):
+            mirrored = indptr[indices[k]]
+            while indices[mirrored] != i:
+                mirrored += np.uint32(1)
+            for a in range(3):
+                transposed[k, a] = entries[mirrored, a]

@@ -64,7 +64,7 @@ class Coupling:
     @cached_property
     def _transposed(self) -> Floats:
         transposed = np.empty_like(self._entries)
-        transpose_entries(*self.pattern, self._entries, transposed)
+        in_parallel(transpose_entries, self._count, PART, *self.pattern, self._entries, transposed)
         return transposed
 
 

@@ -1,0 +1,202 @@
+"""What saves time or space must leave results as they are, or within their stated error."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import xarray
+from hypothesis import given
+from hypothesis import strategies as st
+from studies import assert_same_results, write_study
+
+import hpcfield
+from hpcfield.anatomy.chart import Chart
+from hpcfield.arrays import A_PER_US, MM
+from hpcfield.bases import modes
+from hpcfield.bases.huygens import HuygensSurfaces, functional_values
+from hpcfield.formats.coils import read_coil
+from hpcfield.jobs import modes as modes_job
+from hpcfield.kernels.threads import limit_threads, meanwhile
+from hpcfield.solvers.fem.solver import FemResponse, FemSolver
+from hpcfield.targeting.candidates import Candidates
+from hpcfield.targeting.objective import Goal
+from hpcfield.targeting.reciprocity import from_solves
+from hpcfield.targeting.thinning import thinned_currents
+
+pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
+
+SEARCH = """
+[cohort]
+participants = "participants.tsv"
+
+[coil]
+file = "figure8"
+
+[search]
+search_radius_mm = 8
+step_mm = 4
+step_deg = 30
+"""
+TARGETS = [
+    f'[[targets]]\nname = "{name}"\ncentre_mm = {centre}\nradius_mm = 12\nobjective = "{kind}"\n'
+    for name, centre, kind in [
+        ("left", [-35, -15, 55], "magnitude"),
+        ("right", [35, -15, 55], "normal"),
+        ("near", [-30, -10, 58], "magnitude"),
+    ]
+]
+
+KEPT = """
+import numpy
+from hpcfield.kernels.jit import kept_on_disk
+
+@kept_on_disk
+def arrays(count):
+    print("made")
+    return [numpy.arange(count), numpy.ones(2)]
+
+print([each.tolist() for each in arrays(3)])
+"""
+
+
+def test_targets_share_one_block_and_get_the_results_that_they_get_alone(
+    small_files, tmp_path, monkeypatch
+):
+    blocks = []
+    adjoint = FemResponse.adjoint
+
+    def counted(self, functionals, slack=0):
+        blocks.append(len(functionals))
+        return adjoint(self, functionals, slack)
+
+    monkeypatch.setattr(FemResponse, "adjoint", counted)
+    hpcfield.run(write_study(tmp_path / "all", small_files, text=SEARCH + "".join(TARGETS)))
+    assert blocks == [3 + 4 + 3]
+    for count in (1, 2, 3):  # A target that is added later is solved alone.
+        text = SEARCH + "".join(TARGETS[:count])
+        hpcfield.run(write_study(tmp_path / "each", small_files, text=text))
+    assert len(blocks) == 4
+    assert_same_results(tmp_path / "all/results", tmp_path / "each/results")
+
+
+@pytest.fixture(scope="module")
+def bent_search(small_head):
+    """A target's currents, a bent coil, and many of its poses above the target."""
+    centre = np.array([-35, -15, 55]) * MM
+    goal = Goal("magnitude", centre[None], np.ones(1), np.zeros((1, 3)), np.zeros(1))
+    scalp = small_head.scalp
+    (currents,) = from_solves([goal], FemSolver(small_head), HuygensSurfaces.of(scalp))
+    coil = read_coil("double-cone")
+    candidates = Candidates(scalp, Chart(scalp, centre, 30 * MM), coil, 4 * MM, 0, 10 * MM)
+    rng = np.random.default_rng(0)
+    frames = candidates.frames(rng.uniform(-20, 20, (7000, 2)) * MM)
+    poses, _ = candidates.poses(frames, rng.uniform(0, 2 * np.pi, len(frames)))
+    return currents, coil, poses
+
+
+def test_thinned_currents_give_the_values_of_all(bent_search):
+    currents, coil, poses = bent_search
+    thinned = thinned_currents(currents, coil, poses, 4e-4)
+    assert len(thinned.positions) < len(currents.positions) / 5
+    didt = np.full(len(poses), A_PER_US)
+    exact, found = (functional_values(each, coil, poses, didt) for each in (currents, thinned))
+    largest = np.linalg.norm(exact, axis=1).max()
+    assert np.linalg.norm(found - exact, axis=1).max() < 1e-3 * largest
+
+
+def test_currents_stay_whole_if_fewer_miss_the_tolerance_or_do_not_pay(bent_search):
+    currents, coil, poses = bent_search
+    assert thinned_currents(currents, coil, poses, 1e-8) is currents
+    assert thinned_currents(currents, coil, poses[:100], 0.1) is currents
+
+
+@given(st.integers(0, 2**32), st.floats(1e-4, 1e-2))
+def test_rounded_modes_change_a_field_by_the_wanted_error(seed, error):
+    rng = np.random.default_rng(seed)
+    mixtures = rng.normal(size=(40, 12)) * 0.7 ** np.arange(12)
+    fields = np.tensordot(mixtures, rng.normal(size=(12, 500, 3)), 1).astype(np.float32)
+    products = modes.gram(fields)
+    mixing = modes.mixing_matrix(products, 40, 12, None, equalise=True)
+    exact = modes.combine(mixing, fields)
+    rounded = exact.copy()
+    modes.round_modes(rounded, modes.rounding_steps(mixing, products, 500, error))
+    changes = np.tensordot(products @ mixing.T, rounded - exact, 1)
+    relative = np.linalg.norm(changes, axis=(1, 2)) / np.linalg.norm(fields, axis=(1, 2))
+    assert 0.6 * error < np.sqrt(np.mean(relative**2)) < 1.5 * error
+
+
+def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path, monkeypatch):
+    inside = np.loadtxt(small_files / "points.csv", delimiter=",", skiprows=1)
+    np.save(tmp_path / "points.npy", np.vstack([inside, [0, 0, 300]]))
+    head = small_files / "head.msh"
+    given = {"points": tmp_path / "points.npy", "rank": 96}
+    fine = hpcfield.basis(head, out=tmp_path / "fine", **given)
+    monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_POINTS", 1)
+    rough = hpcfield.basis(head, out=tmp_path / "rough", **given)
+
+    def size(name):
+        return sum(path.stat().st_size for path in (tmp_path / name / "modes").iterdir())
+
+    assert size("rough") < 0.5 * size("fine")
+    stored = xarray.open_zarr(tmp_path / "rough")["modes"].to_numpy()
+    assert stored.dtype == np.float32
+    assert np.isnan(stored[:, -1]).all()
+    flat = stored[:, :-1].reshape(96, -1)
+    np.testing.assert_allclose(np.linalg.norm(flat, axis=1), 1, atol=0.02)
+    assert rough["error"].mean() < 1.15 * fine["error"].mean()
+
+    posed = {"coil": "figure8", "poses": small_files / "poses.csv"}
+    swept = hpcfield.sweep(tmp_path / "rough", out=tmp_path / "swept", **posed)
+    solved = hpcfield.simulate(head, points=given["points"], out=tmp_path / "solved", **posed)
+    found, exact = (each["E"].to_numpy()[:, :-1] for each in (swept, solved))
+    errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
+    assert errors.mean() < 1.2 * rough["error"].mean()
+    assert errors.max() < rough["error"].max()
+
+
+def test_a_call_runs_meanwhile_and_the_main_error_comes_first():
+    both = threading.Barrier(2, timeout=60)
+    with limit_threads(2):
+        assert sorted(meanwhile(both.wait, both.wait)) == [0, 1]
+    for threads in (1, 2):
+        with limit_threads(threads):
+            assert meanwhile(lambda: "main", lambda: "other") == ("main", "other")
+            with pytest.raises(KeyError):
+                meanwhile(lambda: {}["main"], lambda: 1 / 0)
+            with pytest.raises(ZeroDivisionError):
+                meanwhile(lambda: "main", lambda: 1 / 0)
+
+
+def python(code, cache, folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_arrays_are_kept_until_their_file_is_damaged_or_their_source_changes(tmp_path):
+    def run():
+        return python("import kept", tmp_path / "cache", tmp_path).stdout
+
+    (tmp_path / "kept.py").write_text(KEPT)
+    values = "[[0, 1, 2], [1.0, 1.0]]\n"
+    assert [run(), run()] == ["made\n" + values, values]
+    (file,) = (tmp_path / "cache").glob("**/*.npz")
+    file.write_bytes(file.read_bytes()[:-30])
+    assert run() == "made\n" + values
+    (tmp_path / "kept.py").write_text(KEPT.replace("ones", "zeros"))
+    assert run() == "made\n" + values.replace("1.0", "0.0")
+
+
+def test_only_the_first_run_says_that_it_compiles(tmp_path):
+    code = (
+        "import numpy; from hpcfield.anatomy.distance import distances_to;"
+        "distances_to(numpy.ones((2, 2, 2), bool))"
+    )
+    first, second = (python(code, tmp_path, tmp_path).stderr for _ in range(2))
+    assert first.count("Compiling numerical kernels") == 1
+    assert second == ""
