@@ -75,7 +75,7 @@ def assert_same_results(folder, expected, tolerance=0.0):
         for name, variable in wanted.items():
             values = variable.to_numpy()
             if values.dtype.kind == "f":
-                margin = tolerance * np.nanmax(np.abs(values))
+                margin = tolerance * np.nanmax(np.abs(values), initial=0)
                 np.testing.assert_allclose(
                     found[name], values, 0, margin, err_msg=f"{store} {name}"
                 )
