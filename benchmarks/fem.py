@@ -1,5 +1,8 @@
-"""`hpcfield simulate` beside PARDISO and PETSc: python benchmarks/fem.py [MESH]"""
+"""`hpcfield simulate` beside PARDISO, hypre and PETSc: python benchmarks/fem.py [MESH]"""
 
+import json
+import os
+import subprocess
 import sys
 import time
 from importlib.util import find_spec
@@ -66,10 +69,8 @@ def against_the_memory(head: Head, sources: list[PlacedCoil]) -> None:
     )
 
 
-def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[float, float, Floats]:
-    """Seconds to factor, seconds a pose for the triangular solves alone, and the first field."""
-    from pypardiso import PyPardisoSolver
-
+def grounded_system(head: Head, sources: list[PlacedCoil]) -> tuple[csr_array, Floats]:
+    """The stiffness matrix and the right-hand sides, without the first node."""
     stiffness, coupling = assemble(head)
     pattern = stiffness.indices, stiffness.indptr
     parts = [csr_array((coupling[:, axis].astype(float), *pattern)) for axis in range(3)]
@@ -77,7 +78,15 @@ def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[floa
     for column, source in enumerate(sources):
         a = source.dadt(head.nodes)
         sides[:, column] = -sum(part @ a[:, axis] for axis, part in enumerate(parts))[1:]
-    upper, solver = csr_matrix(triu(stiffness[1:, 1:], format="csr")), PyPardisoSolver(mtype=2)
+    return stiffness[1:, 1:], sides
+
+
+def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[float, float, Floats]:
+    """Seconds to factor, seconds a pose for the triangular solves alone, and the first field."""
+    from pypardiso import PyPardisoSolver
+
+    stiffness, sides = grounded_system(head, sources)
+    upper, solver = csr_matrix(triu(stiffness, format="csr")), PyPardisoSolver(mtype=2)
     start = time.perf_counter()
     solver.factorize(upper)
     factored = time.perf_counter()
@@ -88,6 +97,23 @@ def pardiso(head: Head, sources: list[PlacedCoil], points: Floats) -> tuple[floa
     slope = np.linalg.solve(edges, (v[tets[:, 1:]] - v[tets[:, :1]])[..., None])[..., 0]
     field = -slope - sources[0].dadt(head.nodes)[tets].mean(axis=1)
     return factored - start, (solved - factored) / len(sources), field
+
+
+def hypre(head: Head, sources: list[PlacedCoil], folder: Path) -> dict[str, dict[str, float]]:
+    """Time SimNIBS's default solver on our matrix, if the system's Python has PETSc with hypre."""
+    builds = sorted(Path("/usr/lib/petscdir").glob("*/*-real"))
+    if not builds:
+        print("hypre is skipped: Debian's python3-petsc4py-real is not installed.")
+        return {}
+    stiffness, sides = grounded_system(head, sources)
+    system = folder / "system.npz"
+    np.savez(
+        system, rows=stiffness.indptr, columns=stiffness.indices, values=stiffness.data, b=sides
+    )
+    command = ["/usr/bin/python3", Path(__file__).with_name("hypre.py"), system]
+    modules = builds[-1] / "lib/python3/dist-packages"
+    environment = os.environ | {"PYTHONPATH": str(modules), "OPENBLAS_NUM_THREADS": "1"}
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def main(name: str, folder: Path) -> None:
@@ -113,6 +139,12 @@ def main(name: str, folder: Path) -> None:
 
     sources = [PlacedCoil(coil, matrix) for matrix in matrices[:BATCH]]
     against_the_memory(head, sources)
+    for tolerance, found in hypre(head, sources[:2], folder).items():
+        print(
+            f"PETSc with hypre, one core, to {tolerance}: {found['set_up']:.1f} s to set up, and "
+            f"{found['solve']:.1f} s a solve ({found['solve'] / each:.0f}×)",
+            flush=True,
+        )
     if find_spec("petsc4py"):
         random_poses(head, coil, 4, folder / "few.csv")
         for count, name in ((1, "one"), (4, "few")):

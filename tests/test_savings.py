@@ -1,10 +1,12 @@
 """What saves time or space must leave results as they are, or within their stated error."""
 
 import os
+import pickle
 import subprocess
 import sys
 import threading
 
+import numba
 import numpy as np
 import pytest
 import xarray
@@ -200,3 +202,14 @@ def test_only_the_first_run_says_that_it_compiles(tmp_path):
     first, second = (python(code, tmp_path, tmp_path).stderr for _ in range(2))
     assert first.count("Compiling numerical kernels") == 1
     assert second == ""
+
+
+def test_a_cache_that_names_a_dropped_type_is_compiled_anew(tmp_path):
+    code = (
+        "import numpy; from hpcfield.anatomy.distance import distances_to;"
+        "print(distances_to(numpy.eye(2, dtype=bool)[None]).sum())"
+    )
+    python(code, tmp_path, tmp_path)
+    (index,) = tmp_path.glob("**/*.nbi")
+    index.write_bytes(pickle.dumps(numba.__version__) + b"chpcfield.kernels.simd\n_Lanes\n.")
+    assert python(code, tmp_path, tmp_path).stdout == "2.0\n"

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 from uuid import uuid4
 from zipfile import BadZipFile
@@ -125,6 +126,13 @@ def _shared_cache_files() -> type:
         Numba numbers them in turn. Workers that compile at once, for other types or processors,
         would take the same number and later load each other's code.
         """
+
+        def _load_index(self) -> Any:
+            """Read the index, unless it is damaged or names types that a release has dropped."""
+            try:
+                return super()._load_index()
+            except (AttributeError, ImportError, EOFError, TypeError, UnpicklingError):
+                return {}
 
         def save(self, key: Any, data: Any) -> None:
             checksum = hashlib.sha256(repr((key, self._source_stamp)).encode()).hexdigest()
