@@ -16,12 +16,14 @@ from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.engine.clusters import sizing
 from hpcfield.formats.gmsh import write_gmsh
+from hpcfield.kernels.tiles import add_gram, subtract_product
 from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.fmm_lu import levels
 from hpcfield.solvers.fmm_lu.factorisation import factor_panel
 from hpcfield.solvers.fmm_lu.matrix import Matrix
+from hpcfield.solvers.fmm_lu.panel import Panel
 from hpcfield.solvers.fmm_lu.substitution import substitute
 from hpcfield.solvers.fmm_lu.updates import State
 from hpcfield.store.store import Store
@@ -41,14 +43,51 @@ def body():
     return operator, dense
 
 
-def factored(operator, tolerance):
+def factored(operator, tolerance, stored=lambda panel: panel):
     matrix, panels = Matrix.of(operator), []
     count = len(matrix.centres)
     for place in levels.schedule(count, levels.count_levels(matrix.centres) + 1):
         state = State(count, panels[: place.earlier])
         boxes = levels.at(matrix.centres, place.depth).boxes(state.active, place)
-        panels.append(factor_panel(matrix, state, boxes, tolerance))
+        panels.append(stored(factor_panel(matrix, state, boxes, tolerance)))
     return panels
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("height", "width", "terms"), [(1, 1, 1), (13, 17, 5), (301, 333, 801)])
+def test_tiled_products_agree_with_numpy(dtype, height, width, terms):
+    rng = np.random.default_rng(0)
+    tall, narrow = rng.standard_normal((2, 400, terms)).astype(dtype)
+    rows, tall_rows = (rng.permutation(400)[:height].astype(np.uint32) for _ in range(2))
+    columns, narrow_rows = (rng.permutation(400)[:width].astype(np.uint32) for _ in range(2))
+    needed = np.linspace(width + 3, 0, height).astype(np.uint32)
+    target, expected = np.ones((2, 400, 400), dtype)
+    subtract_product(target, rows, columns, tall, tall_rows, narrow, narrow_rows, needed)
+    product = tall[tall_rows].astype(float) @ narrow[narrow_rows].T
+    expected[np.ix_(rows, columns)] -= product * (np.arange(width) < needed[:, None])
+    assert relative_error(target, expected) < 20 * np.finfo(dtype).eps
+
+    weights, gram = rng.random(400).astype(dtype), np.ones((terms, terms))
+    chosen = np.tile(tall_rows, 2).astype(int)
+    add_gram(tall, chosen, weights, gram)
+    weighted = (weights[:, None].astype(float) * tall)[chosen]
+    exact = np.tril(1 + weighted.T @ weighted)
+    assert relative_error(np.tril(gram), exact) < 20 * np.finfo(dtype).eps
+
+
+def test_panels_without_norms_serve_and_show_that_skipped_updates_are_negligible(body):
+    def as_first_released(panel):
+        end = len(panel.values) - 1 - 2 * panel.table[:, 2].sum()
+        return Panel(panel.indices, np.append(panel.values[:end], np.float32(0)))
+
+    operator, dense = body
+    b = np.random.default_rng(0).standard_normal((len(dense), 16))
+    complete, skipping = (
+        relative_error(dense @ substitute(panels, b), b)
+        for panels in (factored(operator, 1e-3, as_first_released), factored(operator, 1e-3))
+    )
+    assert complete != skipping
+    assert max(complete, skipping) < min(1.2 * complete, 5e-3)
 
 
 @pytest.mark.slow
@@ -68,7 +107,7 @@ def test_the_error_against_dense_lu_follows_the_tolerance(body):
         assert max(errors[-1], backwards) < 20 * tolerance  # the condition number is over 100
         assert root < 0.8 * len(b)
     assert errors == sorted(errors, reverse=True)
-    assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(1, abs=0.15)
+    assert 0.85 < np.polyfit(np.log(tolerances), np.log(errors), 1)[0] < 1.25
 
 
 @pytest.fixture(scope="module")

@@ -49,8 +49,8 @@ _MOST_KRYLOV_BYTES = 5e9  # GMRES narrows its blocks on large heads, to keep wit
 # this many facets at this tolerance, per byte of the precision, with their exponents.
 _REFERENCE_FACETS = 255_000
 _REFERENCE_TOLERANCE = 1e-3
-_FACTOR_VALUES = 1.6e9
-_FACTOR_SECONDS = 125
+_FACTOR_VALUES = 1.5e9
+_FACTOR_SECONDS = 75
 _VALUES_BY_FACETS = 0.9
 _SECONDS_BY_FACETS = 0.95
 _RANK_BY_DIGITS = 2.6

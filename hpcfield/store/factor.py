@@ -29,7 +29,9 @@ class StoredPanels(Sequence[Panel]):
         index, store = range(self._count)[index], self._store
         indices = store.mapped(f"panels/indices-{index}", "<i4")[0].copy()
         values, mapping = store.mapped(f"panels/values-{index}", store.attributes["precision"])
-        return Panel(indices, values, lambda: mapping.madvise(mmap.MADV_DONTNEED))
+        panel = Panel(indices, values, lambda: mapping.madvise(mmap.MADV_DONTNEED))
+        panel.release()  # the check of a file reads all of it
+        return panel
 
 
 def read_factor(store: Store, *, stream: bool) -> Factor:

@@ -33,7 +33,11 @@ class Box:
     own: Ints
     near: Ints
     ring: Ints  # the others within the proxy sphere
-    has_far: bool = True
+    depth: int
+
+    @property
+    def has_far(self) -> bool:
+        return self.depth != ROOT
 
     @property
     def reach(self) -> float:
@@ -139,7 +143,7 @@ class Level:
             near = (self._apart(around, middle) < _NEAR * radius) & (
                 self._colours[around] != colour
             )
-            boxes.append(Box(middle, float(radius), own, around[near], around[~near]))
+            boxes.append(Box(middle, float(radius), own, around[near], around[~near], place.depth))
         return boxes
 
     def _apart(self, unknowns: Ints, point: Floats) -> Floats:
@@ -152,7 +156,7 @@ class Root:
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
         own, near = np.split(active, [-(-len(active) // (COLOURS - place.colour))])
-        return [Box(self._middle, self._size, own, near, own[:0], has_far=False)] * bool(len(own))
+        return [Box(self._middle, self._size, own, near, own[:0], ROOT)] * bool(len(own))
 
 
 def at(centres: Floats, depth: int) -> Level | Root:

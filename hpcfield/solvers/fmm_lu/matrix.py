@@ -33,7 +33,8 @@ class Matrix:
         return np.vstack([(self.centres[unknowns] - origin).T, self.charges[unknowns].T])
 
     def add_near(self, own: Ints, slots: Ints, strips: Floats) -> None:
-        for part, strip in zip((self.near, self.near_transposed), strips, strict=True):
+        """Add the near integrals to the strips A[zone, own] and A[own, zone]ᵀ."""
+        for part, strip in zip((self.near_transposed, self.near), strips, strict=True):
             _add_sparse(part.indptr, part.indices, part.data, own, slots, strip)
 
 
@@ -44,17 +45,17 @@ def _add_sparse(
     for a, i in enumerate(own):
         for k in range(bounds[i], bounds[i + 1]):
             if slots[columns[k]] >= 0:
-                strip[a, slots[columns[k]]] += values[k]
+                strip[slots[columns[k]], a] += values[k]
 
 
 @kernel
 def add_point_charges(sites: Floats, others: Floats, first: int, strips: Floats) -> None:
-    """Add A[sites, others] and A[others, sites]ᵀ, without near integrals, from column `first`."""
+    """Add A[sites, others] and A[others, sites]ᵀ, without near integrals, from row `first` on."""
     count, tiny = others.shape[1], np.float32(1e-20)
     for a in range(sites.shape[1]):
         x, y, z = sites[0, a], sites[1, a], sites[2, a]
         u, v, w, root, drain = sites[3, a], sites[4, a], sites[5, a], sites[6, a], sites[7, a]
-        row, column = strips[0, a, first:], strips[1, a, first:]
+        row, column = strips[0, first + a], strips[1, first + a]
         for b in range(count):
             dx, dy, dz = others[0, b] - x, others[1, b] - y, others[2, b] - z
             square = dx * dx + dy * dy + dz * dz + tiny

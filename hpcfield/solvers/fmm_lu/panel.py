@@ -5,7 +5,8 @@ ones: the skeleton, then the near unknowns. With X the redundant unknowns' own b
 
     interpolation (k, r)    inverse (r, r)    lower (m, r) = A[m, r]    upper (m, r) = (X⁻¹A[r, m])ᵀ
 
-and its Schur update of the coupled unknowns is -lower upperᵀ.
+and its Schur update of the coupled unknowns is -lower upperᵀ. The norms of the rows of lower and
+upper bound each entry of that update. Only the factorisation reads them.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ class Elimination:
     coupled: Ints
     scales: Floats  # the skeleton's new ones; see `State`
     matrices: tuple[Floats, Floats, Floats, Floats]
+    norms: Floats  # (2, m)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Panel:
     """Eliminations that do not depend on each other.
 
     `indices` has their count, each one's (k, r, m), then each one's redundant and coupled unknowns.
-    `values` has each one's ball, each one's scales, then each one's four matrices.
+    `values` has each one's ball, each one's scales, each one's four matrices, then each one's
+    norms. Panels of hpcfield's first release end before the norms.
     """
 
     indices: Ints
@@ -46,6 +49,7 @@ class Panel:
         unknowns = [part for step in steps for part in (step.redundant, step.coupled)]
         values = [step.ball for step in steps] + [step.scales for step in steps]
         values += [matrix.ravel() for step in steps for matrix in step.matrices]
+        values += [step.norms.ravel() for step in steps]
         return cls(
             np.concatenate([[len(steps)], *sizes, *unknowns], dtype=np.int32),
             np.concatenate([*values, [0.0]], dtype=dtype),  # Zarr has no empty chunk
@@ -66,6 +70,16 @@ class Panel:
     @property
     def balls(self) -> Floats:
         return self.values[: 4 * len(self)].reshape(-1, 4)
+
+    @cached_property
+    def norms(self) -> tuple[Ints, Floats]:
+        """Where each elimination's norms start, and all norms. Unknown ones are infinite."""
+        k, r, m = self.table[:, :3].T
+        first = 4 * len(self) + k.sum() + (r * (k + r + 2 * m)).sum()
+        norms = self.values[first:-1]
+        if not len(norms):
+            norms = np.full(2 * m.sum(), np.inf, self.values.dtype)
+        return 2 * (m.cumsum() - m), norms
 
     @property
     def parts(self) -> tuple[Ints, Ints, Floats]:

@@ -6,21 +6,28 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import inv, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from hpcfield.arrays import Floats, Ints
+from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.tiles import add_gram, subtract_dense
 from hpcfield.solvers.fmm_lu import updates
 from hpcfield.solvers.fmm_lu.levels import PROXY, Box
 from hpcfield.solvers.fmm_lu.matrix import Matrix, add_point_charges
 from hpcfield.solvers.fmm_lu.panel import Elimination
 from hpcfield.solvers.fmm_lu.updates import State, Visits
 
-_SHARE = 0.45  # of the tolerance, for one box
+# Of the tolerance, for one box of each depth. The errors of large boxes are smooth, and so change
+# the field far more than those of small ones.
+_SHARES = (0.25, 0.25, 0.35, 0.5, 0.55)
+_NEGLIGIBLE = 0.012  # of the tolerance: the bound of an entry of an update that is left out
+_UNCOUPLED = 0.05  # of the squared error that a box may have, for near unknowns that it leaves out
+_IGNORED = 0.02  # of the same, for far unknowns that the choice of its skeleton leaves out
 _LARGE = 250  # unknowns of a box that reaches into so much of the factor that it must let go of it
 _WORTHWHILE = 0.2  # the least share of a box that is worth an elimination
-_SINGLE_GRAM = 5e-4  # the lowest tolerance whose square float32 resolves
+_SINGLE_GRAM = 2.2e-4**2  # the lowest threshold that a Gram matrix in float32 resolves
 _MOST_EMPHASIS = 1e13  # over the threshold, in a Gram matrix: float64 must still resolve that
 
 
@@ -29,7 +36,7 @@ def precision(tolerance: float) -> Any:
 
 
 def _both(function: Callable[[int], Any]) -> list[Any]:
-    """Its values for side 0, the box's rows, and side 1, its columns."""
+    """Its values for side 0, the box's columns, and side 1, its rows."""
     found: list[Any] = [None, None]
     in_parallel(lambda side, _: found.__setitem__(side, function(side)), 2, 1)
     return found
@@ -46,61 +53,82 @@ class Skeletoniser:
         n, coupled = len(box.own), len(box.own) + len(box.near)
         zone, strips = self._strips(box, visits, slots)
         scales = self.state.scales[zone]
-        order, weights = self._interpolation(box, strips[:, :, coupled:], scales[coupled:])
+        order, weights = self._interpolation(box, strips[:, coupled:], scales[coupled:])
         kept, gone = order[: len(weights)], order[len(weights) :]
         if len(gone) < _WORTHWHILE * n:
             return None
-        interpolation = (scales[kept, None] * weights / scales[gone]).astype(strips.dtype)
-        # Take from each redundant row and column its far part, as the skeleton gives it.
-        rows, columns = _both(
-            lambda side: (
-                strips[side, gone, :coupled] - interpolation.T @ strips[side, kept, :coupled]
-            )
-        )
-        inverse = np.linalg.inv(rows[:, gone] - rows[:, kept] @ interpolation)
-        outer = np.r_[kept, n:coupled]
-        upper, lower = _both(
-            lambda side: (
-                columns.take(outer, axis=1).T.copy()
-                if side
-                else rows.take(outer, axis=1).T @ inverse.T
-            )
-        )
+        interpolation = (scales[kept, None] * weights / scales[gone]).astype(strips.dtype, "C")
+        columns, rows = _without_far_parts(strips[:, :coupled], kept, gone, interpolation)
+        del strips
+        block = columns[gone]
+        subtract_dense(block, interpolation.T, columns[kept].T)
+        inverse = inv(block, check_finite=False, assume_a="general")
+        near = self._still_coupled(box, columns[n:], rows[n:], scales[n:coupled], scales[gone])
+        outer = np.r_[kept, n + near]
+        lower = columns[outer]
+        del columns
+        upper = np.zeros_like(lower)
+        negated = np.negative(inverse, out=block)
+        halves = np.array_split(outer, 2)
+        parts = np.array_split(upper, 2)
+        _both(lambda half: subtract_dense(parts[half], rows[halves[half]], negated))
         return Elimination(
             np.r_[box.centre, box.reach],
             box.own[gone],
             zone[outer],
             scales[kept] * np.sqrt(1 + np.sum(weights**2, axis=1)),
             (interpolation, inverse, lower, upper),
+            np.sqrt([np.einsum("mr,mr->m", part, part) for part in (lower, upper)]),
         )
 
+    def _still_coupled(
+        self, box: Box, columns: Floats, rows: Floats, scales: Floats, own_scales: Floats
+    ) -> Ints:
+        """Return the near unknowns that the redundant ones still act on noticeably."""
+        if not box.has_far:
+            return np.arange(len(scales))
+        squares = scales**2 * (_row_squares(columns, own_scales) + _row_squares(rows, own_scales))
+        return _without_least(squares, _UNCOUPLED * len(own_scales) * self._threshold(box))
+
+    def _threshold(self, box: Box) -> float:
+        """Return the squared error that each of the box's redundant unknowns may have."""
+        return (_SHARES[min(box.depth, len(_SHARES) - 1)] * self.tolerance) ** 2
+
     def _strips(self, box: Box, visits: Visits, slots: Ints) -> tuple[Ints, Floats]:
-        """The zone, and the strips A[own, zone] and A[zone, own]ᵀ.
+        """The zone, and the strips A[zone, own] and A[own, zone]ᵀ.
 
         The zone is own, near and ring, and then all whose entries are more than a point charge's.
         For those, the strips hold only that excess, as the proxies stand for the rest.
         """
         matrix, n, dtype = self.matrix, len(box.own), precision(self.tolerance)
+        negligible = _NEGLIGIBLE * self.tolerance
         zone = np.empty(len(slots), np.int32)
         count = exact = updates.enlist(np.r_[box.own, box.near, box.ring], slots, zone, 0)
         count = updates.enlist(matrix.near[box.own].indices, slots, zone, count)
         for panel, steps in visits:
-            count = updates.enlist_coupled(panel.table, panel.indices, steps, n, slots, zone, count)
-        zone, strips = zone[:count], np.zeros((2, n, count), dtype)
+            count = updates.enlist_coupled(
+                panel.table, panel.indices, *panel.norms, steps, self.state.scales, negligible, n,
+                slots, zone, count,
+            )  # fmt: skip
+        zone, strips = zone[:count], np.zeros((2, count, n), dtype)
         sites = matrix.sites(zone[:exact], box.centre).astype(dtype, order="C")
         own, coupled = sites[:, :n].copy(), n + len(box.near)
-        add_point_charges(own, sites[:, :coupled].copy(), 0, strips)
+        add_point_charges(sites[:, :coupled].copy(), own, 0, strips)
         own[-1] = sites[-1] = 0  # the drain has rank one, and is a proxy of its own
-        add_point_charges(own, sites[:, coupled:].copy(), coupled, strips)
+        add_point_charges(sites[:, coupled:].copy(), own, coupled, strips)
         matrix.add_near(box.own, slots, strips)
+        scales = self.state.scales[zone]
 
         def update(side: int) -> None:
             for panel, steps in visits:
-                updates.subtract_updates(*panel.parts, steps, slots, side, strips[side])
+                updates.subtract_updates(
+                    *panel.parts, *panel.norms, steps, scales, negligible, slots, side, strips[side]
+                )
                 if n > _LARGE:
                     panel.release()
 
         _both(update)
+        strips[1, :n] = strips[0, :n].T
         slots[zone] = updates.UNSEEN
         return zone, strips
 
@@ -111,32 +139,89 @@ class Skeletoniser:
         """
         if not box.has_far:
             return np.arange(len(box.own)), np.empty((0, len(box.own)))
-        gram, threshold = self._gram(box, far, scales), (_SHARE * self.tolerance) ** 2
+        gram = self._gram(box, far, scales)
+        threshold = self._threshold(box)
         # Charges are smooth, so the leading modes carry far more than the others. Squaring
         # makes those nearly exact, and adds little to the rank.
-        square = gram @ gram.T
-        gram += square / max(threshold, square.diagonal().max() / (_MOST_EMPHASIS * threshold))
-        factor, order, k, _ = dpstrf(gram, tol=threshold, overwrite_a=True)
+        largest = np.einsum("ij,ij->i", gram, gram).max()
+        emphasis = 1 / max(threshold, largest / (_MOST_EMPHASIS * threshold))
+        add_gram(gram.copy(), np.arange(len(gram)), np.full(len(gram), np.sqrt(emphasis)), gram)
+        factor, order, k, _ = dpstrf(gram.T, tol=threshold, overwrite_a=True)
         return order - 1, solve_triangular(factor[:k, :k], factor[:k, k:], check_finite=False)
 
     def _gram(self, box: Box, far: Floats, scales: Floats) -> Floats:
         """The inner products of the box's scaled rows and columns, over all that is far."""
-        dtype: Any = np.float32 if self.tolerance >= _SINGLE_GRAM else np.float64
+        dtype: Any = np.float32 if self._threshold(box) >= _SINGLE_GRAM else np.float64
         own = self.matrix.sites(box.own, box.centre).astype(dtype, order="C")
+        own_scales = self.state.scales[box.own]
         drained = own[-2:] * self.matrix.drain_norms[:, None]
         own[-1] = 0
         radius, normals = PROXY * box.radius, _sphere(self.tolerance)
         root = np.full(normals.shape[1], radius * np.sqrt(4 * np.pi / normals.shape[1]))
         proxies = np.vstack([radius * normals, root * normals / (4 * np.pi), root, 0 * root])
-        beyond = np.zeros((2, len(box.own), len(root)), dtype)
-        add_point_charges(own, proxies.astype(dtype), 0, beyond)
+        beyond = np.zeros((2, len(root), len(box.own)), dtype)
+        add_point_charges(proxies.astype(dtype), own, 0, beyond)
 
         def products(side: int) -> Floats:
-            strip = far[side] * scales.astype(dtype)
-            return strip @ strip.T + beyond[side] @ beyond[side].T
+            triangle = np.zeros((len(box.own), len(box.own)))
+            squares = scales**2 * _row_squares(far[side], own_scales)
+            rows = _without_least(squares, _IGNORED * len(box.own) * self._threshold(box))
+            add_gram(far[side], rows, scales.astype(dtype), triangle)
+            add_gram(beyond[side], np.arange(len(root)), np.ones(len(root), dtype), triangle)
+            return triangle
 
-        gram = sum(_both(products), drained.T @ drained)
-        return gram * np.outer(*[self.state.scales[box.own]] * 2)
+        gram, other = _both(products)
+        gram += other
+        add_gram(drained.astype(dtype), np.arange(2), np.ones(2, dtype), gram)
+        _scale_and_mirror(gram, own_scales)
+        return gram
+
+
+def _without_least(squares: Floats, allowed: float) -> Ints:
+    """Return all rows but the least, whose squares add up to no more than is allowed."""
+    order = np.argsort(squares, kind="stable")
+    return np.sort(order[np.cumsum(squares[order]) > allowed])
+
+
+def _without_far_parts(
+    strips: Floats, kept: Ints, gone: Ints, interpolation: Floats
+) -> list[Floats]:
+    """Return the redundant unknowns' part of each strip, less what the skeleton gives of it."""
+
+    def reduce(side: int) -> Floats:
+        reduced = _columns(strips[side], gone.astype(np.uint32))
+        subtract_dense(reduced, _columns(strips[side], kept.astype(np.uint32)), interpolation.T)
+        return reduced
+
+    return _both(reduce)
+
+
+@kernel
+def _columns(matrix: Floats, chosen: Ints) -> Floats:
+    taken = np.empty((len(matrix), len(chosen)), matrix.dtype)
+    for a in range(len(matrix)):
+        source, target = matrix[a], taken[a]
+        for b in range(len(chosen)):
+            target[b] = source[chosen[b]]
+    return taken
+
+
+def _row_squares(matrix: Floats, scales: Floats) -> Floats:
+    """Return the squared norm of each row, with the columns scaled."""
+    weights = np.square(scales, dtype=matrix.dtype)
+    squares = np.empty(len(matrix))
+    for rows in blocks(len(matrix), 1 + 2**16 // len(scales)):
+        squares[rows] = np.square(matrix[rows]) @ weights
+    return squares
+
+
+@kernel
+def _scale_and_mirror(gram: Floats, scales: Floats) -> None:
+    """Scale the rows and columns of a lower triangle, and copy it above the diagonal."""
+    for left in range(0, len(gram), 32):
+        for i in range(left, len(gram)):
+            for j in range(left, min(left + 32, i + 1)):
+                gram[i, j] = gram[j, i] = gram[i, j] * scales[i] * scales[j]
 
 
 @cache

@@ -2,6 +2,9 @@
 
 Schur updates are never formed as a whole. They stay the products of their panels' factors, and
 each box multiplies out the part that it needs, on the unknowns that are still active.
+
+Redundant unknowns have no far field, so most rows of those factors are tiny. An entry is left out
+if the norms of its two rows show that it is negligible, which is so for about two in three.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,10 +14,12 @@ import numpy as np
 from hpcfield.anatomy.surfaces.proximity import meeting_balls
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.tiles import subtract_product
 from hpcfield.solvers.fmm_lu.levels import Box
 from hpcfield.solvers.fmm_lu.panel import Panel, matrices_of, unknowns_of
 
 GONE, UNSEEN = -2, -1  # the slots of eliminated unknowns, and of active ones that a box ignores
+_GROUP = 16  # of the box's unknowns that get an update or go without it together
 
 Visits = list[tuple[Panel, Ints]]  # eliminations, panel by panel
 
@@ -73,49 +78,126 @@ def enlist(unknowns: Ints, slots: Ints, zone: Ints, count: int) -> int:
 
 @kernel
 def enlist_coupled(
-    table: Ints, indices: Ints, steps: Ints, own: int, slots: Ints, zone: Ints, count: int
-) -> int:
-    """Enlist all that these eliminations couple to the first `own` slots. The others become -1."""
+    table: Ints, indices: Ints, firsts: Ints, norms: Floats, steps: Ints, scales: Floats,
+    negligible: float, own: int, slots: Ints, zone: Ints, count: int,
+) -> int:  # fmt: skip
+    """Enlist all that these eliminations couple noticeably to the first `own` slots.
+
+    Eliminations that do not reach those slots become -1.
+    """
     for at, step in enumerate(steps):
-        coupled, steps[at] = unknowns_of(table, indices, step)[1], -1
-        for i in coupled:
+        coupled = unknowns_of(table, indices, step)[1]
+        lower = norms[firsts[step] :]
+        upper = lower[len(coupled) :]
+        most_lower = most_upper = 0.0
+        for a, i in enumerate(coupled):
             if 0 <= slots[i] < own:
-                count, steps[at] = enlist(coupled, slots, zone, count), step
-                break
+                most_lower = max(most_lower, lower[a] * scales[i])
+                most_upper = max(most_upper, upper[a] * scales[i])
+        if most_lower == 0 and most_upper == 0:
+            steps[at] = -1
+            continue
+        for a, i in enumerate(coupled):
+            if slots[i] != UNSEEN:
+                continue
+            if max(lower[a] * most_upper, upper[a] * most_lower) * scales[i] > negligible:
+                slots[i], zone[count] = count, i
+                count += 1
     return count
 
 
 @kernel
 def subtract_updates(
-    table: Ints, indices: Ints, values: Floats, steps: Ints, slots: Ints, side: int, strip: Floats
-) -> None:
-    """From A[own, zone] on side 0, or from A[zone, own]ᵀ on side 1."""
+    table: Ints, indices: Ints, values: Floats, firsts: Ints, norms: Floats, steps: Ints,
+    scales: Floats, negligible: float, slots: Ints, side: int, strip: Floats,
+) -> None:  # fmt: skip
+    """Update A[zone, own] on side 0, or A[own, zone]ᵀ on side 1. `scales` are the zone's.
+
+    Side 1 leaves out A[own, own]ᵀ, which side 0 has.
+    """
     for step in steps:
         if step < 0:
             continue
         coupled = unknowns_of(table, indices, step)[1]
-        _, _, left, right = matrices_of(table, values, step)
+        both = norms[firsts[step] : firsts[step] + 2 * len(coupled)].reshape(2, len(coupled))
+        _, _, tall, narrow = matrices_of(table, values, step)
         if side:
-            left, right = right, left
-        active, places = np.empty(len(coupled), np.uint32), np.empty(len(coupled), np.uint32)
-        own, n_active, n_own = np.empty(len(coupled), np.uint32), 0, 0
-        for a in range(len(coupled)):
-            slot = slots[coupled[a]]
-            active[n_active], places[n_active], own[n_own] = a, slot, a
-            n_active += slot >= 0
-            n_own += 0 <= slot < len(strip)
-        block = _rows(left, own[:n_own]) @ _rows(right, active[:n_active]).T
-        for a in range(n_own):
-            row, update = strip[slots[coupled[own[a]]]], block[a]
-            for b in range(n_active):
-                row[places[b]] -= update[b]
+            tall, narrow = narrow, tall
+        places = np.empty(len(coupled), np.int32)
+        for a, i in enumerate(coupled):
+            places[a] = slots[i]
+        own, columns, largest = _own_rows(places, both[1 - side], scales, strip.shape[1])
+        least = side * strip.shape[1]
+        active, rows, needed = _active_rows(places, least, both[side], scales, largest, negligible)
+        subtract_product(strip, rows, columns, tall, active, narrow, own, needed)
 
 
 @kernel
-def _rows(matrix: Floats, rows: Ints) -> Floats:
-    taken = np.empty((len(rows), matrix.shape[1]), matrix.dtype)
-    for a in range(len(rows)):
-        source, target = matrix[rows[a]], taken[a]
-        for b in range(matrix.shape[1]):
-            target[b] = source[b]
-    return taken
+def _own_rows(places: Ints, norms: Floats, scales: Floats, own: int) -> tuple[Ints, Ints, Floats]:
+    """Return the box's rows of a factor, large ones first, their slots, and each group's norm."""
+    rows = np.empty(len(places), np.uint32)
+    count = 0
+    for a in range(len(places)):
+        rows[count] = a
+        count += 0 <= places[a] < own
+    sizes = np.empty(count, np.float32)
+    for a in range(count):
+        sizes[a] = norms[rows[a]] * scales[places[rows[a]]]
+    octaves = sizes.view(np.int32) >> 23  # the exponents, which are order enough
+    order = _falling_order(octaves, 256)
+    own_rows = np.empty(count, np.uint32)
+    slots = np.empty(count, np.uint32)
+    largest = np.zeros(-(-count // _GROUP), np.float32)
+    bound = np.float32(0)
+    for a in range(count - 1, -1, -1):
+        own_rows[a] = rows[order[a]]
+        slots[a] = places[own_rows[a]]
+        bound = max(bound, sizes[order[a]])
+        largest[a // _GROUP] = bound
+    return own_rows, slots, largest
+
+
+@kernel
+def _active_rows(
+    places: Ints, first: int, norms: Floats, scales: Floats, largest: Floats, negligible: float
+) -> tuple[Ints, Ints, Ints]:
+    """Return a factor's rows from slot `first` on, their slots, and the own rows each needs."""
+    rows = np.empty(len(places), np.uint32)
+    count = 0
+    for a in range(len(places)):
+        rows[count] = a
+        count += places[a] >= first
+    groups = np.empty(count, np.int32)
+    for a in range(count):
+        least = np.float32(negligible / (norms[rows[a]] * scales[places[rows[a]]]))
+        found = 0
+        for size in largest:
+            found += size > least
+        groups[a] = found
+    order = _falling_order(groups, len(largest) + 1)
+    active = np.empty(count, np.uint32)
+    slots = np.empty(count, np.uint32)
+    needed = np.empty(count, np.uint32)
+    for a in range(count):
+        active[a] = rows[order[a]]
+        slots[a] = places[active[a]]
+        needed[a] = _GROUP * groups[order[a]]
+    return active, slots, needed
+
+
+@kernel
+def _falling_order(keys: Ints, limit: int) -> Ints:
+    """Sort by counting, for keys in range(limit). Equal keys keep their order."""
+    starts = np.zeros(limit, np.uint32)
+    for key in keys:
+        starts[key] += 1
+    total = 0
+    for key in range(limit - 1, -1, -1):
+        count = starts[key]
+        starts[key] = total
+        total += count
+    order = np.empty(len(keys), np.uint32)
+    for a, key in enumerate(keys):
+        order[starts[key]] = a
+        starts[key] += 1
+    return order
