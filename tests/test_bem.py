@@ -141,6 +141,26 @@ def test_the_preconditioner_more_than_halves_the_iterations(junctions, transpose
     assert junctions.iterate(b, transposed=transposed).products < plain.products / 2
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_slack_saves_products_and_bounds_the_error(junctions, transposed):
+    sites = 0.13 * unit(np.random.default_rng(0).standard_normal((20, 3)))
+    b = junctions.right_hand_sides([dipoles_at(*site) for site in sites])
+    b = junctions.operator.apply_transposed(b) if transposed else b
+    precise = junctions.iterate(b, transposed=transposed)
+    rough = junctions.iterate(b, transposed=transposed, slack=2e-3)
+    assert rough.products < 0.8 * precise.products
+    assert relative_error(rough.values, precise.values) < 2e-3
+
+
+def test_the_transposed_preconditioner_is_the_exact_transpose(junctions, monkeypatch):
+    monkeypatch.setattr("hpcfield.solvers.bem.patches._TRANSPOSED_PIECE", 4)
+    solver = BemSolver(junctions.head)
+    x, y = np.random.default_rng(0).standard_normal((2, len(solver.facets), 16), np.float32)
+    forward = y.T @ solver.preconditioner()(x)
+    backward = solver.preconditioner(transposed=True)(y).T @ x
+    assert relative_error(backward, forward) < 1e-4
+
+
 def test_charge_is_conserved(junctions):
     charges = junctions.solve(junctions.right_hand_sides([ABOVE]))[:, 0]
     charges = charges * junctions.operator.roots

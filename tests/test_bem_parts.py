@@ -70,6 +70,30 @@ def test_gmres_solves_each_column_to_its_own_scale(restart):
     assert solution.products < 50
 
 
+@pytest.mark.parametrize("restart", [4, 40])
+def test_a_shared_space_copes_with_dependent_empty_and_tiny_columns(restart):
+    rng = np.random.default_rng(0)
+    matrix = (np.eye(3000) + 0.008 * rng.standard_normal((3000, 3000))).astype(np.float32)
+    b = rng.standard_normal((3000, 16)).astype(np.float32)
+    b[:, 1] = b[:, 0]
+    b[:, 2] = b[:, 3] - 2 * b[:, 4] + 1e-4 * b[:, 2]
+    b[:, 5] *= 1e-9
+    b[:, 12:] = 0
+    solution = gmres(lambda x: matrix @ x, b, 1e-4, restart, shared=True)
+    left = np.linalg.norm(matrix.astype(float) @ solution.values - b, axis=0)
+    assert (left <= 1.01e-4 * np.linalg.norm(b, axis=0)).all()
+
+
+def test_a_shared_space_finds_sixteen_outlying_eigenvalues_in_one_step():
+    diagonal = np.r_[np.geomspace(2, 30, 16), np.ones(184)].astype(np.float32)[:, None]
+    b = np.random.default_rng(0).standard_normal((200, 16)).astype(np.float32)
+    apart = gmres(lambda x: diagonal * x, b, 1e-3, 20)
+    together = gmres(lambda x: diagonal * x, b, 1e-3, 20, shared=True)
+    assert together.products == 3  # the block, its image, and the final residual
+    assert apart.products > 10
+    assert relative_error(together.values, b / diagonal) < 1e-3
+
+
 def test_gmres_needs_as_many_steps_as_there_are_eigenvalues():
     diagonal = np.resize(np.float32([1, 2, 5]), (5000, 1))
     b = np.random.default_rng(0).standard_normal((5000, 32), np.float32)

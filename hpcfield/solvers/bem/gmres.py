@@ -1,7 +1,7 @@
 """Restarted GMRES (Saad and Schultz 1986) on a block of right-hand sides.
 
 The columns share each product with the matrix but keep their own Krylov spaces and stop on their
-own, so a solution does not depend on what else is in its block.
+own, so a solution does not depend on what else is in its block. A caller may trade that for speed.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
 from hpcfield.solvers.bem.blocks import add_combination, block_zeros, column_dots, column_norms
+from hpcfield.solvers.bem.shared_space import shared_cycle
 
 MAX_PRODUCTS = 400
 _MARGIN = 0.95  # aim below the tolerance, so that rounding does not force another cycle
@@ -29,11 +30,18 @@ class Solution:
 
 
 def gmres(
-    apply: Operator, b: Floats, tolerance: float, restart: int, precondition: Operator = np.copy
+    apply: Operator,
+    b: Floats,
+    tolerance: float,
+    restart: int,
+    precondition: Operator = np.copy,
+    *,
+    shared: bool = False,
 ) -> Solution:
     """Solve apply(x) = b for a block, (n, k). Both operators return new blocks.
 
-    The preconditioner acts from the right, so the residual is that of the equation itself.
+    The preconditioner acts from the right, so the residual is that of the equation itself. If
+    `shared`, the columns search one common space in the first cycle, which is usually the only one.
     """
     sizes = column_norms(b)
     if not np.isfinite(sizes).all():
@@ -47,7 +55,8 @@ def gmres(
     while (unsolved := left > tolerance).any():
         goals = np.where(unsolved, _MARGIN * tolerance * sizes, np.inf)
         room = basis[: MAX_PRODUCTS - products]
-        correction, steps = _cycle(lambda v: apply(precondition(v)), residual, goals, room)
+        cycle = shared_cycle if shared and not products else _cycle
+        correction, steps = cycle(lambda v: apply(precondition(v)), residual, goals, room)
         x += precondition(correction)
         products += steps + 1
         residual = apply(x)

@@ -4,7 +4,10 @@ This is restricted additive Schwarz (Cai and Sarkis 1999): a patch keeps its sol
 alone. It takes the iterations that sharp edges, junctions and very thin layers would cost.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from hpcfield.arrays import Floats, Ints
@@ -12,32 +15,65 @@ from hpcfield.kernels.fmm.product import ROWS, multiply_add
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.simd import LANES, load, splat, store
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
-from hpcfield.solvers.bem.blocks import block_zeros
+from hpcfield.solvers.bem.blocks import add_product, block_zeros
 from hpcfield.solvers.bem.operator import ChargeOperator
 
 CORE = 10 * ROWS  # facets
 PATCH = 192  # facets, with the core
 _PIECE = 32  # patches
+_TRANSPOSED_PIECE = 128  # patches; the larger, the fewer members lie in the cores of other pieces
 
 
 class PatchInverse:
-    """For the operator's matrix, or for its transpose."""
+    """The approximate inverse of the operator's matrix, and its transpose."""
 
-    def __init__(self, operator: ChargeOperator, *, transposed: bool) -> None:
+    def __init__(self, operator: ChargeOperator) -> None:
         centres, near = operator.facets.centres, operator.near
         self._members = _patches(centres)
-        self._rows = np.zeros((len(self._members), CORE, self._members.shape[1]), np.float32)
+        self._count = len(centres)
+        patches, size = self._members.shape
+        self._rows = np.zeros((patches + 1, CORE, size), np.float32)  # tiles read past the end
         with single_threaded_blas():
             in_parallel(
                 _invert, len(self._members), _PIECE, self._members, centres, operator.directions,
-                operator.roots, operator.drain, near.indptr, near.indices, near.data, transposed,
-                self._rows,
+                operator.roots, operator.drain, near.indptr, near.indices, near.data, self._rows,
             )  # fmt: skip
 
     def apply(self, x: Floats) -> Floats:
         y = block_zeros(*x.shape)
         in_parallel(_apply, len(self._members), _PIECE, self._members, self._rows, x, y)
         return y
+
+    def apply_transposed(self, x: Floats) -> Floats:
+        """Apply the transpose, which spreads each core's values over its whole patch."""
+        places, collect = self._places
+        y = block_zeros(len(x) + collect.shape[1], x.shape[1])
+        in_parallel(
+            _apply_transposed, len(places), _TRANSPOSED_PIECE, self._members, places, self._rows,
+            x, y,
+        )  # fmt: skip
+        add_product(collect, y[len(x) :], y[: len(x)])
+        return y[: len(x)]
+
+    @cached_property
+    def _places(self) -> tuple[Ints, csr_array]:
+        """The row to which each member's value is added, and the matrix that collects extra rows.
+
+        Only one thread may add to a row. So a piece has an extra row, after those of the facets,
+        for each of its members that lies in a core of another piece.
+        """
+        members, count = self._members, self._count
+        pieces = np.arange(len(members)) // _TRANSPOSED_PIECE
+        owners = np.empty(count, int)
+        owners[members[:, :CORE].ravel()[:count]] = pieces[np.arange(count) // CORE]
+        foreign = owners[members] != pieces[:, None]
+        keys = (pieces[:, None] * count + members)[foreign]
+        distinct, extra = np.unique(keys, return_inverse=True)
+        places = members.copy()
+        places[foreign] = count + extra
+        entries = np.array([distinct % count, np.arange(len(distinct))], np.int32)
+        ones = np.ones(len(distinct), np.float32)
+        return places, csr_array((ones, tuple(entries)), (count, len(distinct)))
 
 
 def _patches(centres: Floats) -> Ints:
@@ -66,7 +102,7 @@ def _patches(centres: Floats) -> Ints:
 @kernel
 def _invert(
     start: int, stop: int, members: Ints, centres: Floats, directions: Floats, roots: Floats,
-    drain: Floats, bounds: Ints, columns: Ints, values: Floats, transposed: bool, rows: Floats,
+    drain: Floats, bounds: Ints, columns: Ints, values: Floats, rows: Floats,
 ) -> None:  # fmt: skip
     """The core's rows of the inverse of each patch's part of the matrix."""
     size = members.shape[1]
@@ -92,7 +128,7 @@ def _invert(
                 matrix[a, b] = (point + rank_one) * own[3, b] + near[b]
         for i in members[patch]:
             places[i] = size
-        system = matrix if transposed else np.ascontiguousarray(matrix.T)
+        system = np.ascontiguousarray(matrix.T)
         rows[patch, :core] = np.linalg.solve(system, np.eye(size, core, 0, np.float32)).T
 
 
@@ -114,3 +150,26 @@ def _apply(start: int, stop: int, members: Ints, rows: Floats, x: Floats, y: Flo
                 multiply_add(rows, at, size, 1, packed, panel * size, size, sums, 0)
                 for a in range(min(ROWS, count - row)):
                     store(y, members[patch, row + a] * panels + panel, load(sums, a))
+
+
+@kernel
+def _apply_transposed(
+    start: int, stop: int, members: Ints, places: Ints, rows: Floats, x: Floats, y: Floats
+) -> None:
+    size, panels = members.shape[1], x.shape[1] // LANES
+    packed = np.empty((panels, CORE, LANES), np.float32)
+    sums = np.empty((ROWS, LANES), np.float32)
+    for patch in range(start, stop):
+        count = min(CORE, len(x) - patch * CORE)
+        for a in range(count):
+            for panel in range(panels):
+                store(packed, panel * CORE + a, load(x, members[patch, a] * panels + panel))
+        for row in range(0, size, ROWS):
+            for panel in range(panels):
+                for a in range(ROWS):
+                    store(sums, a, splat(0))
+                at = patch * CORE * size + row
+                multiply_add(rows, at, 1, size, packed, panel * CORE, count, sums, 0)
+                for a in range(min(ROWS, size - row)):
+                    place = places[patch, row + a] * panels + panel
+                    store(y, place, load(y, place) + load(sums, a))

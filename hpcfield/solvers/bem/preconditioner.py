@@ -20,23 +20,22 @@ _PIECE = 4096
 
 
 class Preconditioner:
-    """For the operator's matrix or its transpose, set up `block` columns at a time."""
+    """For the operator's matrix and its transpose, set up `block` columns at a time."""
 
-    def __init__(self, operator: ChargeOperator, block: int, *, transposed: bool) -> None:
+    def __init__(self, operator: ChargeOperator, block: int) -> None:
         region = _regions(operator.facets)
         count, rows = int(region.max()) + 1, np.arange(len(region), dtype=np.int32)
         weights = operator.roots / np.sqrt(np.bincount(region, operator.facets.areas))[region]
         self._spread = csr_array((weights, (rows, region)), dtype=np.float32)  # orthonormal columns
         self._gather = self._spread.T.tocsr()
-        apply = operator.apply_transposed if transposed else operator.apply
         self._images = np.empty((len(region), count), np.float32)
         for columns in blocks(count, block):
             width = columns.stop - columns.start
             x = block_zeros(len(region), width)
             add_product(self._spread, np.eye(count, x.shape[1], -columns.start, np.float32), x)
-            self._images[:, columns] = apply(x)[:, :width]
+            self._images[:, columns] = operator.apply(x)[:, :width]
         self._inverse = np.linalg.inv((self._gather @ self._images).astype(np.float64))
-        self._patches = PatchInverse(operator, transposed=transposed)
+        self._patches = PatchInverse(operator)
 
     def apply(self, x: Floats) -> Floats:
         sums, rest = block_zeros(len(self._inverse), x.shape[1]), np.empty_like(x)
@@ -50,6 +49,22 @@ class Preconditioner:
             in_parallel(subtract, len(x), _PIECE)
         y = self._patches.apply(rest)
         add_product(self._spread, coarse, y)
+        return y
+
+    def apply_transposed(self, x: Floats) -> Floats:
+        """Apply the transpose of `apply`, which serves the transposed matrix just as well."""
+        y = self._patches.apply_transposed(x)
+        sums = block_zeros(len(self._inverse), x.shape[1])
+        add_product(self._gather, x, sums)
+        parts = np.empty((-(-len(x) // _PIECE), *sums.shape), np.float32)
+
+        def project(start: int, stop: int) -> None:
+            np.matmul(self._images[start:stop].T, y[start:stop], out=parts[start // _PIECE])
+
+        with single_threaded_blas():
+            in_parallel(project, len(x), _PIECE)
+            coarse = self._inverse.T @ (sums - parts.sum(axis=0, dtype=np.float64))
+        add_product(self._spread, coarse.astype(np.float32), y)
         return y
 
 

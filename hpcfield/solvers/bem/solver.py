@@ -49,7 +49,6 @@ class BemSolver:
         vectors = int(_KRYLOV_BYTES / (4 * len(self.facets)))
         self.block = next((k for k in (64, 32) if vectors >= k * _RESTARTS[0]), 16)
         self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
-        self._preconditioners: dict[bool, Preconditioner] = {}
 
     @cached_property
     def operator(self) -> ChargeOperator:
@@ -87,18 +86,22 @@ class BemSolver:
         tolerance = self.options.tolerance
         if transposed:
             tolerance = max(_ADJOINT * tolerance, FINEST_RESIDUAL)
-        tolerance = max(tolerance, slack / _ERROR_BY_RESIDUAL)
+        allowed = slack / _ERROR_BY_RESIDUAL
+        if allowed > tolerance:
+            return gmres(apply, b, allowed, self._restart, precondition, shared=True)
         return gmres(apply, b, tolerance, self._restart, precondition)
 
     def preconditioner(self, *, transposed: bool = False) -> Operator:
-        """Built on first use, and always on the native FMM, as it takes hundreds of products."""
-        if transposed not in self._preconditioners:
-            operator = self.operator
-            if not isinstance(operator.sums, Fmm):
-                operator = replace(operator, sums=Fmm(self.facets.centres, self.facets.centres))
-            built = Preconditioner(operator, self.block, transposed=transposed)
-            self._preconditioners[transposed] = built
-        return self._preconditioners[transposed].apply
+        """Return the approximate inverse of the matrix, or that of its transpose."""
+        return self._two_levels.apply_transposed if transposed else self._two_levels.apply
+
+    @cached_property
+    def _two_levels(self) -> Preconditioner:
+        """Always built on the native FMM, as that takes hundreds of products."""
+        operator = self.operator
+        if not isinstance(operator.sums, Fmm):
+            operator = replace(operator, sums=Fmm(self.facets.centres, self.facets.centres))
+        return Preconditioner(operator, self.block)
 
 
 @dataclass(frozen=True, eq=False)
