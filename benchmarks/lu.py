@@ -1,4 +1,4 @@
-"""The direct solver: python benchmarks/lu.py [solves] [workers] [growth]"""
+"""The direct solver: python benchmarks/lu.py [solves] [workers] [growth] [full]"""
 
 import json
 import shutil
@@ -12,6 +12,8 @@ import numpy as np
 import xarray
 from harness import (
     FLAT,
+    Run,
+    error,
     head_and_points,
     hpcfield,
     random_poses,
@@ -26,32 +28,67 @@ from hpcfield.coils.coil import PlacedCoil
 from hpcfield.formats.coils import read_coil
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.points import write_points
+from hpcfield.jobs.factor import FactorResult
+from hpcfield.kernels.threads import limit_threads
 from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.solver import BemSolver
+from hpcfield.store.factor import StoredPanels
+from hpcfield.store.results import read_result
 from hpcfield.store.store import Store
 
 
-def factor(name: str, folder: Path, workers: int, *options: str) -> tuple[Path, float]:
-    """Simulate four poses; return the factor, and the time until it was complete."""
+def simulate(mesh: Path, folder: Path, out: str, *arguments: str) -> Run:
+    """Simulate the poses and points that lie in a folder."""
+    return hpcfield(
+        "simulate", mesh, "--coil", FLAT, "--out", folder / out, "--poses", folder / "poses.csv",
+        "--points", folder / "points.csv", *arguments,
+    )  # fmt: skip
+
+
+def elimination_flops(store: Store) -> float:
+    """Count what eliminating a factor's boxes takes if each Schur update is formed once, in full.
+
+    The solver skips the negligible entries, forms others more than once, and has to find the
+    skeletons too. None of that is counted.
+    """
+    tables = [panel.table for panel in StoredPanels(store, store.sizes["panels"])]
+    k, r, m = np.concatenate(tables)[:, :3].T.astype(float)
+    return float(np.sum(2 * r * (m**2 + 2 * k * (m + r) + r * (m + r))))
+
+
+def core_flops() -> float:
+    """Measure the operations a second of one core in float32, as machine.py does."""
+    square = np.ones((2048, 2048), np.float32)
+    with limit_threads(1):
+        return 2 * len(square) ** 3 / min(timed(np.matmul, square, square)[0] for _ in range(10))
+
+
+def factor(
+    name: str, folder: Path, workers: int, *options: str, poses: int = 4
+) -> tuple[Path, float]:
+    """Simulate some poses; return the factor, and the time until it was complete."""
     folder.mkdir()
     head = make_head(read_gmsh(mesh := unpack(name, folder)))
-    random_poses(head, read_coil(FLAT), 4, folder / "poses.csv")
+    random_poses(head, read_coil(FLAT), poses, folder / "poses.csv")
     write_points(folder / "points.csv", grey_matter_points(head, 4000))
+    del head
+    limit = workers * core_flops()
     start = time.time()
-    run = hpcfield(
-        "simulate", mesh, "--coil", FLAT, "--solver=lu", "--out", folder / "E.zarr",
-        "--poses", folder / "poses.csv", "--points", folder / "points.csv",
-        f"--workers={workers}", "--threads=1", *(f"--solver-option={each}" for each in options),
+    run = simulate(
+        mesh, folder, "E.zarr", "--solver=lu", f"--workers={workers}", "--threads=1",
+        *(f"--solver-option={each}" for each in options),
     )  # fmt: skip
     (path,) = folder.glob("factor-*.zarr")
     finished = json.loads((path / "records/finish.json").read_text())["finished"]
     seconds, store = datetime.fromisoformat(finished).timestamp() - start, Store(path)
-    found = store.read_findings()[0]
+    found = read_result(store, FactorResult)
+    rate = elimination_flops(store) / seconds
     print(
         f"{name} {' '.join(options)}, {workers} workers: {store.sizes['facets']:,} facets in "
         f"{seconds:.0f} s ({sum(task_seconds(path).values()):.0f} s of tasks), "
-        f"{found['bytes'] / 1e9:.2f} GB, residual {found['residual']:.1e}; with four poses "
-        f"{run.seconds:.0f} s and {run.gigabytes:.1f} GB of memory",
+        f"{found.headline}; with {poses} poses "
+        f"{run.seconds:.0f} s and {run.gigabytes:.1f} GB of memory; {rate / 1e9:.0f} GFLOP/s, or "
+        f"{rate / limit:.0%} of BLAS's {limit / 1e9:.0f}",
         flush=True,
     )
     return path, seconds
@@ -82,6 +119,18 @@ def solves(path: Path, factoring: float, folder: Path) -> None:
         )
 
 
+def full(folder: Path) -> None:
+    """Factor `full` at the default tolerance, and compare its unrefined fields with `bem`'s."""
+    print("The bars are 1,500 s to factor, 16 GB of memory and 0.4 % from bem.", flush=True)
+    path, _ = factor("full", folder, 2, poses=32)
+    shutil.rmtree(path)
+    simulate(unpack("full", folder), folder, "bem.zarr", "--solver=bem", "--workers=1")
+    direct = xarray.open_zarr(folder / "E.zarr")["E"].to_numpy()
+    iterated = xarray.open_zarr(folder / "bem.zarr")["E"].to_numpy()
+    errors = list(map(error, direct, iterated))
+    print(f"from bem {np.mean(errors):.2%}, worst {max(errors):.2%}", flush=True)
+
+
 def main(parts: list[str], folder: Path) -> None:
     if {"solves", "workers"} & set(parts):
         path, seconds = factor("medium", folder / "two", 2)
@@ -97,11 +146,13 @@ def main(parts: list[str], folder: Path) -> None:
         for name in ("coarse", "medium", "full"):
             path, _ = factor(name, folder / name, 2, "tolerance=1e-2", "residual=1e-4")
             store = Store(path)
-            size = store.read_findings()[0]["bytes"]
+            size = read_result(store, FactorResult).bytes
             rows.append([store.sizes["facets"], sum(task_seconds(path).values()), size])
             shutil.rmtree(folder / name)
         slopes = np.polyfit(np.log(rows)[:, 0], np.log(rows)[:, 1:], 1)[0]
         print("exponents: {:.2f} for the tasks' time, {:.2f} for the size".format(*slopes))
+    if "full" in parts:
+        full(folder / "unrefined")
 
 
 if __name__ == "__main__":
