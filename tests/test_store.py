@@ -12,15 +12,22 @@ VALUES = np.random.default_rng(0).random((5, 70_000, 3), np.float32)
 DIMS = dict(zip(("row", "point", "xyz"), VALUES.shape, strict=True))
 
 
-def new_store(path):
+LAYOUTS = {
+    "plain": {},
+    "shards": {"chunk": {"row": 1, "point": 7500}},
+    "compressed shards": {"chunk": {"row": 1, "point": 7500}, "rounded": True},
+}
+
+
+def new_store(path, layout="plain"):
     """Its files are large enough to be mapped, and those at both edges are partly empty."""
-    variables = {"a": Variable(DIMS, "", {"row": 3, "point": 30_000})}
+    variables = {"a": Variable(DIMS, "", {"row": 3, "point": 30_000}, **LAYOUTS[layout])}
     return lifecycle.create(path, {"kind": "trial", "key": "", "sizes": {}}, variables, {})
 
 
-@pytest.fixture(scope="module")
-def filled(tmp_path_factory):
-    store = new_store(tmp_path_factory.mktemp("store") / "s.zarr")
+@pytest.fixture(scope="module", params=LAYOUTS)
+def filled(tmp_path_factory, request):
+    store = new_store(tmp_path_factory.mktemp("store") / "s.zarr", request.param)
     store.write("a", VALUES)
     return store
 
@@ -53,8 +60,9 @@ def test_only_whole_files_are_written_and_the_rest_cannot_be_read(tmp_path):
 @pytest.mark.parametrize(
     "harm", [lambda data: b"oops" + data[4:], lambda data: data[:-8], lambda _: b""]
 )
-def test_a_damaged_file_is_never_read(tmp_path, harm):
-    store = new_store(tmp_path / "s.zarr")
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_damaged_file_is_never_read(tmp_path, harm, layout):
+    store = new_store(tmp_path / "s.zarr", layout)
     store.write("a", VALUES)
     path = store.path / "a/c.0.1.0"
     path.write_bytes(harm(path.read_bytes()))

@@ -7,7 +7,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import google_crc32c
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
@@ -15,11 +14,11 @@ from zarr.codecs import Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
 
 from hpcfield.kernels.threads import in_parallel
+from hpcfield.store.shards import CHECKSUM_BYTES, Shards, checked
 
 Region = tuple[slice | int, ...]  # of the leading axes, without strides
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _LARGE = 2**18  # values in a file
-_CHECKSUM = 4  # bytes
 
 
 class _Files:
@@ -56,12 +55,13 @@ class _Files:
 def read_values(array: "zarr.Array[Any]", folder: Path, region: Region) -> NDArray[Any]:
     """Read a region. A file that is absent is an error, where Zarr would give NaN.
 
-    Large files of plain values are mapped, which takes a third of the time of Zarr's copies.
+    Large files are read without Zarr, in a third of the time.
     """
     files = _Files(array, region)
     paths = [folder / array.metadata.encode_chunk_key(index) for index in files.indices]
     plain = not array.shards and array.compressors == (Crc32cCodec(),)
-    if not (plain and np.prod(files.extents) >= _LARGE):
+    shards = Shards.of(array)
+    if not ((plain or shards) and np.prod(files.extents) >= _LARGE):
         _require(paths)
         values = np.asarray(array[region or ...])
         _require(paths)  # one may have gone meanwhile
@@ -69,13 +69,16 @@ def read_values(array: "zarr.Array[Any]", folder: Path, region: Region) -> NDArr
     values = np.empty(files.full_shape, array.dtype)
 
     def read(number: int, _: int) -> None:
-        whole = map_plain(paths[number], array.dtype.newbyteorder("<"), check=True)[0]
         outer, inner = files.part(number)
-        within = (
+        within = tuple(
             slice(part.start % extent, (part.stop - 1) % extent + 1)
             for part, extent in zip(outer, files.extents, strict=True)
         )
-        values[inner] = whole.reshape(files.extents)[tuple(within)]
+        if shards:
+            shards.read(paths[number], within, values[inner])
+        else:
+            whole = map_plain(paths[number], array.dtype.newbyteorder("<"), check=True)[0]
+            values[inner] = whole.reshape(files.extents)[within]
 
     in_parallel(read, len(paths), 1)
     return values.reshape(files.shape)
@@ -90,9 +93,7 @@ def map_plain(path: Path, dtype: DTypeLike, *, check: bool) -> tuple[NDArray[Any
     """The values of a chunk that is raw bytes and their CRC32C, and its mapping."""
     with path.open("rb") as stream:
         mapping = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
-    data = np.frombuffer(mapping, np.uint8)[:-_CHECKSUM]
-    if check and google_crc32c.value(data) != int.from_bytes(mapping[-_CHECKSUM:], "little"):
-        raise ValueError(f"the checksum of {path.name} does not match")
+    data = checked(mapping, path) if check else np.frombuffer(mapping, np.uint8)[:-CHECKSUM_BYTES]
     return data.view(dtype), mapping
 
 
