@@ -25,7 +25,7 @@ from hpcfield.solvers.contract import Currents, Source
 
 _DEFAULTS = BemOptions()
 _ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spikes at its points
-_ERROR_BY_RESIDUAL = 2.5  # of the field in a head, roughly
+_ERROR_BY_RESIDUAL = 1.5  # the mean error of fields by the largest residual, in a shared space
 _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
