@@ -72,7 +72,7 @@ lint: .venv/tools
 bench: .venv/tools
 	$(INSTALL) --editable '.[bench]'
 	$(call scripts,machine release fem basis targeting growth scaling 'fmm facets facets8 sums' \
-		bem 'bem speed full' lu msp 'currents head' cohort 'ordinary cohort recording' \
+		bem 'bem speed full' 'bem basis' lu 'lu full' msp 'currents head' cohort 'ordinary cohort recording' \
 		'accuracy $(CACHE)' 'mapping atlas networks fit' view)
 
 validate: .venv/tools

@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false # so that the pages open from the disk, without a server
 exclude_docs: tools/
 watch: [README.md, CONTRIBUTING.md]
+extra_css: [site.css]
 
 theme:
   name: material

@@ -4,6 +4,7 @@ The release is unpacked from git and runs on the same libraries. Both versions h
 kernels beforehand, and take turns. The least time of each counts.
 """
 
+import compileall
 import io
 import shutil
 import subprocess
@@ -224,9 +225,9 @@ def lu(version: Version, head: str = "medium.msh") -> Times:
 
 JOBS: dict[Callable[[Version], Times], int] = {
     simulate: 3,
-    batch: 2,
+    batch: 1,
     subject: 1,
-    compiling: 1,
+    compiling: 2,
     optimize: 3,
     bent: 2,
     basis: 1,
@@ -260,7 +261,8 @@ def prepare(folder: Path, names: list[str]) -> list[Version]:
     ]
     unpack("medium", inputs)
     coarse = unpack("coarse", inputs).name
-    for version in versions:  # compile the kernels
+    for version in versions:  # compile the modules, as an install does, and the kernels
+        compileall.compile_dir(version.source / "hpcfield", quiet=1)
         version.on_head("simulate", "--coil", FLAT, "--poses", inputs / "one.csv", head=coarse)
         version.on_head(
             "optimize", "--coil", FLAT, "--target=-35,-16,44", "--roi-radius-mm=20", head=coarse

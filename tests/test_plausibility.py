@@ -286,6 +286,7 @@ step_deg = 30
 """
 
 
+@pytest.mark.slow
 def test_a_collapsed_registration_is_flagged_in_the_summary_and_stays_out_of_the_group(
     small_files, affine_mm, tmp_path, cli
 ):

@@ -213,3 +213,30 @@ def test_a_cache_that_names_a_dropped_type_is_compiled_anew(tmp_path):
     (index,) = tmp_path.glob("**/*.nbi")
     index.write_bytes(pickle.dumps(numba.__version__) + b"chpcfield.kernels.simd\n_Lanes\n.")
     assert python(code, tmp_path, tmp_path).stdout == "2.0\n"
+
+
+@pytest.mark.slow
+def test_the_rehearsal_compiles_the_solver_as_a_real_head_needs_it(small_files, tmp_path):
+    python(
+        "import numpy, psutil; from hpcfield.anatomy.distance import distances_to\n"
+        "from hpcfield.model.solvers import Fem; Fem().expect_to_solve()\n"
+        "from hpcfield.kernels.threads import limit_threads\n"
+        "with limit_threads(2): distances_to(numpy.ones((2, 2, 2), bool))\n"
+        "(child,) = psutil.Process().children(); assert child.wait() == 0",
+        tmp_path,
+        tmp_path,
+    )
+
+    def solver_kernels():
+        names = (path.name for path in tmp_path.glob("**/*.nbc"))
+        return {name for name in names if name.startswith(("sparse", "assembly", "operators"))}
+
+    rehearsed = solver_kernels()
+    assert rehearsed
+    head = str(small_files / "head.msh")
+    poses = str(tmp_path / "one.csv")
+    lines = (small_files / "poses.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "one.csv").write_text("".join(lines[:2]))
+    code = f"import hpcfield; hpcfield.Subject.load({head!r}).simulate('figure8', {poses!r})"
+    python(code, tmp_path, tmp_path)
+    assert solver_kernels() == rehearsed

@@ -74,6 +74,7 @@ def test_with_limits_scipys_optimiser_agrees(seed):
     assert found @ energy @ found <= min(reached) * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_the_written_array_gives_the_wanted_field_in_a_plain_solve(
     cli, subject, small_files, tmp_path
 ):
@@ -100,6 +101,7 @@ def test_the_written_array_gives_the_wanted_field_in_a_plain_solve(
     assert "of the peak" in cli(*words)[1]
 
 
+@pytest.mark.slow
 def test_in_a_sphere_steering_moves_the_peak_to_the_target():
     sphere = hpcfield.Subject.load("sphere", estimate_error=False)
     pose = sphere.place([0, 0, 100])

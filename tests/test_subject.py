@@ -64,6 +64,7 @@ def best(subject):
     return subject.optimize("figure8", **TARGET, **COARSE)
 
 
+@pytest.mark.slow
 def test_a_real_head_matches_the_reference_and_the_command_without_dask_or_files(
     shared, real_mesh, tmp_path
 ):

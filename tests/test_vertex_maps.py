@@ -15,6 +15,7 @@ from hpcfield.anatomy.average_head import SmoothWarp
 from hpcfield.anatomy.cortex import LEFT, RIGHT, Cortex
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError
+from hpcfield.formats import standard_brain
 from hpcfield.formats.memory import memory_file
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES, fsaverage, fsaverage_cortex
 from hpcfield.formats.vertex_maps.patches import read_surface_file
@@ -221,3 +222,12 @@ def test_both_real_cifti_files_are_read(shared):
         for name in ("precentral", "rostralmiddlefrontal")
     )
     assert motor > 1.1 * frontal
+
+
+@pytest.mark.parametrize("kind", ["sphere", "white_matter", "pial", "inflated"])
+def test_fsaverage_is_nilearns_wherever_its_files_lie(kind, monkeypatch):
+    from_files = fsaverage(kind)
+    monkeypatch.setitem(standard_brain._FILE_STEMS, kind, "moved")
+    for found, wanted in zip(from_files, fsaverage.__wrapped__(kind), strict=True):
+        np.testing.assert_array_equal(found.vertices, wanted.vertices)
+        np.testing.assert_array_equal(found.faces, wanted.faces)

@@ -54,7 +54,7 @@ class StoreStatus:
     kind: str | None = None
     tasks: int = 0
     tasks_done: int = 0
-    findings: dict[str, Any] = field(default_factory=dict)
+    findings: dict[str, Any] = field(default_factory=dict, repr=False)
     problems: list[str] = field(default_factory=list)
     log: Path | None = None
     headline: str = ""

@@ -85,7 +85,9 @@ class _Cursor:
         if self.binary:
             size = np.dtype(kind).itemsize
             most = min(most, (len(self.data) - self.at) // size)
-            return np.frombuffer(self.data[self.at : self.at + most * size], kind)
+            if most <= 0:
+                return np.zeros(0, kind)
+            return np.frombuffer(self.data, kind, most, self.at).copy()
         if self._numbers is None:
             with warnings.catch_warnings(action="error"):
                 self._numbers = np.fromstring(self.data[self.at : self._end()], sep=" ")
@@ -182,7 +184,10 @@ def _rows(node_numbers: Ints, corners: Ints, numbers: Ints) -> Ints:
     """Turn node numbers, which may have gaps and any order, into rows."""
     count = len(node_numbers)
     if np.array_equal(node_numbers, np.arange(1, count + 1)):
-        rows, unknown = corners - 1, (corners < 1) | (corners > count)
+        rows = corners - 1
+        if corners.min() >= 1 and corners.max() <= count:
+            return rows.astype(np.int32, copy=False)
+        unknown = (corners < 1) | (corners > count)
     else:
         order = np.argsort(node_numbers)
         ranked = node_numbers[order]

@@ -1,16 +1,19 @@
 """The MNI template, fsaverage5 and the built-in heads round it, from nilearn's own copies."""
 
+import gzip
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from nibabel.gifti.gifti import GiftiImage
 
 from hpcfield.anatomy.average_head import SmoothWarp, average_labels
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.volumes import Volume, voxel_centres
-from hpcfield.arrays import MM, Bools, Floats
+from hpcfield.arrays import MM, Bools, Floats, Ints
 
 FSAVERAGE_VERTICES = 10_242  # of a hemisphere
 WARP_VOXEL_MM = 2  # of the template that is deformed, and so of the warp
@@ -20,6 +23,7 @@ WARP_VOXEL_MM = 2  # of the template that is deformed, and so of the warp
 SHIFTS_FILE = Path(__file__).with_name("fsaverage_shifts.npy")
 SHIFT_STEP = 0.1 * MM
 
+_FILE_STEMS = {"sphere": "sphere", "white_matter": "white", "pial": "pial", "inflated": "infl"}
 _GRID_SHAPE = (91, 109, 91)
 _GRID_CORNER_MM = (-90, -126, -72)
 _LEAST_BRAIN = 0.05  # the template's share of brain in a voxel that is mapped
@@ -76,14 +80,27 @@ def mni_voxels() -> MniVoxels:
 @cache
 def fsaverage(kind: str) -> tuple[Surface, Surface]:
     """Return the left and the right "sphere", "white_matter", "pial" or "inflated" surface."""
-    from nilearn import datasets
-
-    parts = datasets.load_fsaverage("fsaverage5")[kind].parts
     left, right = (
-        Surface(MM * parts[side].coordinates.astype(float), parts[side].faces.astype(np.int32))
-        for side in ("left", "right")
+        Surface(MM * vertices.astype(float), faces.astype(np.int32))
+        for vertices, faces in (_fsaverage_arrays(kind, side) for side in ("left", "right"))
     )
     return left, right
+
+
+def _fsaverage_arrays(kind: str, side: str) -> tuple[Floats, Ints]:
+    """Read nilearn's file if it lies where it usually does, as importing nilearn takes a second."""
+    package = find_spec("nilearn")
+    assert package
+    assert package.origin
+    folder = Path(package.origin).with_name("datasets") / "data/fsaverage5"
+    path = folder / f"{_FILE_STEMS[kind]}_{side}.gii.gz"
+    if path.is_file():
+        vertices, faces = GiftiImage.from_bytes(gzip.decompress(path.read_bytes())).darrays[:2]
+        return vertices.data, faces.data
+    from nilearn import datasets
+
+    part = datasets.load_fsaverage("fsaverage5")[kind].parts[side]
+    return part.coordinates, part.faces
 
 
 @lru_cache(maxsize=4)

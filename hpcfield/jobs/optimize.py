@@ -40,6 +40,7 @@ from hpcfield.jobs.solving import (
     solver_footprint,
     surface_share,
 )
+from hpcfield.kernels.simd import LANES
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
@@ -130,6 +131,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
 
     def layout(self) -> Layout:
         """Check the coil and the head, and find the goal's points."""
+        if self.head:
+            self.solver_method.expect_to_solve()
         notes = judged(coil_doubts(resident_coil(self.coil)))
         arrays = {}
         if self.basis:
@@ -166,9 +169,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
         solve_seconds = self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
         refining = self._refinement_cost(sizes).seconds if self.accuracy else 0
         share = surface_share(sizes["nodes"])
-        first = Task(
-            _reciprocity, seconds=share * _CURRENTS_SECONDS + 1.5 * solve_seconds + refining
-        )
+        first = Task(_reciprocity, seconds=share * _CURRENTS_SECONDS + 2 * solve_seconds + refining)
         seconds = _POSITION_SECONDS_WITH_FIELDS if self.goal.needs_basis else _POSITION_SECONDS
         if "cortex" in sizes:
             seconds = sizes["angles"] * (_POSE_SECONDS + _HOT_SPOT_SECONDS * sizes["cortex"])
@@ -229,7 +230,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
     def _refinement_cost(self, sizes: Sizes) -> accuracy_costs.RefinementCost:
         cells = accuracy_costs.cells_of(self.goal.target)
         return accuracy_costs.refinement_cost(
-            self.solver_method, self, sizes["nodes"], cells, NARROW_BLOCK, of_means=True
+            self.solver_method, self, sizes["nodes"], cells, LANES, of_means=True
         )
 
     def _anatomy_behind(self, source: Store) -> Anatomy | None:

@@ -27,7 +27,7 @@ from hpcfield.store.store import Store
 
 FLOPS = 3e10  # of one core, for estimates
 VECTOR_BYTES = 12  # of the field at one point
-NARROW_BLOCK = 16  # sources that cost as much as one
+NARROW_BLOCK = 8  # sources in a full block that cost as much as one to four alone
 
 _ORDINARY_NODES = 50_000
 _LEAST_SHARE = 0.2
@@ -70,6 +70,7 @@ class SolvingJob(Job, SolverChoice):
     ) -> Anatomy:
         """Check that the solver takes a head, and return that."""
         self.check_solver(head)
+        self.solver_method.expect_to_solve()
         return resident_subject(head, cap=cap, warp=warp).anatomy
 
     def solving_subject(

@@ -21,7 +21,8 @@ from hpcfield.formats.poses import count_poses
 from hpcfield.jobs import dosed_files, stimulation_tasks
 from hpcfield.jobs.registration import registration_jobs
 from hpcfield.jobs.resident import resident_coils, resident_subject
-from hpcfield.jobs.solving import NARROW_BLOCK, SolvingJob, refined_footprint, solver_footprint
+from hpcfield.jobs.solving import SolvingJob, refined_footprint, solver_footprint
+from hpcfield.kernels.simd import LANES
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.dosing import own_doses
@@ -199,7 +200,7 @@ class StimulationJob(SolvingJob, AccuracyOptions):
         scratch = 4 * disk * len(stimulation_tasks.pose_blocks(sizes))
         if self.basis and not self.estimate_error:
             return Footprint(WORKER_MEMORY + _BASIS_BYTES, disk, scratch, setup_seconds=3)
-        memory = _SOLVED_FIELD_BYTES + (SPAN_BYTES if sizes["poses"] > NARROW_BLOCK else 0)
+        memory = _SOLVED_FIELD_BYTES + (SPAN_BYTES if sizes["poses"] > LANES else 0)
         if self.basis:
             memory = _BASIS_BYTES
         nodes = sizes["nodes"]
@@ -312,10 +313,10 @@ class StimulationJob(SolvingJob, AccuracyOptions):
     def _solve_seconds(self, sizes: Sizes, poses: int) -> float:
         if self.basis:
             return 0
-        solves = -(-min(poses, _SPANNING_SOLVES) // NARROW_BLOCK)
+        solves = -(-min(poses, _SPANNING_SOLVES) // LANES)
         if self.accuracy:
             return solves * _REFINED_SHARE * self._refinement_cost(sizes).seconds
-        return solves * self.solver_method.seconds_to_solve(sizes["nodes"], NARROW_BLOCK)
+        return solves * self.solver_method.seconds_to_solve(sizes["nodes"], LANES)
 
     def _frame_notes(self, anatomy: Anatomy) -> list[str]:
         """Check what placements and maps rest on, and return the warnings."""

@@ -1,7 +1,6 @@
 """How kernels are compiled: for this CPU, cached on disk, and free of the GIL."""
 
 import hashlib
-import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,17 +13,16 @@ from zipfile import BadZipFile
 
 import numba
 import numpy as np
-from numba.core import event
 from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
+from hpcfield.kernels.first_run import watch_compilation
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ANNOUNCEMENT = (
-    "Compiling numerical kernels for this processor. This takes some seconds, and later runs use "
-    "them again."
-)
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
+
+watch_compilation()
 
 
 def kernel(function: F) -> F:
@@ -78,24 +76,6 @@ def kept_on_disk(function: Callable[..., list[NDArray[Any]]]) -> Callable[..., l
         return arrays
 
     return kept
-
-
-class _Announcer(event.Listener):
-    """Says once that kernels are being compiled, which they are not if all are on the disk."""
-
-    is_due = True
-
-    def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if self.is_due and module.startswith("hpcfield."):
-            self.is_due = False
-            logging.getLogger("hpcfield").warning(_ANNOUNCEMENT)
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 def _checksum_behind(function: Callable[..., Any]) -> str:

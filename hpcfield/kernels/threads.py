@@ -33,6 +33,11 @@ def limit_threads(count: int) -> Iterator[None]:
         _count = before
 
 
+def thread_count() -> int:
+    """Return the number of threads that the kernels have."""
+    return _count
+
+
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """For matrix products inside `in_parallel`, which already has the cores."""
     return _blas().limit(limits=1)

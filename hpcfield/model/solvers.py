@@ -21,6 +21,7 @@ from scipy.sparse import csr_array
 from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError, suggest
+from hpcfield.kernels.first_run import rehearse_if_compiling
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
 from hpcfield.model.heads import AnyHead, HeadInput, usual_facets
 from hpcfield.options.accuracy import AccuracyOptions
@@ -77,6 +78,9 @@ class Method(Settings):
     def prepare(self, head: AnyHead) -> Solver:
         """Do the work on a head that all sources share."""
 
+    def expect_to_solve(self) -> None:
+        """Say that a head is about to be read for this solver, whose kernels may be lacking."""
+
     def check(self) -> None:
         """Refuse what only a trial can reveal."""
 
@@ -112,8 +116,8 @@ class Method(Settings):
 class Fem(Method):
     """First-order finite elements, solved by multigrid."""
 
-    prepare_seconds = 2e-5
-    solve_seconds = 3.5e-7
+    prepare_seconds = 1e-5
+    solve_seconds = 2.3e-7
     memory = 2600
     description = "first-order finite elements"
     estimates_error = True
@@ -121,6 +125,10 @@ class Fem(Method):
     first_reach = FIRST_REACH
     tolerance: Number = option(TOLERANCE, "The relative residual.", **_TOLERANCES)
     recovery: bool = option(False, "Smooth the field within each tissue.")
+
+    def expect_to_solve(self) -> None:
+        """Let a second process compile the solver's kernels, if they are lacking."""
+        rehearse_if_compiling("hpcfield.solvers.fem.rehearsal")
 
     def system(self, matrix: csr_array) -> Multigrid:
         """Prepare the linear system of a stiffness matrix."""

@@ -174,6 +174,7 @@ class Subject:
                 f"{source.source}: size_mm and tissues apply to label volumes. Leave them out."
             )
         choice.check_solver(source)
+        choice.solver_method.expect_to_solve()
         anatomy = Anatomy(
             source,
             source.folder_file("cap") if cap is None else FileInput.of(table_file(cap, "cap")),
