@@ -129,7 +129,8 @@ def main(name: str, folder: Path) -> None:
         )
         print(f"first result, {label}: {run.seconds:.1f} s", flush=True)
     store = folder / "many.zarr"
-    many = hpcfield(*command, "--poses", folder / "many.csv", "--out", store, environment=cache)
+    batch = "--poses", folder / "many.csv", "--no-estimate-error"
+    many = hpcfield(*command, *batch, "--out", store, environment=cache)
     seconds = [value for task, value in task_seconds(store).items() if task.startswith("solve")]
     each = (sum(seconds) - max(seconds)) / BATCH  # whichever task ran first holds the set-up
     print(f"then {each:.3f} s a pose in a batch of {BATCH}, from pose to stored field")

@@ -49,6 +49,7 @@ class Run:
     gigabytes: float  # peak resident memory of the command and its workers
     output: dict[str, Any]
     busy: float  # the share of all cores' time that it used
+    stolen: float  # the share that a virtual machine's host took away, which spoils a timing
 
 
 def unpack(name: str, folder: Path) -> Path:
@@ -116,6 +117,7 @@ def hpcfield(
     """Run a command to its end, after some Python if given, sampling its memory."""
     program = f"{prelude}\nfrom hpcfield.cli.main import main\nmain()"
     command = [sys.executable, "-c", program, *map(str, arguments), "--json"]
+    stolen_before = _stolen_seconds()
     start, peak, before = time.perf_counter(), 0, sum(os.times()[2:4])
     with psutil.Popen(
         command, stdout=subprocess.PIPE, env=os.environ | dict(environment or {})
@@ -131,7 +133,13 @@ def hpcfield(
     if p.returncode:
         sys.exit(f"hpcfield {' '.join(command[3:])} failed")
     seconds, used = time.perf_counter() - start, sum(os.times()[2:4]) - before
-    return Run(seconds, peak / 1e9, json.loads(output), used / seconds / (os.cpu_count() or 1))
+    core_seconds = seconds * (os.cpu_count() or 1)
+    stolen = _stolen_seconds() - stolen_before
+    return Run(seconds, peak / 1e9, json.loads(output), used / core_seconds, stolen / core_seconds)
+
+
+def _stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def task_records(store: Path) -> dict[str, Any]:

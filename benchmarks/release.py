@@ -94,7 +94,7 @@ class Version:
         found = hpcfield(*arguments, prelude=self.prelude, environment=environment)
         print(
             f"  {self.out.name} {arguments[0]}: {found.seconds:.1f} s, {found.gigabytes:.1f} GB, "
-            f"the cores {found.busy:.0%} busy",
+            f"the cores {found.busy:.0%} busy and {found.stolen:.0%} stolen",
             flush=True,
         )
         return found
@@ -135,7 +135,7 @@ def simulate(version: Version) -> Times:
 
 
 def batch(version: Version) -> Times:
-    version.simulate("many.csv")
+    version.simulate("many.csv", *([] if version.is_release else ["--no-estimate-error"]))
     tasks = task_seconds(version.out / "simulate.zarr")
     blocks = [seconds for name, seconds in tasks.items() if name.startswith("solve")]
     each = (sum(blocks) - max(blocks)) / BATCH  # whichever task ran first holds the set-up

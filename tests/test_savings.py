@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 import xarray
+from analytic import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
 from studies import assert_same_results, write_study
@@ -19,9 +20,11 @@ from hpcfield.anatomy.chart import Chart
 from hpcfield.arrays import A_PER_US, MM
 from hpcfield.bases import modes
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
+from hpcfield.bases.realtime import Frames
 from hpcfield.formats.coils import read_coil
 from hpcfield.jobs import modes as modes_job
 from hpcfield.kernels.threads import limit_threads, meanwhile
+from hpcfield.solvers.contract import Currents
 from hpcfield.solvers.fem.solver import FemResponse, FemSolver
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.objective import Goal
@@ -157,6 +160,27 @@ def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path,
     errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
     assert errors.mean() < 1.2 * rough["error"].mean()
     assert errors.max() < rough["error"].max()
+
+
+def test_real_time_frames_keep_the_fields_of_rounded_modes_and_not_their_noise(bent_search):
+    currents, coil, poses = bent_search
+    rng = np.random.default_rng(0)
+    currents = Currents(
+        currents.positions, currents.moments @ rng.normal(size=(3, 64)).astype("f4")
+    )
+    exact = np.tensordot(rng.normal(size=(64, 6)), rng.normal(size=(6, 500, 3)), 1).astype("f4")
+    steps = np.full(64, 2.0**-5, np.float32)
+    rounded = exact.copy()
+    modes.round_modes(rounded, steps)
+    points = rng.normal(size=(500, 3))
+
+    def frames(values, rounding):
+        return Frames(coil, currents, points, lambda rows: values[:, rows], rounding)
+
+    clean = frames(exact, 0 * steps)
+    found = frames(rounded, modes.ERROR_PER_STEP * steps)
+    assert found._patches.nbytes < frames(rounded, 0 * steps)._patches.nbytes / 2
+    assert relative_error(found(poses[0], A_PER_US), clean(poses[0], A_PER_US)) < 0.01
 
 
 def test_a_call_runs_meanwhile_and_the_main_error_comes_first():

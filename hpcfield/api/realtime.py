@@ -145,6 +145,7 @@ class Evaluator:
             basis_store.read_currents(store),
             self.points_mm * MM,
             lambda some: basis_store.read_modes(store, rows[some]),
+            basis_store.read_rounding(store),
         )
         self._region = basis_store.read_region(store)
         far_away = np.eye(4)

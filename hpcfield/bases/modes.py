@@ -15,7 +15,7 @@ from hpcfield.solvers.contract import Currents
 
 _NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest: the solver's error, squared
 _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources add a little
-_ERROR_PER_STEP = 12**-0.5  # of rounding, in the mean square
+ERROR_PER_STEP = 12**-0.5  # of rounding, in the mean square
 
 
 def gram(fields: Floats) -> Floats:
@@ -65,7 +65,7 @@ def rounding_steps(mixing: Floats, products: Floats, n_points: int, error: float
     weights = np.sqrt(np.mean((mixing @ products) ** 2 / products.diagonal(), axis=1))
     error_of_mode = error / np.sqrt(len(weights)) / weights
     error_of_number = error_of_mode / np.sqrt(3 * n_points)
-    return np.exp2(np.rint(np.log2(error_of_number / _ERROR_PER_STEP))).astype(np.float32)
+    return np.exp2(np.rint(np.log2(error_of_number / ERROR_PER_STEP))).astype(np.float32)
 
 
 def round_modes(modes: Floats, steps: Floats) -> None:

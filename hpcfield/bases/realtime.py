@@ -19,14 +19,24 @@ from hpcfield.solvers.contract import Currents
 _PATCH = 1024  # points, at most
 _AT_ONCE = 64  # patches whose modes are held in float32
 _TRUNCATION = 1e-3  # of a patch's field, for typical weights
+_MOST_DROPPED = 0.02  # of a patch's field, where that is so weak that rounding weighs much
 _DECAY = 32  # modes; typical weights fall with the square of (1 + mode / _DECAY)
 
 
 class Frames:
-    """`read_modes` gives the modes, (mode, len(rows), 3), at some rows of the points."""
+    """`read_modes` gives the modes, (mode, len(rows), 3), at some rows of the points.
+
+    `rounding` is the error of each mode's values, in the mean square. It is noise, which no patch
+    needs to keep.
+    """
 
     def __init__(
-        self, coil: Coil, currents: Currents, points: Floats, read_modes: Callable[[Ints], Floats]
+        self,
+        coil: Coil,
+        currents: Currents,
+        points: Floats,
+        read_modes: Callable[[Ints], Floats],
+        rounding: Floats,
     ) -> None:
         rows, found, outside = _patches(points), [], []
         for part in blocks(len(rows), _AT_ONCE):
@@ -34,7 +44,8 @@ class Frames:
             missing = np.isnan(modes[0, :, 0])
             modes[:, missing] = 0
             outside.append(wanted[missing])
-            found += _compressed(np.split(modes, np.cumsum(list(map(len, rows[part])))[:-1], 1))
+            ends = np.cumsum([len(patch) for patch in rows[part]])
+            found += _compressed(np.split(modes, ends[:-1], axis=1), rounding)
             del modes  # before the next are read
         self._patches, self._outside = QuantisedPatches(rows, found), np.concatenate(outside)
         self._sample = coil.without_grids().sampler(len(currents.positions))
@@ -68,14 +79,16 @@ def _patches(points: Floats) -> list[Ints]:
     return np.array_split(KDTree(points).indices, cells)
 
 
-def _compressed(patches: list[Floats]) -> list[Quantised]:
+def _compressed(patches: list[Floats], rounding: Floats) -> list[Quantised]:
     """Each patch's modes as mixtures of fewer fields."""
     typical, found = (1 + np.arange(len(patches[0])) / _DECAY) ** -2, {}
 
     def compress(index: int, _: int) -> None:
         flat = patches[index].reshape(len(typical), -1)
         values, vectors = np.linalg.eigh(typical[:, None] * dense.gram(flat) * typical)
-        kept = vectors[:, np.cumsum(values.clip(0)) >= _TRUNCATION**2 * values.sum()].T[::-1]
+        noise = flat.shape[1] * np.sum((typical * rounding) ** 2)
+        dropped = min(_TRUNCATION**2 * values.sum() + noise, _MOST_DROPPED**2 * values.sum())
+        kept = vectors[:, np.cumsum(values.clip(0)) >= dropped].T[::-1]
         fields = ((kept * typical).astype(np.float32) @ flat).reshape(len(kept), -1, 3)
         found[index] = quantised(kept / typical, fields)
 

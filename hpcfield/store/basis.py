@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.bases.modes import ERROR_PER_STEP
 from hpcfield.bases.validity import ValidRegion
 from hpcfield.solvers.contract import Currents
 from hpcfield.store.layout import Variable
@@ -54,6 +55,13 @@ def read_region(store: Store) -> ValidRegion:
 
 def read_currents(store: Store) -> Currents:
     return Currents(store.read("skeleton_mm") * MM, store.read("currents"))
+
+
+def read_rounding(store: Store) -> Floats:
+    """Return the error of each mode's values by rounding, in the mean square."""
+    if not store.has("rounding_step"):
+        return np.zeros(store.shape("modes")[0])
+    return ERROR_PER_STEP * store.read("rounding_step")
 
 
 def read_mode_panels(store: Store) -> Iterator[tuple[slice, Floats]]:
