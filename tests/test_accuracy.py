@@ -237,4 +237,7 @@ def test_a_study_tabulates_errors_and_plans_for_refinement(small_files, tmp_path
     for path in (plain, study("basis", "[basis]\nrank = 64")):
         rough_value, error, rough_mean, mean_error = row(path)
         assert abs(rough_mean / mean - 1) < mean_error + 0.005 < 0.12
-        assert abs(rough_value / value - 1) < error + 0.01 < 0.12
+        assert abs(rough_value / value - 1) < error + 0.01
+        # The field is nearly uniform, so the two means differ only by the error of the basis.
+        of_basis = abs(rough_value / rough_mean - 1)
+        assert error - of_basis == pytest.approx(mean_error, abs=0.005)

@@ -119,5 +119,7 @@ def _solve(job: FieldJob, store: Store, _: int) -> None:
     if search.lacks_estimate and solving.method.estimates_error:
         region = search.target_region(subject.anatomy)
         errors = target_errors(solving, placed.coil, placed.matrix, goal, region)
+        if report.target_value:  # Add the error of the basis itself.
+            errors[0] += abs(search.result().best.target_value / report.target_value - 1)
         store.add_variables(targeting.error_variables(errors))
     write_result(store, report.figures)

@@ -30,6 +30,7 @@ class PoseReport:
     view: Floats
     slices: Floats | None  # None for a head of surfaces
     on_fsaverage: Floats | None  # ‖E‖, if the subject has registered spheres
+    target_value: float  # V/m, for which the dose is given
 
 
 def report_pose(
@@ -82,4 +83,6 @@ def report_pose(
         on_fsaverage = to_template(anatomy.cortex(central), on_surface, fsaverage("sphere"))
     view = pictures.view_through_coil(placed, cortex.surface, on_surface)
     outline = pictures.target_through_coil(placed.matrix, points)
-    return PoseReport(figures, np.vstack([view, outline[None]]), slices, on_fsaverage)
+    return PoseReport(
+        figures, np.vstack([view, outline[None]]), slices, on_fsaverage, goal.target_value(field)
+    )

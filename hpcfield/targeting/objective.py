@@ -95,6 +95,12 @@ class Goal:
             weights.append(self.weights[self.weights > 0])
         return Objective(mean, linear, np.concatenate(probes, axis=1), np.concatenate(weights))
 
+    def target_value(self, field: Floats) -> float:
+        """Return the value, without any penalty, of E at the points that have a weight."""
+        fields = np.zeros((1, len(self.points), 3))
+        fields[0, self.weights > 0] = field
+        return float(self.on(fields).without_penalty()(np.ones(1)))
+
     @property
     def centre(self) -> Floats:
         """The weighted mean of the target's points."""
