@@ -153,9 +153,9 @@ def test_the_view_shows_the_field_that_the_search_found(request, source, folder)
     best = json.loads((folder / "m1.zarr/findings.json").read_text("utf-8"))["best"]
     with request.getfixturevalue(source).start(folder, VIEW) as process:
         try:
-            first_line = process.stderr.readline()
-            address = re.match(r"Open http://127\.0\.0\.1:(\d+)/\?token=(\S+)", first_line)
-            assert address, first_line
+            line = next((line for line in process.stderr if line.startswith("Open")), "")
+            address = re.match(r"Open http://127\.0\.0\.1:(\d+)/\?token=(\S+)", line)
+            assert address, line
             server = SimpleNamespace(port=int(address[1]), token=address[2])
             status, page = fetch(server.port, f"/?token={server.token}")
             assert status == 200
