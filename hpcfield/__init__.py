@@ -11,21 +11,24 @@ from hpcfield.version import __version__
 
 if TYPE_CHECKING:
     from hpcfield import plot
+    from hpcfield.api.bases import basis, sweep
     from hpcfield.api.checking import check
+    from hpcfield.api.coils import check_coils, fit_coil
     from hpcfield.api.currents import leadfield, tes
-    from hpcfield.api.exchange import check_coils, convert_poses, fit_coil
     from hpcfield.api.exporting import export
-    from hpcfield.api.fields import basis, simulate, sweep
     from hpcfield.api.magnetic import bfield
     from hpcfield.api.mapping import atlas, motor_map
     from hpcfield.api.meshing import mesh
+    from hpcfield.api.poses import convert_poses
     from hpcfield.api.realtime import Evaluator
     from hpcfield.api.reporting import write_report
     from hpcfield.api.serving import serve
+    from hpcfield.api.simulation import simulate
     from hpcfield.api.starters import demo, init
     from hpcfield.api.studies import plan, run, status, verify
     from hpcfield.api.submission import submit
-    from hpcfield.api.targeting import optimize, uncertainty
+    from hpcfield.api.targeting import optimize
+    from hpcfield.api.uncertainties import uncertainty
     from hpcfield.api.viewing import view
     from hpcfield.model.coil import Coil
     from hpcfield.model.optimum import Optimum
@@ -73,21 +76,24 @@ __all__ = [
 
 
 _MODULES = {
+    "api.bases": ("basis", "sweep"),
     "api.checking": ("check",),
+    "api.coils": ("check_coils", "fit_coil"),
     "api.currents": ("leadfield", "tes"),
-    "api.exchange": ("check_coils", "convert_poses", "fit_coil"),
     "api.exporting": ("export",),
-    "api.fields": ("basis", "simulate", "sweep"),
     "api.magnetic": ("bfield",),
     "api.mapping": ("atlas", "motor_map"),
     "api.meshing": ("mesh",),
+    "api.poses": ("convert_poses",),
     "api.realtime": ("Evaluator",),
     "api.reporting": ("write_report",),
     "api.serving": ("serve",),
+    "api.simulation": ("simulate",),
     "api.starters": ("demo", "init"),
     "api.studies": ("plan", "run", "status", "verify"),
     "api.submission": ("submit",),
-    "api.targeting": ("optimize", "uncertainty"),
+    "api.targeting": ("optimize",),
+    "api.uncertainties": ("uncertainty",),
     "api.viewing": ("view",),
     "model.coil": ("Coil",),
     "model.optimum": ("Optimum",),
