@@ -1,12 +1,13 @@
 """Arguments as the inputs of a job. Objects in memory are saved, as workers read only files."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hpcfield.api.common import PathLike, finished_store, output
+from hpcfield.api.registration import ChosenRegistration
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import (
@@ -65,6 +66,13 @@ class JobArguments:
         if conductivities or anisotropy or tensor is not None or solver != SolverOptions():
             raise InputError(f"{head}: a basis fixes solver and conductivities. Leave them out.")
         return finished_store(head, "basis")
+
+    def registration(
+        self, head: Callable[[], HeadInput], warp: Any, method: str
+    ) -> ChosenRegistration:
+        """Describe how a head is reached from a standard space. A fit is kept beside the store."""
+        warp_file = self.image(warp, "warp")
+        return ChosenRegistration(head, warp_file, method, self.trust, self.out.parent)
 
     def coil(self, coil: Any) -> CoilInput:
         """Describe a coil."""

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from hpcfield.api.arguments import job_arguments
 from hpcfield.api.common import ClusterLike, Conductivities, PathLike, finished_store, run_job
-from hpcfield.api.regions import ChosenRegistration
 from hpcfield.jobs.basis_methods import basis_job
 from hpcfield.jobs.provenance import head_behind, recorded_head
 from hpcfield.jobs.sweep import SweepJob
@@ -231,7 +230,8 @@ def sweep(
     """
     source = finished_store(basis, "basis")
     with job_arguments(out, trust) as given:
-        head = recorded_head(source.open("basis"))
+        store = source.open("basis")
+        head = recorded_head(store)
         pose_file = given.poses(poses)
         keys = {
             "centre_mm": target_mm,
@@ -247,13 +247,7 @@ def sweep(
             "difference": difference,
             "largest_cluster": largest_cluster,
         }
-        chosen = ChosenRegistration(
-            lambda: head_behind(source.open("basis")),
-            given.image(warp, "warp"),
-            registration,
-            given.trust,
-            given.out.parent,
-        )
+        chosen = given.registration(lambda: head_behind(store), warp, registration)
         table = region_table(PointRegion, keys, given.image_path)
         selection = Selection.of(table, given.listed_points(points), chosen)
         chosen.refuse_unused(selection.region, space)

@@ -1,12 +1,10 @@
 """The best poses for a whole atlas, and motor maps, in stores."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hpcfield.api.arguments import job_arguments
 from hpcfield.api.common import ClusterLike, Conductivities, PathLike, finished_store, run_job
-from hpcfield.api.regions import ChosenRegistration
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.motor_map import MotorMapJob
@@ -36,7 +34,7 @@ def atlas(
     parcels: Any,
     out: PathLike,
     space: str = "subject",
-    sphere: Sequence[str | os.PathLike[str]] = (),
+    sphere: Sequence[PathLike] = (),
     step_mm: float = _ATLAS.step_mm,
     step_deg: float = _ATLAS.step_deg,
     distance_mm: float = _ATLAS.distance_mm,
@@ -120,9 +118,7 @@ def atlas(
         source = finished_store(basis, "basis")
         head = head_behind(source.open("basis")).model_copy(update={"trust": given.trust})
         own_warp = given.image(warp, "warp") or head.folder_file("warp")
-        chosen = ChosenRegistration(
-            lambda: head, own_warp, registration, given.trust, given.out.parent
-        )
+        chosen = given.registration(lambda: head, warp, registration)
         keys = {"file": parcels, "space": space, "sphere": sphere}
         job = AtlasJob.checked(
             out=given.out,

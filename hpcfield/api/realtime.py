@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.api.common import PathLike, finished_store
-from hpcfield.api.regions import ChosenRegistration
+from hpcfield.api.registration import ChosenRegistration
 from hpcfield.arrays import A_PER_US, MM, Floats, from_mm
 from hpcfield.bases.realtime import Frames
 from hpcfield.coils.poses import made_rigid
 from hpcfield.errors import InputError, warn_of
 from hpcfield.formats.memory import image_file, number_array, points_file
-from hpcfield.jobs.provenance import head_behind
 from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import windings_of
@@ -129,10 +128,7 @@ class Evaluator:
             "difference": difference,
             "largest_cluster": largest_cluster,
         }
-        own_warp = None if warp is None else FileInput.of(image_file(warp, "warp"))
-        chosen = ChosenRegistration(
-            lambda: head_behind(store), own_warp, registration, trusted, None
-        )
+        chosen = ChosenRegistration.in_memory(store, warp, registration, trusted)
         listed = None if points is None else FileInput.of(points_file(points))
         selection = Selection.of(region_table(PointRegion, keys, image_file), listed, chosen)
         chosen.refuse_unused(selection.region, space)

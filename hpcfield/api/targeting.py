@@ -10,14 +10,13 @@ from hpcfield.api.common import (
     ClusterLike,
     Conductivities,
     PathLike,
-    finished_store,
     run_job,
 )
-from hpcfield.api.regions import ChosenRegistration
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.provenance import head_behind
 from hpcfield.model.goals import GoalInput
+from hpcfield.model.heads import HeadInput
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.heads import SolverOptions
 from hpcfield.options.regions import RegionTable, RegistrationChoice
@@ -208,16 +207,8 @@ def optimize(
     """
     with job_arguments(out, trust) as given:
         choice = SolverOptions.checked(solver=solver, solver_options=solver_options)
-        first = given.head_or_basis(head, choice, conductivities, anisotropy, tensor)
-        basis = first if isinstance(first, StoreInput) else None
-        source = None if isinstance(first, StoreInput) else first
-        chosen = ChosenRegistration(
-            lambda: source or head_behind(finished_store(head, "basis").open("basis")),
-            given.image(warp, "warp"),
-            registration,
-            given.trust,
-            given.out.parent,
-        )
+        source = given.head_or_basis(head, choice, conductivities, anisotropy, tensor)
+        chosen = given.registration(lambda: _head_of(source), warp, registration)
         goal = GoalInput.from_arguments(
             {
                 "centre_mm": target_mm,
@@ -244,8 +235,8 @@ def optimize(
         chosen.refuse_unused(goal, space)
         job = OptimizeJob.checked(
             out=given.out,
-            head=source,
-            basis=basis,
+            head=source if isinstance(source, HeadInput) else None,
+            basis=source if isinstance(source, StoreInput) else None,
             coil=given.coil(coil),
             goal=goal,
             search_radius_mm=search_radius_mm,
@@ -265,3 +256,7 @@ def optimize(
             estimate_error=estimate_error,
         )
         return run_job(job, cluster, progress, given.trust)
+
+
+def _head_of(source: HeadInput | StoreInput) -> HeadInput:
+    return head_behind(source.open("basis")) if isinstance(source, StoreInput) else source

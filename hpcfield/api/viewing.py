@@ -13,7 +13,7 @@ from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged, untrusted
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.api.common import PathLike, finished_store
-from hpcfield.api.regions import ChosenRegistration
+from hpcfield.api.registration import ChosenRegistration
 from hpcfield.api.viewer.live_field import LiveField
 from hpcfield.api.viewer.server import ViewServer
 from hpcfield.api.viewer.shapes import Canvas
@@ -28,7 +28,6 @@ from hpcfield.model.coil import Coil, windings_of
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.poses import checked_poses, poses_file
 from hpcfield.model.region_arguments import listed_regions
-from hpcfield.options.inputs import FileInput
 from hpcfield.options.regions import RegionTable, RegistrationChoice, Shape
 from hpcfield.options.search import SearchOptions
 from hpcfield.options.trust import Trust
@@ -190,8 +189,7 @@ def view(
     has_target = target_mm is not None or mask is not None
     has_its_options = any([labels, snap, union, intersection, difference, largest_cluster])
     named = _named_regions(target if has_target or has_its_options else None, regions)
-    own_warp = None if warp is None else FileInput.of(image_file(warp, "warp"))
-    chosen = ChosenRegistration(lambda: head_behind(store), own_warp, registration, trusted, None)
+    chosen = ChosenRegistration.in_memory(store, warp, registration, trusted)
     goals = _goals(named, space, chosen)
 
     with ViewServer(options.port) as server:

@@ -1,15 +1,19 @@
-"""What the functions that take a region share."""
+"""How the functions that take a region reach the head from a standard space."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any, Self
 
 from hpcfield.errors import InputError
+from hpcfield.formats.memory import image_file
+from hpcfield.jobs.provenance import head_behind
 from hpcfield.model.frames import Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.regions import RegionFrames
 from hpcfield.options.inputs import FileInput, json_checksum
 from hpcfield.options.regions import RegistrationChoice
+from hpcfield.store.store import Store
 
 
 class ChosenRegistration:
@@ -32,6 +36,12 @@ class ChosenRegistration:
         self._choice = RegistrationChoice.checked(registration=method)
         self._trust = tuple(trust)
         self._folder = folder
+
+    @classmethod
+    def in_memory(cls, basis: Store, warp: Any, method: str, trust: Sequence[str]) -> Self:
+        """Describe the registration of a basis's head, for a function that writes no store."""
+        warp_file = None if warp is None else FileInput.of(image_file(warp, "warp"))
+        return cls(lambda: head_behind(basis), warp_file, method, trust, None)
 
     def __call__(self) -> Registration:
         return self._registration
