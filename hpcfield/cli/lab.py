@@ -167,7 +167,7 @@ def export(
             metavar="NAME",
             help="The quantity to write: vector, magnitude, normal (positive inwards) or "
             "tangential. A store of tes also has current, current-magnitude and potential. "
-            "Repeat the flag to give several.",
+            + o.REPEATABLE,
         ),
     ] = None,
     voxel_mm: Annotated[float, o.flag(ExportOptions, "voxel_mm")] = _EXPORT.voxel_mm,
@@ -201,6 +201,7 @@ def export(
 @app.command(
     rich_help_panel=_PANEL, epilog=o.example("serve basis.zarr --coil figure8 --didt-a-per-us 80")
 )
+@r.with_region_flags
 def serve(
     basis: o.Basis,
     coil: o.Coil,
@@ -216,20 +217,8 @@ def serve(
             help="Send the vector E at each point, in place of an image of its magnitude.",
         ),
     ] = False,
-    target: r.Centre = None,
-    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
-    space: r.Space = "subject",
-    snap: r.Snap = None,
-    warp: r.Warp = None,
-    registration: r.Registration = r.REGISTRATION,
-    mask: r.Mask = None,
-    label: r.Label = None,
-    sphere: r.Sphere = None,
-    on: r.On = r.DEFAULTS.on,
-    union: r.Union = None,
-    intersection: r.Intersection = None,
-    difference: r.Difference = None,
-    largest_cluster: r.LargestCluster = None,
+    *,
+    region_flags: r.RegionFlags,
     trust: o.TrustedChecks = None,
     as_json: o.Json = False,
 ) -> None:
@@ -248,20 +237,7 @@ def serve(
         didt_a_per_us=didt_a_per_us,
         voxel_mm=voxel_mm,
         vectors=vectors,
-        target_mm=o.numbers(target, "--target"),
-        roi_radius_mm=roi_radius_mm,
-        space=space,
-        warp=warp,
-        registration=registration,
-        mask=mask or None,
-        labels=label or (),
-        sphere=sphere or (),
-        snap=snap,
-        on=on,
-        union=r.shapes(union, "--union"),
-        intersection=r.shapes(intersection, "--intersection"),
-        difference=r.shapes(difference, "--difference"),
-        largest_cluster=r.cluster_keys(largest_cluster, space, sphere),
+        **region_flags.as_arguments(),
         trust=o.checks(trust),
     )
     if as_json:

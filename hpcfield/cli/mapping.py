@@ -102,7 +102,7 @@ def motor_map(
         Option(
             metavar="FILE",
             help="The pulses of the session, in a poses table with the column mep_uv or in a "
-            "navigator's file. Repeat the flag to give several.",
+            f"navigator's file. {o.REPEATABLE}",
         ),
     ],
     out: o.Out,

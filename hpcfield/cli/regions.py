@@ -1,6 +1,9 @@
 """The flags of a region, which are the same for every command that takes one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,55 +13,115 @@ from hpcfield.cli.options import flag, numbers
 from hpcfield.errors import InputError
 from hpcfield.options.regions import ACROSS_SULCUS, RegionTable, RegistrationChoice
 
-_PANEL = "Region"
 _CLUSTER_KEYS = ("sign", "percent", "radius_mm")
+_REGION = RegionTable.defaults()
 
+PANEL = "Region"
 SHAPE = "Write a sphere as X,Y,Z,R in mm, a mask as FILE, and an atlas's parcel as FILE:LABEL."
-DEFAULTS = RegionTable.defaults()
 REGISTRATION = RegistrationChoice.defaults().registration
 
 
 def _shapes_flag(name: str) -> Any:
-    return flag(RegionTable, name, panel=_PANEL, metavar="SHAPE", remark=SHAPE, repeatable=True)
+    return flag(RegionTable, name, panel=PANEL, metavar="SHAPE", remark=SHAPE, repeatable=True)
 
 
-Centre = Annotated[str | None, flag(RegionTable, "centre_mm", panel=_PANEL, metavar="X,Y,Z")]
-Radius = Annotated[float, flag(RegionTable, "radius_mm", panel=_PANEL)]
-Space = Annotated[str, flag(RegionTable, "space", panel=_PANEL)]
-Snap = Annotated[str | None, flag(RegionTable, "snap", panel=_PANEL)]
+Space = Annotated[str, flag(RegionTable, "space", panel=PANEL)]
+Snap = Annotated[str | None, flag(RegionTable, "snap", panel=PANEL)]
 Warp = Annotated[
     Path | None,
     Option(
         help="SimNIBS's file MNI2Conform_nonl, which carries MNI space to the head. By "
         "default it is that of the head's SimNIBS folder.",
-        rich_help_panel=_PANEL,
+        rich_help_panel=PANEL,
     ),
 ]
-Registration = Annotated[str, flag(RegistrationChoice, "registration", panel=_PANEL)]
-Mask = Annotated[
-    list[Path] | None, flag(RegionTable, "mask", panel=_PANEL, metavar="FILE", repeatable=True)
-]
-Label = Annotated[
-    list[str] | None, flag(RegionTable, "labels", panel=_PANEL, metavar="LABEL", repeatable=True)
-]
+Registration = Annotated[str, flag(RegistrationChoice, "registration", panel=PANEL)]
 Sphere = Annotated[
-    list[Path] | None, flag(RegionTable, "sphere", panel=_PANEL, metavar="FILE", repeatable=True)
+    list[Path] | None, flag(RegionTable, "sphere", panel=PANEL, metavar="FILE", repeatable=True)
 ]
-On = Annotated[str, flag(RegionTable, "on", panel=_PANEL)]
-Union = Annotated[list[str] | None, _shapes_flag("union")]
-Intersection = Annotated[list[str] | None, _shapes_flag("intersection")]
-Difference = Annotated[list[str] | None, _shapes_flag("difference")]
-LargestCluster = Annotated[
-    list[str] | None,
-    flag(
-        RegionTable,
-        "largest_cluster",
-        panel=_PANEL,
-        metavar="FILE:SIGN",
-        remark="SIGN is positive or negative. FILE:SIGN,PERCENT,R also sets the per cent of "
-        "the values that are kept, and the radius in mm.",
-    ),
-]
+
+
+@dataclass(frozen=True)
+class RegionFlags:
+    """The flags of one region, in the order of the help. `with_region_flags` adds them."""
+
+    target: Annotated[str | None, flag(RegionTable, "centre_mm", panel=PANEL, metavar="X,Y,Z")] = (
+        None
+    )
+    roi_radius_mm: Annotated[float, flag(RegionTable, "radius_mm", panel=PANEL)] = _REGION.radius_mm
+    space: Space = "subject"
+    snap: Snap = None
+    warp: Warp = None
+    registration: Registration = REGISTRATION
+    mask: Annotated[
+        list[Path] | None, flag(RegionTable, "mask", panel=PANEL, metavar="FILE", repeatable=True)
+    ] = None
+    label: Annotated[
+        list[str] | None, flag(RegionTable, "labels", panel=PANEL, metavar="LABEL", repeatable=True)
+    ] = None
+    sphere: Sphere = None
+    on: Annotated[str, flag(RegionTable, "on", panel=PANEL)] = _REGION.on
+    union: Annotated[list[str] | None, _shapes_flag("union")] = None
+    intersection: Annotated[list[str] | None, _shapes_flag("intersection")] = None
+    difference: Annotated[list[str] | None, _shapes_flag("difference")] = None
+    largest_cluster: Annotated[
+        list[str] | None,
+        flag(
+            RegionTable,
+            "largest_cluster",
+            panel=PANEL,
+            metavar="FILE:SIGN",
+            remark="SIGN is positive or negative. FILE:SIGN,PERCENT,R also sets the per cent of "
+            "the values that are kept, and the radius in mm.",
+        ),
+    ] = None
+
+    def as_table(self) -> dict[str, Any]:
+        """Parse the flags into the keys of a region in a study file."""
+        return {
+            "centre_mm": numbers(self.target, "--target"),
+            "radius_mm": self.roi_radius_mm,
+            "space": self.space,
+            "snap": self.snap,
+            "mask": self.mask or None,
+            "labels": self.label or (),
+            "sphere": self.sphere or (),
+            "on": self.on,
+            "union": shapes(self.union, "--union"),
+            "intersection": shapes(self.intersection, "--intersection"),
+            "difference": shapes(self.difference, "--difference"),
+            "largest_cluster": _cluster_keys(self.largest_cluster, self.space, self.sphere),
+        }
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Parse the flags into the arguments of a public function, such as `optimize`."""
+        arguments = self.as_table()
+        arguments["target_mm"] = arguments.pop("centre_mm")
+        arguments["roi_radius_mm"] = arguments.pop("radius_mm")
+        return arguments | {"warp": self.warp, "registration": self.registration}
+
+
+def with_region_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of a region, in the place of its parameter `region_flags`.
+
+    Typer reads a command's flags from its signature, and cannot share a group of them.
+    """
+    flags = signature(RegionFlags).parameters
+    parameters: list[Parameter] = []
+    for own in signature(command).parameters.values():
+        if own.name == "region_flags":
+            parameters += [each.replace(kind=own.kind) for each in flags.values()]
+        else:
+            parameters.append(own)
+
+    @wraps(command)
+    def gather_flags(**given: Any) -> None:
+        region_flags = RegionFlags(**{name: given.pop(name) for name in flags})
+        command(region_flags=region_flags, **given)
+
+    gather_flags.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    gather_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    return gather_flags
 
 
 def shapes(texts: list[str] | None, name: str) -> list[dict[str, Any]]:
@@ -99,7 +162,7 @@ def map_keys(
     return {"file": files, "space": space, "sphere": spheres} | ({"sign": sign} if sign else {})
 
 
-def cluster_keys(
+def _cluster_keys(
     texts: list[str] | None, space: str, sphere: list[Path] | None
 ) -> dict[str, Any] | None:
     """Parse the arguments of --largest-cluster: FILE:SIGN, and perhaps a per cent and a radius."""

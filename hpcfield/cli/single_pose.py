@@ -30,6 +30,7 @@ _Pose = Annotated[
     rich_help_panel=o.ONE_HEAD,
     epilog=o.example("steer head.msh --coil five-coil --poses pose.csv --target=-35,-16,44"),
 )
+@r.with_region_flags
 def steer(
     head: o.Head,
     coil: Annotated[
@@ -47,20 +48,8 @@ def steer(
             "a coil. The pose goes to a .csv file beside it."
         ),
     ] = None,
-    target: r.Centre = None,
-    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
-    space: r.Space = "subject",
-    snap: r.Snap = None,
-    warp: r.Warp = None,
-    registration: r.Registration = r.REGISTRATION,
-    mask: r.Mask = None,
-    label: r.Label = None,
-    sphere: r.Sphere = None,
-    on: r.On = r.DEFAULTS.on,
-    union: r.Union = None,
-    intersection: r.Intersection = None,
-    difference: r.Difference = None,
-    largest_cluster: r.LargestCluster = None,
+    *,
+    region_flags: r.RegionFlags,
     direction: Annotated[str | None, o.flag(Aim, "direction", metavar="X,Y,Z")] = None,
     wanted_v_per_m: Annotated[
         float, o.flag(SteeringOptions, "wanted_v_per_m")
@@ -93,8 +82,8 @@ def steer(
     subject = hpcfield.Subject.load(
         head,
         cap=cap,
-        warp=warp,
-        registration=registration,
+        warp=region_flags.warp,
+        registration=region_flags.registration,
         solver=solver,
         solver_options=o.solver_options(solver_option),
         conductivities=o.conductivities(conductivity),
@@ -105,20 +94,7 @@ def steer(
     found = subject.steer(
         coil,
         poses,
-        target={
-            "centre_mm": o.numbers(target, "--target"),
-            "radius_mm": roi_radius_mm,
-            "space": space,
-            "snap": snap,
-            "mask": mask or None,
-            "labels": label or (),
-            "sphere": sphere or (),
-            "on": on,
-            "union": r.shapes(union, "--union"),
-            "intersection": r.shapes(intersection, "--intersection"),
-            "difference": r.shapes(difference, "--difference"),
-            "largest_cluster": r.cluster_keys(largest_cluster, space, sphere),
-        },
+        target=region_flags.as_table(),
         direction=r.direction(direction),
         wanted_v_per_m=wanted_v_per_m,
         limit_a_per_us=limit_a_per_us or None,

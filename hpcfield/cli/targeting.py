@@ -36,24 +36,13 @@ _SAMPLES = (
         "--out m1.zarr"
     ),
 )
+@r.with_region_flags
 def optimize(
     head: o.HeadOrBasis,
     coil: o.Coil,
     out: o.Out,
-    target: r.Centre = None,
-    roi_radius_mm: r.Radius = r.DEFAULTS.radius_mm,
-    space: r.Space = "subject",
-    snap: r.Snap = None,
-    warp: r.Warp = None,
-    registration: r.Registration = r.REGISTRATION,
-    mask: r.Mask = None,
-    label: r.Label = None,
-    sphere: r.Sphere = None,
-    on: r.On = r.DEFAULTS.on,
-    union: r.Union = None,
-    intersection: r.Intersection = None,
-    difference: r.Difference = None,
-    largest_cluster: r.LargestCluster = None,
+    *,
+    region_flags: r.RegionFlags,
     objective: Annotated[str | None, o.flag(Aim, "objective", panel=_GOAL)] = None,
     direction: Annotated[str | None, o.flag(Aim, "direction", panel=_GOAL, metavar="X,Y,Z")] = None,
     avoid: Annotated[
@@ -116,24 +105,13 @@ def optimize(
     best pose and the dose that gives the wanted field, and saves the pose as
     best.csv in the store. Write --target=X,Y,Z with the equals sign.
     """
+    space = region_flags.space
+    sphere = region_flags.sphere
     data = hpcfield.optimize(
         head,
         coil=coil,
         out=out,
-        target_mm=o.numbers(target, "--target"),
-        roi_radius_mm=roi_radius_mm,
-        space=space,
-        warp=warp,
-        registration=registration,
-        mask=mask or None,
-        labels=label or (),
-        sphere=sphere or (),
-        snap=snap,
-        on=on,
-        union=r.shapes(union, "--union"),
-        intersection=r.shapes(intersection, "--intersection"),
-        difference=r.shapes(difference, "--difference"),
-        largest_cluster=r.cluster_keys(largest_cluster, space, sphere),
+        **region_flags.as_arguments(),
         map=r.map_keys(map_files, "--map", map_space or space, sphere, sign),
         networks=r.map_keys(networks, "--networks", networks_space or space, sphere),
         objective=objective,
