@@ -105,9 +105,7 @@ def check(
         If an argument other than the files is wrong.
     """
     trusted = Trust.checked(trust=trust).trust
-    if picture is not None and as_file_path(picture, "picture").suffix.lower() != ".png":
-        raise InputError(f"{picture}: end the picture's name in .png.")
-    picture_file = None if picture is None else new_file(picture, overwrite)
+    picture_file = None if picture is None else new_file(picture, overwrite, (".png",))
     given = [files] if isinstance(files, str | os.PathLike) else list(files)
     kinds, errors = _kinds_of(given, head)
     heads = [name for name, kind in kinds.items() if kind == "head"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcfield.analysis.plausibility.coils import coil_doubts
-from hpcfield.api.common import PathLike, as_file_path, new_file
+from hpcfield.api.common import PathLike, new_file
 from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
 from hpcfield.coils.builtin import BUILTIN_COILS
 from hpcfield.coils.reference_sphere import sphere_field
@@ -159,9 +159,7 @@ def fit_coil(
         If a file or an argument is wrong.
     """
     options = FitOptions.checked(hair_mm=hair_mm)
-    if as_file_path(out, "out").suffix != ".toml":
-        raise InputError(f"{out}: end the name in .toml.")
-    shape_file = new_file(out, overwrite)
+    shape_file = new_file(out, overwrite, (".toml",))
     pose_file = new_file(Path(out).with_suffix(".csv"), overwrite)
     source = CoilInput.of(coil_file(coil)).source
     if isinstance(source, Path) and memory_content(source):

@@ -52,9 +52,16 @@ def output(path: PathLike) -> Path:
     return as_file_path(path, "the store or output").resolve()
 
 
-def new_file(path: PathLike, overwrite: bool) -> Path:
-    """Return the absolute path of a file to write, which must not exist unless that is allowed."""
+def new_file(path: PathLike, overwrite: bool, endings: tuple[str, ...] = ()) -> Path:
+    """Return the absolute path of a file to write, which must not exist unless that is allowed.
+
+    If `endings` are given, in lower case, its name must have one of them.
+    """
     file = output(path)
+    if endings and not file.name.lower().endswith(endings):
+        *others, last = endings
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise InputError(f"{path}: end the name in {listed}.")
     if file.is_dir() or (file.exists() and not overwrite):
         raise InputError(f"{path}: this exists. Choose another name, or give --overwrite.")
     return file

@@ -96,10 +96,8 @@ def export(
     InputError
         If a file or an argument is wrong.
     """
-    path = new_file(out, overwrite)
-    ending = next((end for end in _ENDINGS if path.name.lower().endswith(end)), None)
-    if ending is None:
-        raise InputError(f"{out}: end the name in one of {', '.join(_ENDINGS)}.")
+    path = new_file(out, overwrite, _ENDINGS)
+    ending = next(end for end in _ENDINGS if path.name.lower().endswith(end))
     is_volume = ending.startswith(".nii")
     wanted = list(dict.fromkeys(quantities))
     for name in wanted:

@@ -65,11 +65,10 @@ def bfield(
     options = BiotSavartOptions.checked(kernel=kernel)
     if check and z_only:
         raise InputError("the curl needs all of B. Ask for the check, or for Bz alone.")
-    names = [name for name in (out, solenoidal) if name]
-    paths = [new_file(name, overwrite) for name in names]
-    are_nifti = all(path.name.lower().endswith((".nii", ".nii.gz")) for path in paths)
-    if not are_nifti or len(set(paths)) < len(paths):
-        raise InputError(f"{names[-1]}: give each image its own name, ending in .nii or .nii.gz.")
+    names = [out, solenoidal] if solenoidal else [out]
+    paths = [new_file(name, overwrite, (".nii", ".nii.gz")) for name in names]
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{solenoidal}: give each image its own name.")
     source = existing_file(image_file(currents, "currents"), Path())
     image = read_currents(source)
     warn_of(image.notes)

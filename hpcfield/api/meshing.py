@@ -9,9 +9,9 @@ from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.analysis.plausibility.layers import Layers
 from hpcfield.analysis.plausibility.tissues import tissue_doubts
 from hpcfield.anatomy.meshing.mesher import mesh_labels
-from hpcfield.api.common import PathLike, new_file, output
+from hpcfield.api.common import PathLike, new_file
 from hpcfield.arrays import MM
-from hpcfield.errors import InputError, warn_of
+from hpcfield.errors import warn_of
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.formats.images import read_tissue_table
 from hpcfield.formats.memory import image_file, table_file
@@ -61,9 +61,7 @@ def mesh(
     InputError
         If a file or an argument is wrong.
     """
-    if output(out).suffix.lower() != ".msh":
-        raise InputError(f"{out}: end the name in .msh.")
-    path = new_file(out, overwrite)
+    path = new_file(out, overwrite, (".msh",))
     if tissues is not None and not isinstance(tissues, Mapping):
         tissues = read_tissue_table(table_file(tissues, "tissues"))
     file = existing_file(image_file(labels, "labels"), Path())

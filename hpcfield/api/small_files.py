@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcfield.api.common import PathLike, new_file
 from hpcfield.arrays import A_PER_US, from_mm
-from hpcfield.errors import InputError
 from hpcfield.formats.coils import driven_toml
 from hpcfield.formats.points import POSITION
 from hpcfield.formats.pose_table import poses_csv
@@ -19,25 +17,20 @@ if TYPE_CHECKING:
     import xarray
 
 
-def checked_output(path: PathLike, endings: tuple[str, ...], overwrite: bool) -> Path:
-    """Return the path of a file to write, which must have one of some endings."""
-    if Path(path).suffix.lower() not in endings:
-        raise InputError(f"{path}: this format is not written. End it in {' or '.join(endings)}.")
-    return new_file(path, overwrite)
-
-
-def write_driven_array(files: list[Path], array: str, found: "xarray.Dataset") -> None:
+def write_driven_array(
+    coil_file: Path, pose_file: Path, array: str, found: "xarray.Dataset"
+) -> None:
     """Write a steered array as a coil, and its pose with the dI/dt of the strongest channel."""
     currents = found["didt_a_per_us"].to_numpy()
     strongest = np.abs(currents).max(keepdims=True)
     pose = from_mm(found["matrix_mm"].to_numpy()[None])
     shares = (currents / strongest).tolist()
-    write_atomically(files[0], driven_toml(CoilInput.of(array).source, shares))
-    write_atomically(files[1], poses_csv(["steered"], pose, A_PER_US * strongest))
+    write_atomically(coil_file, driven_toml(CoilInput.of(array).source, shares))
+    write_atomically(pose_file, poses_csv(["steered"], pose, A_PER_US * strongest))
 
 
 def write_quasipotentials(file: Path, found: "xarray.Dataset") -> None:
-    """Write those of one pose as a table, or as the plain column that NEURON's `scanf` reads."""
+    """Write one pose's quasi-potentials as a table, or as a column for NEURON's `scanf`."""
     potentials = found["psi_mv"].to_numpy().tolist()
     if file.suffix.lower() == ".txt":
         write_atomically(file, "".join(f"{value:.9g}\n" for value in potentials).encode())

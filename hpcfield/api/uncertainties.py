@@ -3,13 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from hpcfield.api.common import (
-    ClusterLike,
-    PathLike,
-    finished_store,
-    output,
-    run_job,
-)
+from hpcfield.api.common import ClusterLike, PathLike, finished_store, output, run_job
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
 from hpcfield.jobs.conductivity import ConductivityJob

@@ -73,12 +73,13 @@ def steer(
     The array stays at one pose. The result is the dI/dt of each channel that
     gives the wanted mean field in the target.
     """
-    from hpcfield.api.small_files import checked_output, write_driven_array
+    from hpcfield.api.common import new_file
+    from hpcfield.api.small_files import write_driven_array
 
-    files = []
+    files = None
     if out:
-        files.append(checked_output(out, (".toml",), overwrite))
-        files.append(checked_output(out.with_suffix(".csv"), (".csv",), overwrite))
+        coil_file = new_file(out, overwrite, (".toml",))
+        files = (coil_file, new_file(out.with_suffix(".csv"), overwrite))
     subject = hpcfield.Subject.load(
         head,
         cap=cap,
@@ -100,7 +101,7 @@ def steer(
         limit_a_per_us=limit_a_per_us or None,
     )
     if files:
-        write_driven_array(files, coil, found)
+        write_driven_array(*files, coil, found)
     _print_steering(found, out, as_json)
 
 
@@ -182,9 +183,10 @@ def quasipotentials(
     A neuron model takes the quasi-potential as the extracellular potential of
     each compartment.
     """
-    from hpcfield.api.small_files import checked_output, write_quasipotentials
+    from hpcfield.api.common import new_file
+    from hpcfield.api.small_files import write_quasipotentials
 
-    file = checked_output(out, (".csv", ".txt"), overwrite)
+    file = new_file(out, overwrite, (".csv", ".txt"))
     subject = hpcfield.Subject.load(
         head,
         cap=cap,
