@@ -81,6 +81,25 @@ def test_an_atlas_label_selects_its_points_for_every_user_of_a_basis(ball, cli, 
     np.testing.assert_array_equal(same["basis_point"], rows)
 
 
+def test_the_further_shapes_of_a_command_get_the_spheres_of_fs_lr(ball, cli, tmp_path):
+    folder, directions = ball
+    vertices = unit(fsaverage("sphere")[0].vertices)[:2562]
+    sphere = tmp_path / "lh.sphere.surf.gii"
+    save_surface(sphere, 100 * vertices, sphere_through(vertices).faces)
+    atlas = tmp_path / "lh.b.annot"
+    save_annot(atlas, np.where(-vertices[:, 2] > CAP_COSINE, 1, 2), ["unknown", "cap", "rest"])
+    code, _, error = cli(
+        "sweep", folder / "basis.zarr", "--coil", "figure8", "--poses", folder / "poses.csv",
+        "--space", "fs_lr", "--sphere", sphere, "--mask", atlas, "--label", "cap",
+        "--label", "rest", "--difference", f"{atlas}:rest", "--out", tmp_path / "cap",
+    )  # fmt: skip
+    assert code == 0, error
+    rows = xarray.open_zarr(tmp_path / "cap", consolidated=False)["basis_point"].to_numpy()
+    margin = 0.03  # one edge of this coarse sphere
+    assert set(np.flatnonzero(directions[:, 2] > CAP_COSINE + margin)) <= set(rows)
+    assert directions[rows, 2].min() > CAP_COSINE - margin
+
+
 def test_a_study_sweeps_an_atlas_label(ball, tmp_path):
     folder, _ = ball
     study = tmp_path / "study.toml"

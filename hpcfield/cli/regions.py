@@ -76,6 +76,17 @@ class RegionFlags:
         ),
     ] = None
 
+    def shapes(self, texts: list[str] | None, name: str) -> list[dict[str, Any]]:
+        """Parse the arguments of a flag: each is X,Y,Z,R, a mask, or an atlas's FILE:LABEL.
+
+        A file on fs_LR cannot be read without spheres, so it gets those of --sphere.
+        """
+        shapes = [_shape(text, name) for text in texts or ()]
+        for shape in shapes:
+            if self.space == "fs_lr" and "mask" in shape:
+                shape["sphere"] = self.sphere or ()
+        return shapes
+
     def as_table(self) -> dict[str, Any]:
         """Parse the flags into the keys of a region in a study file."""
         return {
@@ -87,9 +98,9 @@ class RegionFlags:
             "labels": self.label or (),
             "sphere": self.sphere or (),
             "on": self.on,
-            "union": shapes(self.union, "--union"),
-            "intersection": shapes(self.intersection, "--intersection"),
-            "difference": shapes(self.difference, "--difference"),
+            "union": self.shapes(self.union, "--union"),
+            "intersection": self.shapes(self.intersection, "--intersection"),
+            "difference": self.shapes(self.difference, "--difference"),
             "largest_cluster": _cluster_keys(self.largest_cluster, self.space, self.sphere),
         }
 
@@ -122,11 +133,6 @@ def with_region_flags(command: Callable[..., None]) -> Callable[..., None]:
     gather_flags.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     gather_flags.__annotations__ = {each.name: each.annotation for each in parameters}
     return gather_flags
-
-
-def shapes(texts: list[str] | None, name: str) -> list[dict[str, Any]]:
-    """Parse the arguments of a flag, each of which is X,Y,Z,R, a mask, or an atlas's FILE:LABEL."""
-    return [_shape(text, name) for text in texts or ()]
 
 
 def _shape(text: str, name: str) -> dict[str, Any]:

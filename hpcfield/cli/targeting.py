@@ -107,6 +107,7 @@ def optimize(
     """
     space = region_flags.space
     sphere = region_flags.sphere
+    avoided = region_flags.shapes(avoid, "--avoid")
     data = hpcfield.optimize(
         head,
         coil=coil,
@@ -116,7 +117,7 @@ def optimize(
         networks=r.map_keys(networks, "--networks", networks_space or space, sphere),
         objective=objective,
         direction=r.direction(direction),
-        avoid=[keys | {"weight": avoid_weight} for keys in r.shapes(avoid, "--avoid")],
+        avoid=[keys | {"weight": avoid_weight} for keys in avoided],
         search_radius_mm=search_radius_mm,
         step_mm=step_mm,
         step_deg=step_deg,

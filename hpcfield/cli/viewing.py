@@ -77,7 +77,7 @@ def view(
         tracker=tracker,
         device=device,
         **region_flags.as_arguments(),
-        regions=_regions(region, region_flags.on),
+        regions=_regions(region, region_flags),
         search_radius_mm=search_radius_mm,
         distance_mm=distance_mm,
         hair_mm=hair_mm,
@@ -86,10 +86,11 @@ def view(
     )
 
 
-def _regions(texts: list[str] | None, on: str) -> list[dict[str, Any]]:
+def _regions(texts: list[str] | None, region_flags: r.RegionFlags) -> list[dict[str, Any]]:
     """Parse the arguments of --region."""
     named = o.pairs(texts, "--region", "DLPFC=-38,44,26,10")
     if "" in named:
         raise InputError("--region: a name must stand before '=', as in DLPFC=-38,44,26,10.")
-    shapes = r.shapes(list(named.values()), "--region")
+    shapes = region_flags.shapes(list(named.values()), "--region")
+    on = region_flags.on
     return [{"name": name, "on": on, **shape} for name, shape in zip(named, shapes, strict=True)]
