@@ -218,6 +218,9 @@ def test_a_store_of_tes_is_exported(small_files, small_head, tmp_path):
         ({"quantities": ["magnitud"]}, "mean 'magnitude'"),
         ({"quantities": ["vector", "normal"]}, "one quantity"),
         ({"quantities": ["potential"]}, "only a store of tES"),
+        ({"quantities": "potential"}, "only a store of tES"),
+        ({"out": "f.gii", "like": nibabel.GiftiImage()}, "like: this is a GiftiImage"),
+        ({"out": "f.stl"}, r"end the name in \.csv, .* or \.msh"),
         ({"voxel_mm": 0.1}, "over the limit"),
     ],
 )

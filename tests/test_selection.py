@@ -138,6 +138,12 @@ def test_the_server_passes_its_region_on(ball, cli, monkeypatch):
     assert unit(served[0])[:, 2].min() > CAP_COSINE - 0.01
 
 
+@pytest.mark.parametrize(("name", "value"), [("didt_a_per_us", np.nan), ("port", 70_000)])
+def test_the_server_checks_its_options_before_it_reads_the_basis(tmp_path, name, value):
+    with pytest.raises(hpcfield.InputError, match=f"{name} is {value}, but"):
+        hpcfield.serve(tmp_path / "missing.zarr", coil="figure8", **{name: value})
+
+
 def test_a_sweep_says_how_far_its_centre_was_snapped(ball, cli, tmp_path):
     folder, _ = ball
     command = ["sweep", folder / "basis.zarr", "--coil", "figure8", "--poses", folder / "poses.csv"]

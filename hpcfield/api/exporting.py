@@ -18,7 +18,7 @@ from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import mid_surface, tissue_surface
 from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
-from hpcfield.api.common import PathLike, finished_store, new_file
+from hpcfield.api.common import PathLike, as_file_path, finished_store, new_file
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, ResultWarning, suggest
 from hpcfield.formats import exports, gifti_export
@@ -82,7 +82,8 @@ def export(
     voxel_mm : float
         The size of a NIfTI file's voxels in mm.
     like : path or nibabel image, optional
-        An image on whose grid, or for GIFTI a surface on whose vertices, the field is given.
+        An image on whose grid, or for GIFTI a surface's file on whose vertices, the field is
+        given.
     overwrite : bool
         Whether a file that exists may be replaced.
 
@@ -99,12 +100,15 @@ def export(
     path = new_file(out, overwrite, _ENDINGS)
     ending = next(end for end in _ENDINGS if path.name.lower().endswith(end))
     is_volume = ending.startswith(".nii")
-    wanted = list(dict.fromkeys(quantities))
+    wanted = [quantities] if isinstance(quantities, str) else list(dict.fromkeys(quantities))
     for name in wanted:
         if name not in _QUANTITIES:
             raise InputError(f"there is no quantity '{name}'. {suggest(name, _QUANTITIES)}")
     if is_volume and len(wanted) > 1:
         raise InputError(f"{out}: a NIfTI holds one quantity. Export each to a file of its own.")
+    surface_file = None
+    if ending == ".gii" and like is not None:
+        surface_file = as_file_path(like, "like")
     opened = _opened([stores] if isinstance(stores, str | os.PathLike) else stores)
     points = variables.read_points(opened[0])
     values = _values(opened, pose, points, wanted or ["magnitude", "vector"])
@@ -118,11 +122,11 @@ def export(
         image = _volume(points, first, values[first], voxel_mm, like)
         files = {path: exports.packed(image, ending)}
     elif ending == ".gii":
-        files = _on_surfaces(path, opened[0], points, values, shown, like)
+        files = _on_surfaces(path, opened[0], points, values, shown, surface_file)
     else:
         files = {path: _on_mesh(_mesh(opened[0]), points, values)}
     write_atomically(path, files.pop(path))
-    _write_beside(files, like, overwrite)
+    _write_beside(files, surface_file, overwrite)
     return path
 
 
@@ -217,7 +221,7 @@ def _on_surfaces(
     points: Floats,
     values: exports.Quantities,
     shown: exports.Quantities,
-    like: PathLike | None,
+    like: Path | None,
 ) -> dict[Path, bytes]:
     """GIFTI files: `values` go into a file that also holds the surface, and `shown` into others."""
 
@@ -230,8 +234,8 @@ def _on_surfaces(
         return {name: taken(each, rows) for name, each in quantities.items()}
 
     if like:
-        whole = read_surface(Path(like))
-        side = read_hemisphere(Path(like)) or hemisphere_in_name(path)
+        whole = read_surface(like)
+        side = read_hemisphere(like) or hemisphere_in_name(path)
         parts = {side: whole}
     else:
         whole = _middle_of_cortex(head or _brain_mesh(store))
@@ -268,7 +272,7 @@ def _hemispheres(store: Store, whole: Surface) -> dict[str | None, Surface]:
     return {"left": left, "right": right}
 
 
-def _write_beside(files: Mapping[Path, bytes], like: Any, overwrite: bool) -> None:
+def _write_beside(files: Mapping[Path, bytes], like: Path | None, overwrite: bool) -> None:
     """Write the files that the user did not name. They replace only earlier exports."""
     for path, data in files.items():
         if not path.exists():

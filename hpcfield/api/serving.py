@@ -1,5 +1,6 @@
 """Poses in and fields out over OpenIGTLink, as 3D Slicer speaks it."""
 
+import math
 import socket
 import socketserver
 import sys
@@ -51,7 +52,8 @@ class FieldServer(socketserver.ThreadingTCPServer):
         If the address cannot be listened on.
     """
 
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
 
     def __init__(
         self,
@@ -70,7 +72,7 @@ class FieldServer(socketserver.ThreadingTCPServer):
         self.latest: list[bytes] = []  # the status and any image of the last pose, for queries
         points = evaluator.points_mm * MM
         if voxel is None:
-            count = -(-len(points) // _ROW) * _ROW
+            count = math.ceil(len(points) / _ROW) * _ROW
             self.rows = np.arange(count).clip(max=len(points)).reshape(1, -1, _ROW)
             self.affine = np.diag([MM] * 3 + [1])
         else:
@@ -80,7 +82,7 @@ class FieldServer(socketserver.ThreadingTCPServer):
         igtl.checksum(b"")
         try:
             super().__init__(address, _Client)
-        except (OSError, OverflowError) as error:
+        except OSError as error:
             raise InputError(f"cannot listen on {address}: {error}. Choose another port.") from None
 
     def answer(self, header: igtl.Header, body: bytes) -> tuple[str, bytes]:
@@ -249,6 +251,9 @@ def serve(
     --------
     Evaluator : The same fields within Python.
     """
+    options = ServerOptions.checked(
+        host=host, port=port, device=device, didt_a_per_us=didt_a_per_us, voxel_mm=voxel_mm
+    )
     evaluator = Evaluator(
         basis,
         coil=coil,
@@ -268,8 +273,9 @@ def serve(
         largest_cluster=largest_cluster,
         trust=trust,
     )
-    voxel = None if vectors else voxel_mm * MM
-    with FieldServer((host, port), evaluator, didt_a_per_us, voxel, device) as server:
+    voxel = None if vectors else options.voxel_mm * MM
+    wanted = (options.host, options.port)
+    with FieldServer(wanted, evaluator, options.didt_a_per_us, voxel, options.device) as server:
         address, port = server.socket.getsockname()
         if not ip_address(address).is_loopback:
             text = f"anyone who reaches {address} can read the fields: there is no login."

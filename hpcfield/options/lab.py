@@ -23,7 +23,7 @@ class ServerOptions(Settings):
         "The address to listen on. The protocol has no login, so anyone who can reach this "
         "address can connect.",
     )
-    port: Count = option(18944, "The port to listen on.")
+    port: Count = option(18944, "The port to listen on.", ge=0, le=65535)
     device: str | None = option(
         None,
         "The name of the transform that holds the coil's pose. By default a transform of any name "

@@ -135,7 +135,7 @@ class Settings(BaseModel):
         return bool(getattr(self, name) != default)
 
     @classmethod
-    def checked(cls, **values: Any) -> Self:
+    def checked(cls, /, **values: Any) -> Self:
         """Make settings from arguments, of which None stands for the default."""
         try:
             given = {name: _plain(value) for name, value in values.items() if value is not None}
