@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -110,12 +109,7 @@ def check(
     kinds, errors = _kinds_of(given, head)
     heads = [name for name, kind in kinds.items() if kind == "head"]
     main = heads[0] if head is not None or len(heads) == 1 else None
-    anatomy = None
-    if main:
-        with suppress(InputError):  # The head's own result gives the reason.
-            anatomy = _anatomy(main, kinds)
-            if picture_file or len(kinds) > 1:
-                anatomy = _loaded(anatomy)
+    anatomy = _main_anatomy(main, kinds, for_picture=picture is not None) if main else None
     if anatomy:
         for kind, own in (("cap", anatomy.cap), ("warp", anatomy.warp)):
             if own and kind not in kinds.values():
@@ -181,12 +175,15 @@ def _anatomy(name: str, kinds: dict[str, str]) -> Anatomy:
     )
 
 
-def _loaded(anatomy: Anatomy) -> Anatomy | None:
-    """Return the head if other files can be checked against it."""
+def _main_anatomy(name: str, kinds: dict[str, str], *, for_picture: bool) -> Anatomy | None:
+    """Return the head against which the other files are checked, or None if it cannot serve."""
     try:
-        return anatomy if anatomy.head else None
+        anatomy = _anatomy(name, kinds)
+        if for_picture or len(kinds) > 1:
+            _ = anatomy.head  # Read now, or else each other file would repeat its error.
     except InputError:
-        return None
+        return None  # The head's own result gives the reason.
+    return anatomy
 
 
 def _reader(

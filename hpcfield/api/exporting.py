@@ -20,7 +20,7 @@ from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.api.common import PathLike, as_file_path, finished_store, new_file
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.errors import InputError, ResultWarning, suggest
+from hpcfield.errors import InputError, ResultWarning, suggest, warn_of
 from hpcfield.formats import exports, gifti_export
 from hpcfield.formats.gmsh import gmsh_file
 from hpcfield.formats.memory import image_file
@@ -48,7 +48,7 @@ _KINDS = ("simulate", "sweep", "tes")
 _AT_POINTS = {".csv": exports.csv_file, ".npz": exports.numpy_file, ".vtu": exports.vtu_file}
 _ENDINGS = (*_AT_POINTS, ".nii", ".nii.gz", ".gii", ".msh")
 _DEFAULTS = ExportOptions.defaults()
-_MOSTLY = 0.6  # of a surface's vertices lie in grey matter if it is the middle of the cortex
+_LEAST_GREY_SHARE = 0.6  # of a surface's vertices, for it to count as lying within the cortex
 _REACH = 3 * MM  # from a vertex or element to the point whose field it takes
 
 
@@ -208,8 +208,7 @@ def _volume(points: Floats, name: str, values: Floats, voxel_mm: float, like: An
         image = image_file(like, "like")
         shape, affine = read_any_grid(image)
         header = read_header(image)
-        for note in image_notes(image):
-            warnings.warn(note, ResultWarning, stacklevel=3)
+        warn_of(image_notes(image))
     voxels = taken(values.astype("f4"), voxel_rows(points, shape, affine))
     unit = dict(_QUANTITIES.values())[name]
     return exports.nifti_file(voxels, affine, f"{name} in {unit}", header)
@@ -224,7 +223,6 @@ def _on_surfaces(
     like: Path | None,
 ) -> dict[Path, bytes]:
     """GIFTI files: `values` go into a file that also holds the surface, and `shown` into others."""
-
     head = None
     with suppress(InputError):  # A given surface can do without the head.
         head = _brain_mesh(store)
@@ -250,7 +248,7 @@ def _on_surfaces(
 
 def _vertex_rows(head: Head | None, points: Floats, vertices: Floats) -> Ints:
     """The nearest point to each vertex. A surface within the cortex takes only grey matter."""
-    if head is None or np.mean(head.tags_at(vertices) == GREY_MATTER) < _MOSTLY:
+    if head is None or np.mean(head.tags_at(vertices) == GREY_MATTER) < _LEAST_GREY_SHARE:
         return nearest_rows(points, vertices, _REACH)
     grey = np.flatnonzero(head.tags_at(points) == GREY_MATTER)
     nearest = nearest_rows(points[grey], into_grey_matter(head, vertices), _REACH)
@@ -300,11 +298,16 @@ def _on_mesh(head: Head, points: Floats, values: exports.Quantities) -> bytes:
 
 
 def _element_rows(head: Head, points: Floats) -> Ints:
-    """A point in each element, or else the nearest in the same tissue, as `nearest_rows`."""
-    holders, rows = head.holders(points), np.full(len(head.tets), len(points))
+    """Return the row of a point in each element, or else of the nearest in the same tissue.
+
+    An element with no such point within reach gets the row `len(points)`, as in `nearest_rows`.
+    """
+    holders = head.holders(points)
+    rows = np.full(len(head.tets), len(points))
     inside = np.flatnonzero(holders != OUTSIDE)
     for tag in np.unique(head.tags[holders[inside]]):
-        own, elements = inside[head.tags[holders[inside]] == tag], np.flatnonzero(head.tags == tag)
+        own = inside[head.tags[holders[inside]] == tag]
+        elements = np.flatnonzero(head.tags == tag)
         nearest = nearest_rows(points[own], head.nodes[head.tets[elements]].mean(axis=1), _REACH)
         rows[elements] = np.append(own, len(points))[nearest]
     rows[holders[inside]] = inside

@@ -68,7 +68,7 @@ def write_report(folder: PathLike) -> Path:
 
 
 def write_into(out: Path, mapper: Mapper) -> Path:
-    """Write those files into a study's output folder, with the figures drawn through `mapper`."""
+    """Write the tables and the report into an output folder. `mapper` draws the figures."""
     results = gather(out, STAGES)
     refuse_foreign_files(out, results.manifest)
     if results.manifest.targets:
@@ -85,12 +85,12 @@ def update_report(study: Study, mapper: Mapper) -> None:
     out = study.out
     manifest = study.manifest
     source = study.path.name
-    stores = [source, _stamp_of_stores(out, manifest)]
-    if Manifest.entry_in(out, "reported") == json_checksum([stores, _stamp_of_reports(out)]):
+    inputs = [source, _stamp_of_stores(out, manifest)]
+    if Manifest.entry_in(out, "reported") == json_checksum([inputs, _stamp_of_reports(out)]):
         return
     manifest.write(out, study=source)
     write_into(out, mapper)
-    manifest.write(out, study=source, reported=json_checksum([stores, _stamp_of_reports(out)]))
+    manifest.write(out, study=source, reported=json_checksum([inputs, _stamp_of_reports(out)]))
 
 
 def warn_of_other_study(study: Study) -> None:

@@ -234,7 +234,7 @@ def serve(
         are the map's `file` and wanted `sign`, and optionally its `space`, the `percent` of the
         wanted values that count, and `radius_mm`.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
 
     Returns

@@ -142,7 +142,7 @@ def view(
         The T1 that is navigated on, to which ANT's files and some of Brainsight's refer; by default
         that of the head's SimNIBS folder.
     trust : sequence of str
-        The checks of plausibility whose findings you accept: "tissues", "coil", "poses", "cap",
+        The checks of plausibility whose warnings you accept: "tissues", "coil", "poses", "cap",
         "warp" or "region".
 
     Returns
@@ -260,7 +260,7 @@ def _goals(
 def _head_and_canvas(
     basis: Store, trust: Sequence[str]
 ) -> tuple[Anatomy | None, Canvas, list[str]]:
-    """Return the head behind a basis if it is still there, what to paint on, and why if on dots."""
+    """Return the basis's head if it is still there, the canvas, and a warning if it is dots."""
     points = variables.read_points(basis)
     inside = np.flatnonzero(basis.read("inside"))
     anatomy = None

@@ -173,13 +173,13 @@ def where(cluster: Path | None, workers: int | None, threads: int | None) -> Pat
     return cluster or {"workers": workers, "threads": threads}
 
 
-def pairs(given: list[str] | None, name: str, example: str) -> dict[str, str]:
+def pairs(given: list[str] | None, name: str, sample: str) -> dict[str, str]:
     """Parse the KEY=VALUE arguments of the flag `name`."""
     table: dict[str, str] = {}
     for pair in given or []:
         key, _, value = pair.partition("=")
         if not value:
-            raise InputError(f"{name} {pair}: a value must follow '=', as in {example}.")
+            raise InputError(f"{name} {pair}: a value must follow '=', as in {sample}.")
         if key in table:
             raise InputError(f"{name} names '{key}' twice. Remove one of them.")
         table[key] = value
@@ -206,14 +206,14 @@ def solver_options(given: list[str] | None) -> dict[str, Any]:
     return {key: value.split(",") if "," in value else value for key, value in table.items()}
 
 
-def numbers(text: str | None, name: str, example: str = "-35,-16,44") -> list[float] | None:
-    """Parse as many numbers, separated by commas, as the example has."""
+def numbers(text: str | None, name: str, sample: str = "-35,-16,44") -> list[float] | None:
+    """Parse as many numbers, separated by commas, as the sample has."""
     if text is None:
         return None
     try:
         values = [float(part) for part in text.strip("()[] ").replace("−", "-").split(",")]
     except ValueError:
         values = []
-    if len(values) != example.count(",") + 1:
-        raise InputError(f"{name}={text}: write it with commas, as in {name}={example}.")
+    if len(values) != sample.count(",") + 1:
+        raise InputError(f"{name}={text}: write it with commas, as in {name}={sample}.")
     return values

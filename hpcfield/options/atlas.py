@@ -22,7 +22,7 @@ class AtlasSteps(Settings):
 
 
 class AtlasOptions(AtlasSteps, PoseOptions):
-    """That grid, how the coil lies on the head, and the field for which doses are given."""
+    """The grid of poses, how the coil lies on the head, and the field that doses must give."""
 
     def search_space(self) -> "SearchSpace":
         """Return these options in SI units."""

@@ -36,7 +36,7 @@ class GroupRuleOptions(Settings):
 
 
 class GroupOptions(GroupRuleOptions):
-    """That rule, the grid of the subjects' maps, and the bootstrap."""
+    """How the subjects' values are combined, the grid of their maps, and the bootstrap."""
 
     always_keyed = frozenset(
         {"objective", "quantile", "relative", "step_mm", "step_deg", "resamples", "seed"}

@@ -17,6 +17,10 @@ REGION_RADIUS_MM = 5.0
 ACROSS_SULCUS = "across-sulcus"
 OPERATIONS: tuple[Operation, ...] = ("union", "intersection", "difference")
 _METRES_BELOW = 0.2  # no centre of a region has all its coordinates below this many mm
+_SPHERE_HELP = (
+    "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
+    "hemisphere. The space fs_lr needs it."
+)
 
 
 def _as_labels(given: Any) -> Any:
@@ -68,11 +72,7 @@ class Shape(Settings):
     space: Space | None = option(
         None, "The space of the coordinates and of the files: subject, mni, fsaverage or fs_lr."
     )
-    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
-        (),
-        "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
-        "hemisphere. The space fs_lr needs it.",
-    )
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option((), _SPHERE_HELP)
 
     @model_validator(mode="after")
     def _has_one_shape(self) -> Self:
@@ -143,11 +143,7 @@ class MapFile(Settings):
         "The space of the file: subject, mni, fsaverage or fs_lr. By default it is that of the "
         "target.",
     )
-    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option(
-        (),
-        "The sphere of a surface file's mesh, registered to fsaverage, with one file for each "
-        "hemisphere. The space fs_lr needs it.",
-    )
+    sphere: Annotated[tuple[FilePath, ...], BeforeValidator(as_list)] = option((), _SPHERE_HELP)
 
     @property
     def shape(self) -> WholeFile:

@@ -21,7 +21,7 @@ def _known_checks(given: Any) -> Any:
 
 
 class Trust(Settings):
-    """The checks of plausibility whose findings the user accepts. No result depends on them."""
+    """The checks of plausibility whose warnings the user accepts. No result depends on them."""
 
     never_keyed = frozenset({"trust"})
     trust: Annotated[tuple[Check, ...], BeforeValidator(_known_checks)] = option(

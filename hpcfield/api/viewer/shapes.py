@@ -1,5 +1,6 @@
 """The cortex and the coil as the page draws them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,7 +93,7 @@ def coil_arrays(coil: Coil) -> dict[str, Floats]:
 
     Each is an array of positions, (n, 3) in m. The user takes hold of the coil by the plate.
     """
-    some = slice(None, None, -(-len(coil.positions) // _MOST_ELEMENTS))
+    some = slice(None, None, math.ceil(len(coil.positions) / _MOST_ELEMENTS))
     is_dipole = coil.dipoles[some]
     positions = coil.positions[some]
     middles = positions[~is_dipole]

@@ -189,7 +189,7 @@ async function save() {
     link.href = URL.createObjectURL(new Blob([file.content]));
     link.download = name + ending;
     link.click();
-    say([`The pose is among your downloads as ${link.download}.`, ...file.notes].join(" Note: "));
+    say([`The pose is among your downloads as ${link.download}.`, ...file.notes].join(" Warning: "));
   } catch (error) {
     say(error.message);
   }
