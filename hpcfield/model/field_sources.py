@@ -31,8 +31,13 @@ _BASIS_REACH = 3 * MM
 class FieldSource(Protocol):
     """Gives E at the points of some patches, one patch after the other."""
 
-    def batches(self, pulses: Sequence[PlacedCoil], /) -> Iterator[Batch]:
-        """Yield the field of every pulse, a few at a time and in any order."""
+    def batches(
+        self, pulses: Sequence[PlacedCoil], /, *, are_random_draws: bool = False
+    ) -> Iterator[Batch]:
+        """Yield the field of every pulse, a few at a time and in any order.
+
+        If the pulses are random draws from one distribution, the first ones may stand for the rest.
+        """
         ...
 
 
@@ -66,19 +71,31 @@ class SolvedFields:
             centroids = head.nodes[head.tets[self._recovery.tets]].mean(axis=1)
         self._response = solver.at(np.vstack([points, centroids]))
 
-    def batches(self, pulses: Sequence[PlacedCoil]) -> Iterator[Batch]:
-        """Yield the field of every pulse, a few at a time and in any order."""
+    def batches(
+        self, pulses: Sequence[PlacedCoil], *, are_random_draws: bool = False
+    ) -> Iterator[Batch]:
+        """Yield the field of every pulse, as `FieldSource.batches` says."""
+        if are_random_draws and len(pulses) > _MOST_COMPARED:
+            yield from self._from_first_pulses(pulses)
+            return
+        for group in blocks(len(pulses), _MOST_COMPARED):
+            for rows, fields in self._from_all_pulses(pulses[group]):
+                yield group.start + rows, fields
+
+    def _from_first_pulses(self, pulses: Sequence[PlacedCoil]) -> Iterator[Batch]:
+        """Choose the pulses to solve among the first ones, and combine all from those."""
+        sampled = SampledSources(pulses[:_MOST_COMPARED], self._scalp)
+        span = sampled.span(np.arange(_MOST_COMPARED), _TOLERANCE)
+        solved = self._solved([pulses[row] for row in span.chosen])
+        for part in blocks(len(pulses), 8 * _AT_ONCE):
+            yield np.arange(len(pulses))[part], combine(span.weights(pulses[part]), solved)
+
+    def _from_all_pulses(self, pulses: Sequence[PlacedCoil]) -> Iterator[Batch]:
+        """Choose the pulses to solve among all, so that each of the others meets the tolerance."""
         if len(pulses) <= BLOCK:
             yield np.arange(len(pulses)), self._solved(pulses)
             return
-        # Beyond some thousands, pulses are random draws, so the first ones stand for the rest.
-        sampled = SampledSources(pulses[:_MOST_COMPARED], self._scalp)
-        if len(pulses) > _MOST_COMPARED:
-            span = sampled.span(np.arange(_MOST_COMPARED), _TOLERANCE)
-            solved = self._solved([pulses[row] for row in span.chosen])
-            for part in blocks(len(pulses), 8 * _AT_ONCE):
-                yield np.arange(len(pulses))[part], combine(span.weights(pulses[part]), solved)
-            return
+        sampled = SampledSources(pulses, self._scalp)
         origins = np.array([pulse.matrix[:3, 3] for pulse in pulses])
         for rows, span in self._spans(sampled, np.arange(len(pulses)), origins):
             solved = self._solved([pulses[row] for row in span.chosen])
@@ -125,8 +142,10 @@ class BasisFields:
         self._currents = basis.read_currents(store)
         self._modes = basis.read_modes(store, rows)
 
-    def batches(self, pulses: Sequence[PlacedCoil]) -> Iterator[Batch]:
-        """Yield the field of every pulse, a few at a time."""
+    def batches(
+        self, pulses: Sequence[PlacedCoil], *, are_random_draws: bool = False
+    ) -> Iterator[Batch]:
+        """Yield the field of every pulse, a few at a time. Random draws cost as much as others."""
         for coil, same in groupby(range(len(pulses)), lambda row: pulses[row].coil):
             rows = np.array(list(same))
             for part in blocks(len(rows), _AT_ONCE):

@@ -141,9 +141,12 @@ def misplaced(pose: Floats, candidates: Candidates, errors: Errors) -> Floats:
 def regional_means(
     source: FieldSource, regions: Sequence[Patch], pulses: Sequence[PlacedCoil]
 ) -> Floats:
-    """Return ⟨‖E‖⟩, (region, pulse), from a source that has only the regions' points."""
+    """Return ⟨‖E‖⟩, (region, pulse), for random draws such as those of `misplaced`.
+
+    The source must have only the regions' points.
+    """
     means = np.empty((len(regions), len(pulses)))
-    for rows, fields in source.batches(pulses):
+    for rows, fields in source.batches(pulses, are_random_draws=True):
         magnitudes = magnitudes_of(fields.reshape(-1, 3)).reshape(len(rows), -1).T
         parts = zip(regions, split_by_patch(magnitudes, regions), strict=True)
         means[:, rows] = [region.weights @ part for region, part in parts]

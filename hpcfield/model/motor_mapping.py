@@ -32,6 +32,8 @@ from hpcfield.targeting.target_site import IN_SULCUS
 MOST_VALUES = 1e9  # pulses times points
 
 _SPOT_RADIUS_MM = 3.0  # of the target round the hot spot
+_SEARCH_STEP_MM = 2  # of the search for its best pose
+_SEARCH_STEP_DEG = 5
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,12 @@ def motor_map_in_memory(
     basis: Store | None,
 ) -> tuple[MotorMapResult, dict[str, Variable]]:
     """Map the MEPs. Return the result, and the arrays that go with it."""
+    search = SearchOptions.checked(
+        **placing.values_of(PoseOptions),
+        step_mm=_SEARCH_STEP_MM,
+        step_deg=_SEARCH_STEP_DEG,
+        estimate_error=False,
+    )
     points = mapped_points(solving, basis, len(responses.meps))
     pulses = [
         PlacedCoil(coil, *each) for each in zip(responses.matrices, responses.didt, strict=True)
@@ -160,7 +168,7 @@ def motor_map_in_memory(
         max_didt: float | None = A_PER_US * options.max_didt_a_per_us
     else:
         max_didt = coil.max_didt
-    best, warnings = _best_pose(solving, coil, spot, placing, basis, max_didt)
+    best, warnings = _best_pose(solving, coil, spot, search, basis, max_didt)
     error = None
     if basis is None:
         near = points[np.linalg.norm(points - points[row], axis=1) <= _SPOT_RADIUS_MM * MM]
@@ -186,15 +194,12 @@ def _best_pose(
     solving: Solving,
     coil: Windings,
     spot: Spot,
-    placing: PoseOptions,
+    search: SearchOptions,
     basis: Store | None,
     max_didt: float | None,
 ) -> tuple[SpotPose, tuple[str, ...]]:
     target = {"centre_mm": spot.point_mm, "radius_mm": _SPOT_RADIUS_MM}
     goal = GoalInput.from_arguments(target, (), lambda: solving.anatomy.registration)
-    search = SearchOptions(
-        **placing.values_of(PoseOptions), step_mm=2, step_deg=5, estimate_error=False
-    )
     found = search_in_memory(solving, coil, goal, search, basis.path if basis else None)
     pulse = PlacedCoil(coil, from_mm(found.matrix_mm))
     value = _magnitudes(solving, basis, np.array([spot.point_mm]) * MM, [pulse]).item()

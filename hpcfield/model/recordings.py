@@ -107,7 +107,11 @@ def _names(files: Sequence[Path], parts: Sequence[CheckedPoses]) -> list[str]:
 
 
 def _intensities(didt: Floats, percent: Floats, used: Bools) -> tuple[Floats, IntensityUnit | None]:
-    """Return the intensities in the unit that more pulses have, and in A/µs if both do."""
+    """Return the intensities, and their unit if there are any.
+
+    They are in A/µs, unless over twice as many pulses have a per cent of output. In A/µs, a pulse
+    that has only a per cent is converted by the median ratio of the pulses that have both.
+    """
     didt = np.where(used, didt, np.nan)
     percent = np.where(used, percent, np.nan)
     if np.isfinite(percent).sum() > 2 * np.isfinite(didt).sum():

@@ -29,17 +29,20 @@ def eeg_sites(anatomy: Anatomy) -> dict[str, Floats]:
     """Return the electrodes of a head's cap, or else those of the 10-10 system, by name."""
     cap = anatomy.read_cap()
     if anatomy.cap and cap and cap.electrodes:
-        _refuse_far_electrodes(anatomy.cap.path, cap.electrodes, anatomy.scalp)
+        _check_electrodes(anatomy.cap.path, cap.electrodes, anatomy.scalp)
         return cap.electrodes
     measured = ten_ten(anatomy.scalp_system())
     return {as_written(name): site for name, site in measured.items() if name not in ALIASES}
 
 
-def _refuse_far_electrodes(cap: Path, sites: dict[str, Floats], scalp: Scalp) -> None:
+def _check_electrodes(cap: Path, sites: dict[str, Floats], scalp: Scalp) -> None:
+    if len(sites) < 2:
+        raise InputError(
+            f"{cap}: it has only one electrode, and EEG measures between two. Give at least two."
+        )
     distances = np.abs(scalp.distance(np.array(list(sites.values()))))
-    if len(sites) < 2 or distances.max() > FARTHEST_ELECTRODE:
+    if distances.max() > FARTHEST_ELECTRODE:
         raise InputError(
             f"{cap}: '{list(sites)[distances.argmax()]}' is {distances.max() / MM:.0f} mm from "
-            f"the scalp, of {len(sites)} electrodes. Give at least two, in this head's frame and "
-            "in millimetres."
+            "the scalp. Give the electrodes in this head's frame, in millimetres."
         )

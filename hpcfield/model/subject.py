@@ -125,7 +125,8 @@ class Subject:
             That solver's options, such as ``{"tolerance": 1e-4}``.
         accuracy : float, optional
             Refine the head round points or targets until the estimated relative error is within
-            this, as in 0.02 for 2 %. By default the mesh is solved as it is.
+            this, as in 0.02 for 2 %. By default the mesh is solved as it is, as it always is by
+            `steer` and `motor_map`.
         refinement_gb : float
             The memory in GB that refinement may take. If it needs more, it stops, and a warning
             gives the error that was reached.
