@@ -1,5 +1,8 @@
 """The steps that a notebook and a job's tasks share, at the limits of their inputs."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas
 import pytest
@@ -53,3 +56,11 @@ def test_a_single_electrode_is_refused_as_too_few(subject, small_files):
     capped = hpcfield.Subject.load(small_files / "head.msh", cap=cap)
     with pytest.raises(hpcfield.InputError, match="it has only one electrode"):
         eeg_sites(capped.anatomy)
+
+
+def test_a_subject_imports_the_boundary_element_solvers_only_to_use_them():
+    program = "import sys, hpcfield.model.subject; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "hpcfield.solvers.fem.solver" in modules
+    assert "hpcfield.solvers.bem.solver" not in modules
+    assert "hpcfield.solvers.fmm_lu" not in modules

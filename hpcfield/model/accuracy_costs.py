@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcfield.arrays import MM, Floats
 from hpcfield.kernels.simd import LANES
-from hpcfield.model.solvers import Method
+from hpcfield.model.method import Method
 from hpcfield.model.solving import refinement_bytes
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.regions import RegionTable

@@ -13,7 +13,7 @@ from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import located
 from hpcfield.model.anatomy import Anatomy
-from hpcfield.model.solvers import Method
+from hpcfield.model.method import Method
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.solvers.contract import Response, Solver, Source
 from hpcfield.solvers.fem import adaptive

@@ -24,6 +24,7 @@ from hpcfield.model.coil import CoilLike, channels_of, windings_of
 from hpcfield.model.datasets import as_dataset, error_variable
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
+from hpcfield.model.method import require_memory
 from hpcfield.model.motor_mapping import motor_map_in_memory, validity_notes
 from hpcfield.model.numerical_error import fields_with_errors, largest, refined_at_points
 from hpcfield.model.optimum import Optimum
@@ -39,7 +40,7 @@ from hpcfield.model.poses import (
 from hpcfield.model.region_arguments import listed_regions, map_file, present_file
 from hpcfield.model.responses import Session
 from hpcfield.model.searching import basis_of, search_in_memory
-from hpcfield.model.solvers import SolverChoice, require_memory
+from hpcfield.model.solvers import SolverChoice
 from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
 from hpcfield.model.steering import steer
 from hpcfield.options.accuracy import AccuracyOptions
