@@ -93,7 +93,22 @@ def _checked_matrices(given: Floats) -> Floats:
     return matrices
 
 
-def names_sites(given: Any) -> bool:
+def placements_file(given: Any, columns: dict[str, Any]) -> Path:
+    """Return the file that the arguments of `Subject.place` stand for: sites, or whole poses.
+
+    `columns` holds its keywords by name, with None for those that were left out.
+    """
+    if _names_sites(given):
+        if columns["angle_deg"] is None and columns["midline_deg"] is None:
+            columns = columns | {"angle_deg": 0}
+        return _sites_file(given, columns)
+    keywords = [name for name, value in columns.items() if value is not None]
+    if keywords:
+        raise InputError(f"{keywords[0]} applies to sites, and these are whole poses. Remove it.")
+    return poses_file(given)
+
+
+def _names_sites(given: Any) -> bool:
     """Tell whether an argument holds electrodes' names or positions, and not whole poses."""
     if isinstance(given, str):
         return not Path(given).suffix and not Path(given).is_file()
@@ -102,7 +117,7 @@ def names_sites(given: Any) -> bool:
     return _are_names(given) or number_array(given, "sites").shape[-1:] == (3,)
 
 
-def sites_file(sites: Any, columns: dict[str, Any]) -> Path:
+def _sites_file(sites: Any, columns: dict[str, Any]) -> Path:
     """Write sites as a poses table in memory, with one value or one for each pose in `columns`."""
     table: dict[str, Any]
     if isinstance(sites, str) or _are_names(sites):
@@ -153,7 +168,7 @@ def checked_poses(
 
 
 def one_pose(pose: PosesLike, finder: SiteFinder, coil: Windings, scalp: Scalp) -> CheckedPoses:
-    """Do the same for an argument that must hold exactly one pose."""
+    """Read and check an argument that must hold exactly one pose."""
     file = poses_file(pose)
     placed = checked_poses(file, finder, coil, scalp)
     if len(placed.gaps) != 1:

@@ -82,6 +82,12 @@ class Solving:
             self._solver.get(_level_key(quantities.points, found.level), lambda: found.solver)
         return found
 
+    def with_recovery(self) -> "Solving":
+        """Return the same head with patch recovery, which suits surfaces, if the method has it."""
+        if "recovery" not in type(self.method).model_fields:
+            return self
+        return Solving(self.anatomy, self.method.model_copy(update={"recovery": True}), self)
+
     def at_level(self, points: Floats, level: Level | None) -> "Solving":
         """Return the same head, refined round some points to a level if one is given."""
         return _RefinedSolving(self, points, level) if level else self

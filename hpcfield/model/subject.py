@@ -10,38 +10,32 @@ from numpy.typing import ArrayLike
 
 from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.anatomy.head import Head
-from hpcfield.arrays import A_PER_US, MM, Floats, in_mm
+from hpcfield.arrays import A_PER_US, MM, in_mm
 from hpcfield.cache import LastValue
-from hpcfield.coils.coil import Coil as Windings
-from hpcfield.coils.poses import Poses as PlacedPoses
 from hpcfield.errors import InputError, warn_of
-from hpcfield.formats.memory import head_file, image_file, points_file, table_file
+from hpcfield.formats.memory import head_file, image_file, table_file
 from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.atlases import AtlasInput, atlas_in_memory, atlas_rows
 from hpcfield.model.cells import fibres_in_head, with_quasipotentials
 from hpcfield.model.coil import CoilLike, channels_of, windings_of
-from hpcfield.model.datasets import as_dataset, error_variable
+from hpcfield.model.datasets import as_dataset
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput, checked_conductivities
-from hpcfield.model.method import require_memory
 from hpcfield.model.motor_mapping import motor_map_in_memory, validity_notes
-from hpcfield.model.numerical_error import fields_with_errors, largest, refined_at_points
 from hpcfield.model.optimum import Optimum
-from hpcfield.model.points import area_variables, checked_points, names_cortex, points_input
 from hpcfield.model.poses import (
     Poses,
     PosesLike,
     checked_poses,
-    names_sites,
-    poses_file,
-    sites_file,
+    placements_file,
 )
 from hpcfield.model.region_arguments import listed_regions, map_file, present_file
 from hpcfield.model.responses import Session
 from hpcfield.model.searching import basis_of, search_in_memory
+from hpcfield.model.simulating import PointsCache, Simulation
 from hpcfield.model.solvers import SolverChoice
-from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
+from hpcfield.model.solving import Solving
 from hpcfield.model.steering import steer
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.atlas import AtlasOptions
@@ -52,7 +46,6 @@ from hpcfield.options.motor_map import MotorMapOptions
 from hpcfield.options.regions import RegionTable, RegistrationChoice
 from hpcfield.options.search import PoseOptions, SearchOptions
 from hpcfield.options.steering import SteeringOptions
-from hpcfield.store import variables
 from hpcfield.store.results import as_json
 
 if TYPE_CHECKING:
@@ -63,6 +56,7 @@ _ACCURACY = AccuracyOptions.defaults()
 _ATLAS = AtlasOptions.defaults()
 _CELL = CellOptions.defaults()
 _MOTOR = MotorMapOptions.defaults()
+_POSE = PoseOptions.defaults()
 _STEERING = SteeringOptions.defaults()
 _SOLVER = SolverOptions.defaults()
 _REGION = RegionTable.defaults()
@@ -81,7 +75,7 @@ class Subject:
         self._accuracy = accuracy
         self.solving = solving
         self.anatomy = solving.anatomy
-        self._points: LastValue[tuple[Floats, list[str]]] = LastValue()
+        self._points: PointsCache = LastValue()
 
     @classmethod
     def load(
@@ -234,15 +228,7 @@ class Subject:
             "distance_mm": distance_mm,
             "didt_a_per_us": didt_a_per_us,
         }
-        given = [name for name, value in columns.items() if value is not None]
-        if names_sites(sites):
-            if angle_deg is None and midline_deg is None:
-                columns["angle_deg"] = 0
-            file = sites_file(sites, columns)
-        elif given:
-            raise InputError(f"{given[0]} applies to sites, and these are whole poses. Remove it.")
-        else:
-            file = poses_file(sites)
+        file = placements_file(sites, columns)
         with single_threaded_blas():
             placed = checked_poses(file, self.anatomy.site_finder(), None, self.anatomy.scalp)
         warn_of(untrusted(placed.notes, self.anatomy.source.trust))
@@ -281,44 +267,14 @@ class Subject:
         InputError
             If an argument is wrong, or the coil's windings reach into the head.
         """
-        anatomy = self.anatomy
         options = self._accuracy_options(accuracy)
         windings = windings_of(coil)
-        wanted = points_input(None if points is None else points_file(points), anatomy.source)
-        key = wanted.fingerprint() if wanted else None
         with single_threaded_blas():
-            placed = checked_poses(
-                poses_file(poses), anatomy.site_finder(), windings, anatomy.scalp
-            )
-            positions, notes = self._points.get(key, lambda: checked_points(wanted, anatomy))
-            notes = untrusted(notes + placed.notes, anatomy.source.trust)
-            warn_of(notes)
-            layout = variables.field_variable(len(placed.gaps), len(positions), BLOCK)["E"]
-            require_memory(
-                layout.bytes,
-                "the field",
-                "Take fewer poses or points, or let `hpcfield.simulate` write a store.",
-            )
-            solving = self._solving(on_surface=names_cortex(wanted))
-            fields, errors = _fields_and_errors(
-                solving, windings, placed.poses, positions, key, options
-            )
-        shortfall = list(options.shortfall(largest(errors)))
+            simulation = Simulation.checked(self.anatomy, windings, poses, points, self._points)
+            warn_of(simulation.notes)
+            fields, shortfall = simulation.solve(self.solving, options)
         warn_of(shortfall)
-        return as_dataset(
-            {
-                "E": layout.holding(fields),
-                "error": error_variable(len(errors), BLOCK).holding(errors.astype(np.float32)),
-            },
-            variables.point_variables(positions)
-            | area_variables(wanted, anatomy)
-            | variables.pose_variables(placed.poses, placed.gaps),
-            {
-                "head": anatomy.source.source,
-                "coil": windings.name,
-                "warnings": notes + shortfall,
-            },
-        )
+        return fields
 
     def optimize(
         self,
@@ -478,8 +434,8 @@ class Subject:
             networks=networks,
         )
         windings = windings_of(coil)
+        solving = self.solving.with_recovery() if goal.target.on == "surface" else self.solving
         with single_threaded_blas():
-            solving = self._solving(on_surface=goal.target.on == "surface")
             best = search_in_memory(solving, windings, goal, options, basis)
         warn_of(best.warnings)
         return best
@@ -575,8 +531,8 @@ class Subject:
         threshold_uv: float = _MOTOR.threshold_uv,
         resamples: int = _MOTOR.resamples,
         seed: int = _MOTOR.seed,
-        hair_mm: float = _ATLAS.hair_mm,
-        handle_deg: Sequence[float] | None = _ATLAS.handle_deg,
+        hair_mm: float = _POSE.hair_mm,
+        handle_deg: Sequence[float] | None = _POSE.handle_deg,
         basis: str | os.PathLike[str] | None = None,
     ) -> "xarray.Dataset":
         """Find the point of the cortex whose field explains the MEPs of a mapping session best.
@@ -784,13 +740,6 @@ class Subject:
         self.solving.method.check_accuracy(options)
         return options
 
-    def _solving(self, on_surface: bool) -> Solving:
-        """Return the subject's solver. For values on a surface it uses patch recovery if it can."""
-        method = self.solving.method
-        if not (on_surface and "recovery" in type(method).model_fields):
-            return self.solving
-        return Solving(self.anatomy, method.model_copy(update={"recovery": True}), self.solving)
-
     def __repr__(self) -> str:
         head = self.anatomy.head
         if isinstance(head, Head):
@@ -803,21 +752,3 @@ class Subject:
         if self.anatomy.warp:
             parts.append("with warp")
         return f"<Subject {Path(self.anatomy.source.source).name!r}, {', '.join(parts)}>"
-
-
-def _fields_and_errors(
-    solving: Solving,
-    coil: Windings,
-    poses: PlacedPoses,
-    points: Floats,
-    points_key: str | None,
-    options: AccuracyOptions,
-) -> tuple[Floats, Floats]:
-    """Return E, (pose, point, 3), and each pose's numerical error, which is NaN if unknown."""
-    if options.accuracy:
-        return refined_at_points(solving, coil, poses.matrices, poses.didt, points, options)
-    response = solving.response(points_key, lambda: points)
-    if options.estimate_error:
-        return fields_with_errors(solving, response, coil, poses.matrices, poses.didt, points)
-    fields = fields_at_poses(response, coil, poses.matrices, poses.didt, len(points))
-    return fields, np.full(len(fields), np.nan)
