@@ -20,7 +20,6 @@ from hpcfield.solvers.fem.levels import level_bytes
 CELL = 4 * MM  # the cubes by whose number points' extent is measured
 _ELEMENTS_PER_NODE = 6.1
 _ESTIMATE_SECONDS = 5e-6  # for each node, besides the solves
-ESTIMATE_BYTES = 700  # for each node
 
 _FIRST_ORDER_SECONDS = (1.5e-6, 1.5e-6)  # for each element: to prepare, and for sixteen sources
 _SECOND_ORDER_SECONDS = (1e-5, 8e-6)

@@ -75,7 +75,10 @@ class Anatomy:
     def with_files(
         self, source: HeadInput, cap: FileInput | None, warp: FileInput | None
     ) -> "Anatomy":
-        """Return the same head, perhaps under another path, with another cap and warp."""
+        """Return the same head, perhaps under another path, with another cap and warp.
+
+        Its own registration is that warp or the affine fit. Give `mni` a deformable one.
+        """
         other = Anatomy(source, cap, warp)
         other._derived = self._derived
         return other
@@ -194,7 +197,11 @@ class Anatomy:
     def normals_at(self, points: Floats) -> Floats:
         """Return the inward cortical normals at points; NaN for a head of surfaces."""
         head = self.head
-        return cortical_normals(head, points) if isinstance(head, Head) else np.nan * points
+        return (
+            cortical_normals(head, points)
+            if isinstance(head, Head)
+            else np.full_like(points, np.nan)
+        )
 
     def cortex(self, central: CentralSurface | None) -> Cortex:
         """Return the mid-cortical surface: the given one, or else one found from the tissues."""

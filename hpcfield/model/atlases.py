@@ -18,10 +18,10 @@ from hpcfield.coils.coil import Coil as Windings
 from hpcfield.errors import ComputeError, located
 from hpcfield.formats.pose_table import DIDT, MATRIX
 from hpcfield.model.anatomy import Anatomy
-from hpcfield.model.field_sources import basis_samples
+from hpcfield.model.basis_points import basis_samples, require_whole_cortex
 from hpcfield.model.frames import Landmarks, Registration
-from hpcfield.model.goals import require_whole_cortex
-from hpcfield.model.regions import RegionFrames, frames_for, mask_notes, parcel_names
+from hpcfield.model.regions import RegionFrames, frames_for
+from hpcfield.model.shape_files import mask_notes, parcel_names
 from hpcfield.options.atlas import AtlasOptions
 from hpcfield.options.inputs import json_checksum
 from hpcfield.options.regions import MapFile

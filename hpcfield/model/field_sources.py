@@ -5,27 +5,27 @@ from itertools import groupby
 from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpcfield.analysis.regional import Patch
 from hpcfield.anatomy.tetrahedra import OUTSIDE
-from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.bases.modes import combine, swept_fields
 from hpcfield.bases.spanning import SampledSources, Span
 from hpcfield.coils.coil import PlacedCoil
+from hpcfield.model.basis_points import basis_samples, nearest_in_basis
 from hpcfield.model.solving import BLOCK, Solving
 from hpcfield.solvers.fem.recovery import Recovery
 from hpcfield.solvers.fem.solver import FemSolver
-from hpcfield.store import basis, targeting, variables
+from hpcfield.store import basis
 from hpcfield.store.store import Store
 
 Batch = tuple[Ints, Floats]  # the rows of some pulses, and their E, (pulse, point, 3)
 
 SPAN_BYTES = 6e8  # for the solved fields of which others are combined
 _AT_ONCE = 16  # pulses
+_BYTES_PER_POINT = 12  # of a field in float32
 _TOLERANCE = 3e-4  # of a combined pulse's dA/dt, relative to its norm
 _MOST_COMPARED = 2048  # pulses among which those to solve are chosen
-_BASIS_REACH = 3 * MM
 
 
 class FieldSource(Protocol):
@@ -108,7 +108,7 @@ class SolvedFields:
         self, sampled: SampledSources, rows: Ints, origins: Floats
     ) -> Iterator[tuple[Ints, Span]]:
         """Halve a group of pulses until the fields that span each part fit the memory."""
-        most = max(BLOCK, int(SPAN_BYTES / (12 * self._count)))
+        most = max(BLOCK, int(SPAN_BYTES / (_BYTES_PER_POINT * self._count)))
         span = sampled.span(rows, _TOLERANCE)
         if len(span.chosen) <= most:
             yield rows, span
@@ -133,12 +133,10 @@ class BasisFields:
     """Takes each point's field from the nearest point of a basis; NaN if none is near."""
 
     def __init__(self, store: Store, patches: Sequence[Patch]) -> None:
-        own, weights = basis_samples(store)
-        inside = np.flatnonzero(weights > 0)
         points = np.vstack([patch.points for patch in patches])
-        distances, nearest = KDTree(own[inside], balanced_tree=False).query(points)
-        rows, self._places = np.unique(inside[nearest], return_inverse=True)
-        self._unreached = distances > _BASIS_REACH
+        nearest, is_reached = nearest_in_basis(basis_samples(store), points)
+        rows, self._places = np.unique(nearest, return_inverse=True)
+        self._unreached = ~is_reached
         self._currents = basis.read_currents(store)
         self._modes = basis.read_modes(store, rows)
 
@@ -155,8 +153,3 @@ class BasisFields:
                 fields = fields.take(self._places, axis=1)
                 fields[:, self._unreached] = np.nan
                 yield rows[part], fields
-
-
-def basis_samples(store: Store) -> tuple[Floats, Floats]:
-    """Return the points of a basis, and how much each counts."""
-    return variables.read_points(store), targeting.read_point_weights(store)

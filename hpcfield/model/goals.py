@@ -8,13 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from hpcfield.analysis.hot_spot import CortexValues
+from hpcfield.anatomy.gyri import Wall
 from hpcfield.anatomy.regions import Region
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.arrays import Floats, Ints, unit
 from hpcfield.conventions import SCORES
 from hpcfield.errors import InputError, located
 from hpcfield.formats.memory import image_file
 from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.basis_points import basis_samples, require_whole_cortex, shows_crowns
 from hpcfield.model.frames import Registration
 from hpcfield.model.region_arguments import (
     AsFile,
@@ -23,25 +25,13 @@ from hpcfield.model.region_arguments import (
     present_file,
     region_table,
 )
-from hpcfield.model.regions import (
-    Locator,
-    RegionFrames,
-    Samples,
-    frames_for,
-    mask_notes,
-    named_numbers,
-    parcel_names,
-)
+from hpcfield.model.regions import Locator, RegionFrames, Samples, frames_for
+from hpcfield.model.shape_files import mask_notes, named_numbers, parcel_names
 from hpcfield.options.inputs import json_checksum
 from hpcfield.options.regions import ACROSS_SULCUS, Aim, AvoidTable, MapFile, RegionTable
-from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 from hpcfield.targeting.objective import Goal
 from hpcfield.targeting.target_site import TargetSite, describe_site
-
-_ENOUGH_POINTS = 10_000  # of a basis, to show where the crowns are
-_FEWEST_POINTS = 1000  # of a basis, for a hot spot
-_WHOLE_BRAIN = 80 * MM  # along each axis, which its points then span
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +135,8 @@ class GoalInput(RegionFrames, Aim):
 
         Where the basis does not show the crowns, the target's depth is measured in the head.
         """
-        points = variables.read_points(basis)
-        locator = self.locator(anatomy, scalp, (points, targeting.read_point_weights(basis)))
+        points, weights = basis_samples(basis)
+        locator = self.locator(anatomy, scalp, (points, weights))
         grey_matter = locator.grey_matter
         if anatomy and not shows_crowns(basis):
             with suppress(InputError):  # A basis also serves a head that has no grey matter.
@@ -155,7 +145,7 @@ class GoalInput(RegionFrames, Aim):
             if self.needs_hot_spot:
                 require_whole_cortex(points, "a hot spot")
             found = self._located(
-                locator, scalp, lambda found: basis.read("normal")[found.rows], grey_matter
+                locator, scalp, lambda samples: basis.read("normal")[samples.rows], grey_matter
             )
             return replace(found, cortex=self._cortex_values(locator))
 
@@ -187,20 +177,38 @@ class GoalInput(RegionFrames, Aim):
         target = locator.samples(self.target, "the target", by_share=by_share)
         avoided = [locator.samples(region, "a region to avoid") for region in self.avoid]
         wall = locator.nearest_wall(target.centre) if self.cortex else None
+        directions = self._directions(locator, target, normals_of, wall)
+        goal, rows = self._joined(target, directions, avoided)
+        points, volumes = grey_matter
+        site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
+        return LocatedGoal(goal, site, rows, locator.notes)
+
+    def _directions(
+        self,
+        locator: Locator,
+        target: Samples,
+        normals_of: Callable[[Samples], Floats],
+        wall: Wall | None,
+    ) -> Floats:
+        """Return the direction that counts at each of the target's points; zero if none does."""
         if self.kind == "normal":
-            directions = normals_of(target).astype(np.float64)
-            if np.isnan(directions).any():
+            normals = normals_of(target).astype(np.float64)
+            if np.isnan(normals).any():
                 raise InputError(
                     "the cortical normal needs a tetrahedral head with grey matter. Give a "
                     "direction."
                 )
-        elif self.direction == ACROSS_SULCUS:
-            if wall is None:
-                raise InputError("no sulcal wall lies near the target. Give a vector as direction.")
-            directions = np.tile(wall.direction, (len(target.rows), 1))
-        else:
-            directions = np.tile(self._given_direction(locator), (len(target.rows), 1))
+            return normals
+        if self.direction != ACROSS_SULCUS:
+            return np.tile(self._given_direction(locator), (len(target.rows), 1))
+        if wall is None:
+            raise InputError("no sulcal wall lies near the target. Give a vector as direction.")
+        return np.tile(wall.direction, (len(target.rows), 1))
 
+    def _joined(
+        self, target: Samples, directions: Floats, avoided: Sequence[Samples]
+    ) -> tuple[Goal, Ints]:
+        """Return the goal on the points of all its regions, and the rows of those points."""
         # Regions to avoid exist only on a basis, where all rows count the same points.
         rows = np.unique(np.concatenate([each.rows for each in (target, *avoided)]))
         in_target = np.searchsorted(rows, target.rows)
@@ -219,9 +227,7 @@ class GoalInput(RegionFrames, Aim):
             goal.points[own] = samples.points
             if self.kind not in SCORES:
                 goal.penalties[own] += region.weight * samples.weights
-        points, volumes = grey_matter
-        site = describe_site(goal, scalp, points[volumes > 0], target.moved, wall)
-        return LocatedGoal(goal, site, rows, locator.notes)
+        return goal, rows
 
     def _given_direction(self, locator: Locator) -> Floats:
         if not self.direction:
@@ -234,18 +240,3 @@ def _membership(locator: Locator, table: RegionTable, role: str) -> Floats:
     """Return how much each sample of grey matter belongs to a region, from zero to one."""
     weights = locator.region(table, role)[0].weights(locator.grey_matter[0])
     return weights / (weights.max() or 1)
-
-
-def require_whole_cortex(points: Floats, purpose: str) -> None:
-    """Refuse the points of a basis that do not stand for the whole cortex."""
-    if len(points) < _FEWEST_POINTS or np.ptp(points, axis=0).min() < _WHOLE_BRAIN:
-        raise InputError(
-            f"{purpose} needs the field all over the cortex, and this basis has only some points. "
-            "Compute it without --points."
-        )
-
-
-def shows_crowns(basis: Store) -> bool:
-    """Tell whether a basis's points are many and wide enough to stand for all grey matter."""
-    points = variables.read_points(basis)
-    return len(points) >= _ENOUGH_POINTS and bool(np.ptp(points, axis=0).min() > _WHOLE_BRAIN)

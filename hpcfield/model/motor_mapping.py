@@ -14,7 +14,8 @@ from hpcfield.arrays import A_PER_US, MM, Floats, from_mm
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.errors import InputError
-from hpcfield.model.field_sources import BasisFields, SolvedFields, basis_samples
+from hpcfield.model.basis_points import basis_samples
+from hpcfield.model.field_sources import BasisFields, SolvedFields
 from hpcfield.model.frames import CentralSurface
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.numerical_error import point_error
@@ -74,7 +75,7 @@ class MotorMapResult:
 
     @property
     def landmarks(self) -> None:
-        """It does without landmarks too."""
+        """A motor map does without landmarks."""
 
 
 def mapped_points(solving: Solving, basis: Store | None, pulses: int) -> Floats:

@@ -19,7 +19,7 @@ from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.kernels.simd import LANES
 from hpcfield.model.regions import Samples
-from hpcfield.model.solving import BLOCK, Solving, fields_at_poses
+from hpcfield.model.solving import BLOCK, Solving, fields_at_poses, tracked_rows
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.solvers.contract import Response
 from hpcfield.solvers.fem import estimate
@@ -81,12 +81,13 @@ def errors_of_averages(
     *,
     recovered: bool = False,
 ) -> Floats:
-    """Estimate those errors, (pose, region, 3). With a region's shape, that of its rim counts.
+    """Estimate the errors of means over regions, (pose, region, 3), in `RegionMeans`'s order.
 
+    Where a region's shape is given, the error of counting whole elements at its rim is included.
     With `recovered`, they are those of the recovered field, whichever the solver itself gives.
     """
     errors = np.full((len(matrices), len(given), 3), np.nan)
-    rows = _tracked(matrices)
+    rows = tracked_rows(matrices)
     solver = _estimating_solver(solving) if len(rows) and given else None
     if solver:
         if recovered:
@@ -119,7 +120,7 @@ def fields_with_errors(
     The error is estimated for the first sixteen tracked poses of the first block.
     """
     errors = np.full(len(matrices), np.nan)
-    first = _tracked(matrices[:BLOCK])[:LANES]
+    first = tracked_rows(matrices[:BLOCK])[:LANES]
     solver = _estimating_solver(solving) if len(first) else None
     if solver is None:
         return fields_at_poses(response, coil, matrices, didt, len(points)), errors
@@ -193,7 +194,7 @@ def refined_in_regions(
         no_shapes = [None] * len(regions)
         errors[rows] = errors_of_averages(solving, coil, matrices[rows], means.regions, no_shapes)
     warnings: tuple[str, ...] = ()
-    if len(_tracked(matrices)):
+    if len(tracked_rows(matrices)):
         warnings = options.shortfall(largest(errors[..., MEAN_MAGNITUDE]))
     return RefinedRegions(
         [fields[:, group] for group in means.groups], MeanErrors.of(errors), warnings
@@ -206,13 +207,9 @@ def largest(errors: Floats) -> float | None:
     return float(known.max()) if len(known) else None
 
 
-def _tracked(matrices: Floats) -> Ints:
-    return np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
-
-
 def _tracked_blocks(matrices: Floats) -> list[Ints]:
     """Cut the poses into blocks that are refined together, the same in memory as in a store."""
-    parts = [rows.start + _tracked(matrices[rows]) for rows in blocks(len(matrices), BLOCK)]
+    parts = [rows.start + tracked_rows(matrices[rows]) for rows in blocks(len(matrices), BLOCK)]
     return [rows for rows in parts if len(rows)]
 
 

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.analysis.plausibility.regions import region_doubts
@@ -34,11 +33,12 @@ from hpcfield.anatomy.shares import samples_by_share
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.atlases import numbered_parcels, read_signed_map, read_volume_atlas
-from hpcfield.formats.label_names import label_names, label_numbers
-from hpcfield.formats.nifti import image_notes, read_mask
+from hpcfield.formats.label_names import label_numbers
+from hpcfield.formats.nifti import read_mask
 from hpcfield.formats.standard_brain import fsaverage_cortex
 from hpcfield.formats.vertex_maps.patches import SurfaceFile
 from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.basis_points import BASIS_REACH, nearest_in_basis
 from hpcfield.model.frames import CentralSurface, CortexSource, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.shape_files import ON_SPHERES, check_shape, is_on_surface, surface_file
@@ -54,7 +54,6 @@ from hpcfield.options.regions import (
 )
 
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
-_BASIS_REACH = 3 * MM  # from a vertex to the point of a basis that stands for it
 _MOST_UNREACHED = 0.1  # of a region's area
 APPROXIMATE = (
     "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
@@ -141,31 +140,6 @@ def options_for_surfaces(solver: str, options: Mapping[str, Any] | None) -> dict
     if solver in METHODS and "recovery" in METHODS[solver].model_fields:
         return {**(options or {}), "recovery": True}
     return dict(options or {})
-
-
-def named_numbers(regions: Sequence[RegionTable]) -> list[tuple[int, ...]]:
-    """Return the numbers behind the names of volumes' labels, which count in a key."""
-    return [
-        label_numbers(shape.masks[0], shape.labels)
-        for shape in _volumes(regions)
-        if any(isinstance(label, str) for label in shape.labels)
-    ]
-
-
-def parcel_names(atlas: MapFile) -> list[tuple[int, str]]:
-    """Return the names that a table gives to the labels of a volume, which count in a key."""
-    return [] if is_on_surface(atlas.shape) else sorted(label_names(atlas.file[0]).items())
-
-
-def mask_notes(regions: Sequence[RegionTable], maps: Sequence[MapFile] = ()) -> list[str]:
-    """Return the warnings about the headers of the regions' and the maps' volumes."""
-    volumes = _volumes(regions) + [each.shape for each in maps if not is_on_surface(each.shape)]
-    return [note for shape in volumes for note in image_notes(shape.masks[0])]
-
-
-def _volumes(regions: Sequence[RegionTable]) -> list[Shape]:
-    shapes = [shape for region in regions for shape, _ in region.shapes("subject")]
-    return [shape for shape in shapes if shape.masks and not is_on_surface(shape)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -380,16 +354,13 @@ class Locator:
         if not self._basis:
             points = self._anatomy.in_grey_matter(cortex.vertices[rows])
             return Samples(points, weights, rows, cortex.normals[rows], moved)
-        points, volumes = self._basis
-        inside = np.flatnonzero(volumes > 0)
-        tree = KDTree(points[inside], balanced_tree=False)
-        distances, nearest = tree.query(cortex.vertices[rows])
-        reached = distances <= _BASIS_REACH
+        points, _ = self._basis
+        nearest, reached = nearest_in_basis(self._basis, cortex.vertices[rows])
         if weights[~reached].sum() > _MOST_UNREACHED:
             raise InputError(
-                f"{weights[~reached].sum():.0%} of its surface is over {_BASIS_REACH / MM:g} mm "
+                f"{weights[~reached].sum():.0%} of its surface is over {BASIS_REACH / MM:g} mm "
                 'from every point of the basis. Compute the basis with the points "cortex".'
             )
-        summed = np.bincount(inside[nearest[reached]], weights[reached])
+        summed = np.bincount(nearest[reached], weights[reached])
         chosen = np.flatnonzero(summed)
         return Samples(points[chosen], summed[chosen] / summed.sum(), chosen, moved=moved)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import A_PER_US, Floats
+from hpcfield.arrays import A_PER_US, Floats, Ints
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
@@ -102,8 +102,9 @@ class Session(Input):
                     "are joined by row, so give one for each pulse, and n/a where there is none."
                 )
             return meps
-        for problem in filter(None, (logged.mep_problem for logged in logs)):
-            raise InputError(problem)
+        for logged in logs:
+            if logged.mep_problem:
+                raise InputError(logged.mep_problem)
         channels = sorted({channel for logged in logs for channel in logged.meps})
         if not channels:
             raise InputError(
@@ -135,7 +136,7 @@ def _check_meps(place: Path, meps: Floats) -> None:
 
 
 def _intensities(
-    pulses: Pulses, rows: np.ndarray, coil: Windings, options: MotorMapOptions
+    pulses: Pulses, rows: Ints, coil: Windings, options: MotorMapOptions
 ) -> tuple[Floats, bool, list[str]]:
     """Return the pulses' dI/dt in A/µs, whether that is known, and the warnings."""
     limit = options.max_didt_a_per_us or (coil.max_didt and coil.max_didt / A_PER_US)

@@ -1,5 +1,6 @@
 """The numerical error of a search's best value, and the refinement of a head for a target."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,6 +93,7 @@ def _averaging(goal: Goal) -> Averaging:
 def _trial_poses(setting: Setting) -> Floats:
     space = setting.space
     allowed = space.angles[space.handle_permits(space.angles)]
-    angles = allowed[:: -(-len(allowed) // LANES)]
+    stride = math.ceil(len(allowed) / LANES)  # so that one block of solves holds them all
+    angles = allowed[::stride]
     candidates = setting.candidates_on(setting.chart(space.radius))
     return candidates.poses(candidates.frames(np.zeros((len(angles), 2))), angles)[0]

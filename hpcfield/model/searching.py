@@ -104,7 +104,7 @@ def with_mean_checked(
 def with_mean_checked_in_basis(
     result: SearchResult, goal: Goal, coil: Windings, basis: Store, rows: Ints
 ) -> SearchResult:
-    """Add that warning from a basis, of whose points the goal has these rows."""
+    """Add a warning if the mean field cancels. `rows` are the goal's among the basis's points."""
     if goal.kind != "magnitude":
         return result
     currents = basis_store.read_currents(basis)

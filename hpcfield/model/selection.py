@@ -12,13 +12,15 @@ from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError, located
 from hpcfield.formats.points import read_points
 from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.basis_points import basis_samples
 from hpcfield.model.frames import Registration
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.regions import RegionFrames, frames_for, mask_notes, named_numbers
+from hpcfield.model.regions import RegionFrames, frames_for
+from hpcfield.model.shape_files import mask_notes, named_numbers
 from hpcfield.options.bases import PointRegion, PointSelection
 from hpcfield.options.inputs import FileInput, json_checksum
 from hpcfield.options.regions import RegionTable
-from hpcfield.store import targeting, variables
+from hpcfield.store import variables
 from hpcfield.store.store import Store
 
 _SAME_POINT = 0.01 * MM
@@ -87,8 +89,8 @@ class Selection(PointSelection):
         if self.region is None:
             return KeptPoints(self._in_plain_sphere(basis, points, rows))
         head = self.region.needed_head
-        all_points = (points, targeting.read_point_weights(basis))
-        locator = self.region.locator(anatomy_of(head) if head else None, scalp, all_points)
+        anatomy = anatomy_of(head) if head else None
+        locator = self.region.locator(anatomy, scalp, basis_samples(basis))
         with located(basis.path):
             samples = locator.samples(self.region.table, "the region")
         weights = np.bincount(samples.rows, samples.weights, len(points))
@@ -104,11 +106,11 @@ class Selection(PointSelection):
         if self.points is None:
             return np.arange(len(points))
         distances, rows = KDTree(points).query(read_points(self.points.path))
-        strangers = np.flatnonzero(distances > _SAME_POINT)
-        if len(strangers):
+        unmatched = np.flatnonzero(distances > _SAME_POINT)
+        if len(unmatched):
             raise InputError(
-                f"{self.points.path}, point {strangers[0] + 1}: it is "
-                f"{distances[strangers[0]] / MM:.2f} mm from the nearest point of {basis.path}. A "
+                f"{self.points.path}, point {unmatched[0] + 1}: it is "
+                f"{distances[unmatched[0]] / MM:.2f} mm from the nearest point of {basis.path}. A "
                 "sweep can only select among those; compute the basis with these points."
             )
         return rows

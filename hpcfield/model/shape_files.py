@@ -1,18 +1,17 @@
-"""The files of a region's shapes: which are of surfaces, and whether they suit their space."""
+"""The files of a region's shapes: their kinds, their checks and the names of their labels."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.errors import InputError
-from hpcfield.formats.label_names import label_numbers
+from hpcfield.formats.label_names import label_names, label_numbers
+from hpcfield.formats.nifti import image_notes
 from hpcfield.formats.vertex_maps.patches import SurfaceFile, read_surface_file
 from hpcfield.formats.vertex_maps.reading import is_vertex_file
 from hpcfield.model.frames import CentralSurface
-from hpcfield.options.regions import (
-    Shape,
-    Space,
-    WholeFile,
-)
+from hpcfield.options.regions import MapFile, RegionTable, Shape, Space, WholeFile
 
 ON_SPHERES = ("fsaverage", "fs_lr")  # the spaces that reach a head through registered spheres
 
@@ -54,3 +53,28 @@ def surface_file(shape: Shape, space: Space, cortex: Cortex | None) -> SurfaceFi
         return read_surface_file(shape.masks, space, shape.sphere)
     left, right = np.bincount(cortex.sides).tolist()
     return read_surface_file(shape.masks, space, own_counts=(left, right))
+
+
+def named_numbers(regions: Sequence[RegionTable]) -> list[tuple[int, ...]]:
+    """Return the numbers behind the names of volumes' labels, which count in a key."""
+    return [
+        label_numbers(shape.masks[0], shape.labels)
+        for shape in _volumes(regions)
+        if any(isinstance(label, str) for label in shape.labels)
+    ]
+
+
+def parcel_names(atlas: MapFile) -> list[tuple[int, str]]:
+    """Return the names that a table gives to the labels of a volume, which count in a key."""
+    return [] if is_on_surface(atlas.shape) else sorted(label_names(atlas.file[0]).items())
+
+
+def mask_notes(regions: Sequence[RegionTable], maps: Sequence[MapFile] = ()) -> list[str]:
+    """Return the warnings about the headers of the regions' and the maps' volumes."""
+    volumes = _volumes(regions) + [each.shape for each in maps if not is_on_surface(each.shape)]
+    return [note for shape in volumes for note in image_notes(shape.masks[0])]
+
+
+def _volumes(regions: Sequence[RegionTable]) -> list[Shape]:
+    shapes = [shape for region in regions for shape, _ in region.shapes("subject")]
+    return [shape for shape in shapes if shape.masks and not is_on_surface(shape)]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import psutil
 
-from hpcfield.arrays import Floats, blocks
+from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
@@ -140,12 +140,17 @@ def refinement_bytes(options: AccuracyOptions) -> float:
     return min(options.refinement_gb * 1e9, _USABLE_SHARE * psutil.virtual_memory().total)
 
 
+def tracked_rows(matrices: Floats) -> Ints:
+    """Return the rows of the poses, (n, 4, 4), at which the coil was tracked."""
+    return np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
+
+
 def fields_at_poses(
     response: Response, coil: Windings, matrices: Floats, didt: Floats, point_count: int
 ) -> Floats:
     """Solve for E, (pose, point, 3). It is NaN at the poses that were not tracked."""
     fields = np.full((len(matrices), point_count, 3), np.nan, np.float32)
-    tracked = np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
+    tracked = tracked_rows(matrices)
     for block in blocks(len(tracked), BLOCK):
         rows = tracked[block]
         fields[rows] = response.forward(
