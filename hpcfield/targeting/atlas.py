@@ -72,6 +72,8 @@ def _shares(parcels: Parcels, weights: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _WholeScalp:
+    """A chart whose offsets are the scalp coordinates themselves."""
+
     system: ScalpSystem
     radius: float = np.inf
 

@@ -25,7 +25,10 @@ _TABLE_REACH = 0.256  # m, which makes the tables' smallest cubes 4 mm
 
 
 class ReciprocalField:
-    """F at 1 A/µs for each of k functionals. It is tabulated near the points `where`."""
+    """F at 1 A/µs for each of k functionals. It is tabulated near the points `where`.
+
+    With `curl`, F is the magnetic field of the currents, and otherwise their vector potential.
+    """
 
     def __init__(self, currents: Currents, curl: bool, where: Floats) -> None:
         self._centre = (where.min(axis=0) + where.max(axis=0)) / 2
@@ -39,26 +42,30 @@ class ReciprocalField:
         ]
 
     def __call__(self, points: Floats) -> Floats:
-        """F, (k, n, 3)."""
+        """Return F, (k, n, 3), at points, (n, 3)."""
         shifted = (points - self._centre).astype(np.float32)
         return np.array([table(shifted) for table in self._tables])
 
 
 @dataclass(frozen=True, eq=False)
 class AuxiliaryDipoles:
+    """Dipoles on rings that stay in place, while their moments follow the turning coil."""
+
     positions: Floats  # (n, 3), in the coil frame at angle zero
     moments: Floats  # (n_angles, n, 3), for the coil at angles spread evenly round the circle
 
     @classmethod
     def of(cls, elements: Floats, strengths: Floats, order: Order) -> "AuxiliaryDipoles":
-        """For the positions and moments of a coil's elements of one kind."""
+        """Replace a coil's elements of one kind, given as their positions and moments."""
+        radius_count, height_count, highest_harmonic = order
         x, y, z = elements.T
-        radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
+        radius = np.hypot(x, y)
+        azimuth = np.arctan2(y, x)
         degree = min(2, len(np.unique(radius.round(6))) - 1)
         profile = np.polynomial.Polynomial(np.polyfit(radius, z, degree)[::-1])
-        radii, by_radius = _interpolation(radius, order[0])
-        heights, by_height = _interpolation(z - profile(radius), order[1])
-        harmonics = np.arange(-order[2], order[2] + 1)
+        radii, by_radius = _interpolation(radius, radius_count)
+        heights, by_height = _interpolation(z - profile(radius), height_count)
+        harmonics = np.arange(-highest_harmonic, highest_harmonic + 1)
         azimuths = _circle(len(harmonics))
         r, h, a = np.meshgrid(radii, heights, azimuths, indexing="ij")
         positions = np.stack([r * np.cos(a), r * np.sin(a), profile(r) + h], axis=-1)
@@ -75,15 +82,16 @@ class AuxiliaryDipoles:
         return cls(positions.reshape(-1, 3), turned.astype(np.float32))
 
     def placed(self, frames: Floats) -> Floats:
-        """The positions, (frame × n, 3), for poses at angle zero."""
+        """Return the positions, (frame × n, 3), for poses at angle zero."""
         moved = self.positions @ frames[:, :3, :3].transpose(0, 2, 1) + frames[:, None, :3, 3]
         return moved.reshape(-1, 3)
 
     def functionals(self, field: ReciprocalField, frames: Floats, angles: Floats) -> Floats:
-        """The functionals, (frame, angle, k), for the coil turned from each of these poses."""
+        """Return the functionals, (frame, angle, k), of the coil turned from these poses."""
         samples = field(self.placed(frames)).reshape(-1, len(frames), len(self.positions), 3)
         local = (samples @ frames[:, :3, :3].astype(np.float32)).reshape(-1, self.moments[0].size)
         even = local @ self.moments.reshape(len(self.moments), -1).T
+        # The Dirichlet kernel interpolates from the even angles to the wanted ones.
         count = len(self.moments)
         apart = angles - _circle(count)[:, None]
         dirichlet = 1 + 2 * np.cos(np.arange(1, count // 2 + 1) * apart[..., None]).sum(axis=-1)
@@ -96,10 +104,10 @@ def _circle(count: int) -> Floats:
 
 
 def _interpolation(values: Floats, count: int) -> tuple[Floats, Floats]:
-    """Chebyshev nodes across the values' range, and the weights that lead from them to each."""
-    middle, half = (values.min() + values.max()) / 2, np.ptp(values) / 2
+    """Return Chebyshev nodes across the values' range, and the weights from them to each value."""
+    middle = (values.min() + values.max()) / 2
+    half = np.ptp(values) / 2
     if half < 1e-3 * MM:
         return np.array([middle]), np.ones((len(values), 1))
-    return middle + half * chebyshev.nodes(count), chebyshev.lagrange(
-        count, (values - middle) / half
-    )
+    nodes = middle + half * chebyshev.nodes(count)
+    return nodes, chebyshev.lagrange(count, (values - middle) / half)

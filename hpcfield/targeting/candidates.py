@@ -12,7 +12,7 @@ from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import lifted, turned
 
 _INSULATION = 2 * MM  # the least material between windings and hair
-_CELL = 4 * MM
+_CELL = 4 * MM  # of the grid across the coil, on which its underside is sampled
 LIFT_ANGLES = 36  # at which the lift is found; it is linear between them
 
 
@@ -20,48 +20,57 @@ class Sites(Protocol):
     """Offsets within a disc, (n, 2), as points of the scalp."""
 
     @property
-    def radius(self) -> float: ...
+    def radius(self) -> float:
+        """The radius of the disc."""
+        ...
 
-    def sites(self, offsets: Floats, /) -> Floats: ...
+    def sites(self, offsets: Floats, /) -> Floats:
+        """Return the points of the scalp, (n, 3), at some offsets."""
+        ...
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
+    """The poses of a coil that lies flat on a chart of the scalp. Lengths are in m."""
+
     scalp: Scalp
     chart: Sites
     coil: Coil
-    distance: float  # from the hair to the coil's origin, m
-    hair: float
-    normal_radius: float
+    distance: float  # from the hair to the coil's origin
+    hair: float  # its thickness
+    normal_radius: float  # over which the scalp's normals are averaged
 
     def frames(self, offsets: Floats) -> Floats:
-        """The poses at angle zero, before any lift."""
+        """Return the poses at angle zero, before any lift."""
         zeros = np.zeros(len(offsets))
         height = zeros + self.distance + self.hair
         return self.scalp.place(self.chart.sites(offsets), zeros, height, self.normal_radius)
 
     def lifts(self, frames: Floats, angles: Floats) -> Floats:
-        """How far the coil must back off to clear the hair; `angles` is (frame or 1, n)."""
+        """Return how far the coil must back off to clear the hair; `angles` is (frame or 1, n)."""
         lifts = np.zeros((len(frames), angles.shape[1]))
         near = self.scalp.depths(frames) < self._underside[:, 2].max() + self.hair
         lifts[near] = self._lifts(frames[near], np.broadcast_to(angles, lifts.shape)[near])
         return lifts
 
     def _lifts(self, frames: Floats, angles: Floats) -> Floats:
-        at = angles * LIFT_ANGLES / (2 * np.pi)
-        below = np.floor(at).astype(np.int64)
-        rows = LIFT_ANGLES * np.arange(len(frames))[:, None]
-        corners = rows + below % LIFT_ANGLES, rows + (below + 1) % LIFT_ANGLES
-        found = np.zeros(len(frames) * LIFT_ANGLES, np.bool_)
-        found[corners[0]] = found[corners[1]] = True
-        frame, step = np.divmod(np.flatnonzero(found), LIFT_ANGLES)
+        """Interpolate between the `LIFT_ANGLES`, of which only the needed ones are computed."""
+        steps = angles * LIFT_ANGLES / (2 * np.pi)
+        whole_steps = np.floor(steps).astype(np.int64)
+        first_rows = LIFT_ANGLES * np.arange(len(frames))[:, None]
+        before = first_rows + whole_steps % LIFT_ANGLES
+        after = first_rows + (whole_steps + 1) % LIFT_ANGLES
+        is_needed = np.zeros(len(frames) * LIFT_ANGLES, np.bool_)
+        is_needed[before] = True
+        is_needed[after] = True
+        frame, step = np.divmod(np.flatnonzero(is_needed), LIFT_ANGLES)
         poses = turned(frames[frame], step * 2 * np.pi / LIFT_ANGLES)
-        lifts = np.zeros(len(found))
-        lifts[found] = self.scalp.lifts(self._underside, poses, self.hair)
-        return lifts[corners[0]] + (at - below) * (lifts[corners[1]] - lifts[corners[0]])
+        lifts = np.zeros(len(is_needed))
+        lifts[is_needed] = self.scalp.lifts(self._underside, poses, self.hair)
+        return lifts[before] + (steps - whole_steps) * (lifts[after] - lifts[before])
 
     def poses(self, frames: Floats, angles: Floats) -> tuple[Floats, Floats]:
-        """One pose and its lift for each frame and angle."""
+        """Return one pose and its lift for each frame and angle."""
         lifts = self.lifts(frames, angles[:, None])[:, 0]
         return lifted(turned(frames, angles), lifts), lifts
 

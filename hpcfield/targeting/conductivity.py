@@ -12,6 +12,7 @@ from hpcfield.anatomy.tissues import element_conductivity
 from hpcfield.arrays import Floats, Ints
 
 _SURROGATE_SAMPLES = 1 << 15
+_SAMPLES_PER_TERM = 1.5  # the fewest with which a family of terms is tried
 _INTERVAL = (0.025, 0.975)
 _MOST_UNEXPLAINED = 0.05  # of the variance; above it, the shares are in doubt
 
@@ -71,14 +72,14 @@ def split_variance(values: Floats, tissues: Sequence[str], seed: int) -> Sensiti
 
 
 def unit_samples(count: int, tissues: int, seed: int) -> Floats:
-    """The first points of a scrambled Sobol sequence in the unit cube."""
+    """Return the first points of a scrambled Sobol sequence in the unit cube."""
     from scipy.stats import qmc  # slow to import
 
     return qmc.Sobol(tissues, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
 
 
 def log_uniform(samples: Floats, ranges: Floats) -> Floats:
-    """Conductivities for unit samples, given each tissue's (low, high)."""
+    """Return the conductivities for unit samples, given each tissue's (low, high)."""
     return ranges[:, 0] * (ranges[:, 1] / ranges[:, 0]) ** samples
 
 
@@ -96,10 +97,10 @@ class Surrogate:
 
     @classmethod
     def fitted(cls, samples: Floats, values: Floats) -> "Surrogate":
-        """The family of terms that best predicts each value from the others."""
+        """Fit the family of terms that best predicts each value from the others."""
         fits: list[Surrogate] = []
         for degrees in _families(samples.shape[1]):
-            if not fits or 1.5 * len(degrees) <= len(values):
+            if not fits or _SAMPLES_PER_TERM * len(degrees) <= len(values):
                 terms = _terms(samples, degrees)
                 inverse = np.linalg.pinv(terms)
                 leverage = np.einsum("nt,tn->n", terms, inverse)
@@ -109,30 +110,31 @@ class Surrogate:
         return min(fits, key=lambda fit: fit.unexplained)
 
     def shares(self) -> tuple[Floats, Floats]:
-        """Each tissue's Sobol index: alone, and with all its interactions."""
-        involved, squares = self.degrees[1:] > 0, self.coefficients[1:] ** 2
+        """Return each tissue's Sobol index: alone, and with all its interactions."""
+        involved = self.degrees[1:] > 0
+        alone = involved & (involved.sum(axis=1, keepdims=True) == 1)
+        squares = self.coefficients[1:] ** 2
         squares = squares / max(squares.sum(), 1e-300)
-        return squares @ (involved & (involved.sum(axis=1, keepdims=True) == 1)), squares @ involved
+        return squares @ alone, squares @ involved
 
     def values(self, seed: int) -> Floats:
-        """Many more samples than could be solved, for the tails of the distribution."""
+        """Return many more samples than could be solved, for the tails of the distribution."""
         samples = unit_samples(_SURROGATE_SAMPLES, self.degrees.shape[1], seed)
         return _terms(samples, self.degrees) @ self.coefficients
 
 
 def _families(tissues: int) -> list[Ints]:
-    """Degree 1; degrees 2 and 3 without interactions; and with them."""
-    eye = np.eye(tissues + 1, dtype=np.int64)[:, 1:]
-    full = [
-        np.array(
-            [
-                eye[list(pick)].sum(axis=0)
-                for pick in combinations_with_replacement(range(tissues + 1), d)
-            ]
-        )
-        for d in (1, 2, 3)
-    ]
-    return [full[0], *(each[(each > 0).sum(axis=1) <= 1] for each in full[1:]), *full[1:]]
+    """Return the families of terms to try: linear, curved without interactions, and with them."""
+    linear, *curved = (_terms_up_to(degree, tissues) for degree in (1, 2, 3))
+    without_interactions = [family[(family > 0).sum(axis=1) <= 1] for family in curved]
+    return [linear, *without_interactions, *curved]
+
+
+def _terms_up_to(degree: int, tissues: int) -> Ints:
+    """Return the degrees, (term, tissue), of all terms up to a total degree; the constant first."""
+    factors = np.eye(tissues + 1, dtype=np.int64)[:, 1:]  # the number one, and then each tissue
+    products = combinations_with_replacement(range(tissues + 1), degree)
+    return np.array([factors[list(product)].sum(axis=0) for product in products])
 
 
 def _terms(samples: Floats, degrees: Ints) -> Floats:

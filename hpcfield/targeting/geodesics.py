@@ -11,7 +11,9 @@ _ANCHOR_SPACING = 6 * MM
 
 
 class Geodesics:
-    """The chart is true to lengths only along rays from its centre. The vector heat method (Sharp,
+    """Turns shifts along the scalp into shifts in a chart.
+
+    The chart is true to lengths only along rays from its centre. The vector heat method (Sharp,
     Soliman and Crane 2019) gives geodesic coordinates round other points. It is run at anchors,
     and a quadratic fitted there takes geodesic shifts to shifts in the chart.
     """
@@ -28,7 +30,7 @@ class Geodesics:
         self._lock = threading.Lock()
 
     def moved(self, offset: Floats, shifts: Floats) -> Floats:
-        """The offsets, (n, 2), that geodesic shifts, (n, 2), lead to from one offset."""
+        """Return the offsets, (n, 2), that geodesic shifts, (n, 2), lead to from one offset."""
         anchor = int(self._tree.query(np.fix(offset / _ANCHOR_SPACING) * _ANCHOR_SPACING)[1])
         with self._lock:
             if anchor not in self._fits:
@@ -50,7 +52,7 @@ def _terms(shifts: Floats) -> Floats:
 
 
 def _grid_faces(cells: Ints) -> Ints:
-    """Two triangles for every square whose four corners are among the cells."""
+    """Return two triangles for every square whose four corners are among the cells."""
     shifted = cells - cells.min(axis=0)
     row = np.full(shifted.max(axis=0) + 1, -1)
     row[tuple(shifted.T)] = np.arange(len(cells))

@@ -26,7 +26,7 @@ class SharedChart:
 
     @classmethod
     def amid(cls, coordinates: Floats) -> tuple["SharedChart", float]:
-        """The chart round the middle of some sites, and how far the farthest is."""
+        """Return the chart round the middle of some sites, and how far the farthest is."""
         directions = on_sphere(coordinates)
         middle = unit(directions.mean(axis=0))
         spread = ROUND_HEAD * np.arccos((directions @ middle).min().clip(max=1))
@@ -54,7 +54,7 @@ class ChartOnHead:
         return self.system.sites(self.chart.coordinates(offsets))
 
     def expected(self, values: PoseMap, offsets: Floats, errors: Errors) -> Floats:
-        """A map's mean, (offset, angle), over errors in this head's own millimetres."""
+        """Return a map's mean, (offset, angle), over errors in this head's own millimetres."""
         steps = 2 * MM * np.eye(2)
         rises = np.stack(
             [self.sites(offsets + s) - self.sites(offsets - s) for s in steps], axis=-1
@@ -66,7 +66,7 @@ class ChartOnHead:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Indices of poses."""
+    """The poses that `choose` finds best, by their indices, and the scores behind them."""
 
     best: int
     scores: Floats  # of all poses

@@ -26,7 +26,7 @@ class Objective:
     hot_spot: HotSpotScore | None = None
 
     def __call__(self, functionals: Floats) -> Floats:
-        """The values, (...), for functionals, (..., k)."""
+        """Return the values, (...), for functionals, (..., k)."""
         flat = np.ascontiguousarray(functionals.reshape(-1, len(self.linear)), np.float32)
         values: Floats = flat @ self.linear
         if len(self.weights):
@@ -81,15 +81,18 @@ class Goal:
     points: Floats  # (n, 3), m
     weights: Floats  # (n,): of the target's mean; zero outside it
     directions: Floats  # (n, 3): the component that counts, for "direction" and "normal"
-    penalties: Floats  # (n,): what ‖E‖ costs
+    penalties: Floats  # (n,): the weight of the penalty on ‖E‖ in the regions to avoid
 
     def on(self, fields: Floats) -> Objective:
-        """The objective for sums of these fields, (k, n, 3), in terms of their k weights."""
+        """Return the objective for sums of these fields, (k, n, 3), in terms of their k weights."""
         mean = np.einsum("p,kpx->kx", self.weights, fields)
         linear = np.einsum("p,px,kpx->k", self.weights, self.directions, fields, optimize=True)
-        probes, weights = [fields[:, self.penalties > 0]], [-self.penalties[self.penalties > 0]]
+        avoided = self.penalties > 0
+        probes = [fields[:, avoided]]
+        weights = [-self.penalties[avoided]]
         if self.kind == "magnitude":
-            probes, weights = [*probes, mean[:, None]], [*weights, np.ones(1)]
+            probes.append(mean[:, None])
+            weights.append(np.ones(1))
         elif self.averages_magnitude:
             probes.append(fields[:, self.weights > 0])
             weights.append(self.weights[self.weights > 0])
@@ -122,11 +125,17 @@ class Goal:
         return 4 if self.kind == "normal" else 3
 
     def functionals(self) -> tuple[Floats, Objective]:
-        """The mean field's components, and the normal one if needed, as (k, n, 3) for `adjoint`."""
+        """Return the functionals, (k, n, 3), for `adjoint`, and the objective in terms of them.
+
+        They are the three components of the mean field, and then the normal one if it is needed.
+        """
         k = self.functional_count
-        directions = np.concatenate([np.eye(3)[:, None] + 0 * self.points, self.directions[None]])
+        axes = np.broadcast_to(np.eye(3)[:, None], (3, *self.points.shape))
+        directions = np.concatenate([axes, self.directions[None]])
         mean = np.eye(k, 3)
         linear = np.eye(k)[3] if self.kind == "normal" else self.weights @ self.directions
-        count = 1 if self.kind == "magnitude" else 0
-        objective = Objective(mean, linear, mean[:, None][:, :count], np.ones(count))
+        if self.kind == "magnitude":
+            objective = Objective(mean, linear, probes=mean[:, None], weights=np.ones(1))
+        else:
+            objective = Objective(mean, linear, probes=np.empty((k, 0, 3)), weights=np.empty(0))
         return directions[:k] * self.weights[:, None], objective

@@ -17,6 +17,8 @@ from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.geodesics import Geodesics
 from hpcfield.targeting.pose_map import PoseMap
 
+_VALUES_AT_ONCE = 2**21  # angles times samples, in each thread
+
 
 @dataclass(frozen=True, eq=False)
 class Errors:
@@ -31,7 +33,10 @@ class Errors:
     def drawn(
         cls, distribution: Distribution, sizes: tuple[float, ...], count: int, seed: int
     ) -> "Errors":
-        """`sizes` are of shift, turn, lift and tilt: bounds if uniform, or else deviations."""
+        """Draw errors whose `sizes` are those of shift, turn, lift and tilt.
+
+        The sizes are bounds if the distribution is uniform, or else standard deviations.
+        """
         streams = [np.random.default_rng([seed, part]) for part in range(4)]
 
         def ball(part: int, dimensions: int) -> Floats:
@@ -41,7 +46,12 @@ class Errors:
                 values *= lengths / np.linalg.norm(values, axis=1, keepdims=True)
             return sizes[part] * values
 
-        return cls(ball(0, 2), ball(1, 1)[:, 0], np.abs(ball(2, 1)[:, 0]), ball(3, 2))
+        return cls(
+            shifts=ball(0, dimensions=2),
+            turns=ball(1, dimensions=1)[:, 0],
+            lifts=np.abs(ball(2, dimensions=1)[:, 0]),
+            tilts=ball(3, dimensions=2),
+        )
 
     @property
     def change_attitude(self) -> bool:
@@ -56,13 +66,15 @@ class Errors:
 
 @dataclass(frozen=True, eq=False)
 class MonteCarlo:
+    """Samples a map of the objective at nominal poses that are moved by the errors."""
+
     errors: Errors
     geodesics: Geodesics
     map: PoseMap
     attitude: PoseMap | None  # the coefficients of `attitude_response`, if there is lift or tilt
 
     def values(self, offset: Floats, angles: Floats) -> Floats:
-        """The objective, (angle, sample), round nominal poses at one offset; NaN off the map."""
+        """Return the objective, (angle, sample), round poses at one offset; NaN off the map."""
         errors = self.errors
         moved = self.geodesics.moved(offset, errors.shifts)
         values = self.map.sample(moved, angles, errors.turns, np.ones((len(moved), 1)))
@@ -72,11 +84,11 @@ class MonteCarlo:
         return values
 
     def statistics(self, offsets: Floats, angles: Floats, quantiles: tuple[float, ...]) -> Floats:
-        """Those of `statistics`, (offset, angle, statistic)."""
+        """Return the `statistics` round each nominal pose, (offset, angle, statistic)."""
         found = np.empty((len(offsets), len(angles), 3 + 2 * len(quantiles)))
 
         def sample(row: int, _: int) -> None:
-            for part in blocks(len(angles), 1 + 2**21 // len(self.errors.turns)):
+            for part in blocks(len(angles), 1 + _VALUES_AT_ONCE // len(self.errors.turns)):
                 found[row, part] = statistics(self.values(offsets[row], angles[part]), quantiles)
 
         with single_threaded_blas():
@@ -84,7 +96,7 @@ class MonteCarlo:
         return found
 
     def poses(self, candidates: Candidates, nominal: Floats, count: int) -> Floats:
-        """The first sampled poses round a nominal (u, v, angle)."""
+        """Return the first sampled poses round a nominal place, (right, forwards, angle)."""
         errors = self.errors
         frames = candidates.frames(self.geodesics.moved(nominal[:2], errors.shifts[:count]))
         poses = candidates.poses(frames, nominal[2] + errors.turns[:count])[0]
@@ -92,44 +104,62 @@ class MonteCarlo:
 
 
 def _attitude_terms(lifts: Floats, tilts: Floats) -> Floats:
-    """The nine terms of a quadratic without a constant, in lift and the two tilts."""
-    x = np.column_stack([100 * lifts, 10 * tilts])
+    """Return the nine terms of a quadratic without a constant, in the lift and the two tilts."""
+    scaled = np.column_stack([100 * lifts, 10 * tilts])  # to be of the order of one
     first, second = np.triu_indices(3)
-    return np.hstack([x, x[:, first] * x[:, second]])
+    return np.hstack([scaled, scaled[:, first] * scaled[:, second]])
 
 
 def attitude_response(errors: Errors, poses: Floats, value: Callable[[Floats], Floats]) -> Floats:
-    """Fit that quadratic, (pose, 9), to how the value changes at attitudes spread as the errors."""
-    radius = 1.15 * np.sqrt(np.mean(np.sum(errors.tilts**2, axis=1)))
-    points = []
-    for level, lift in enumerate(np.unique([0, *np.quantile(errors.lifts, [0.45, 0.9])])):
-        turns = (np.arange(6 if radius and level != 1 else 0) + level / 4) * np.pi / 3
-        points += [(lift, radius * np.cos(turn), radius * np.sin(turn)) for turn in turns]
-        points += [(lift, 0, 0)] * bool(lift)
-    design, ones = np.array(points), np.ones(len(poses))
-    values = [value(tilted(lifted(poses, x[0] * ones), np.outer(ones, x[1:]))) for x in design]
-    terms = _attitude_terms(design[:, 0], design[:, 1:])
+    """Fit how lift and tilt change each pose's value, as a quadratic's coefficients, (pose, 9)."""
+    attitudes = _trial_attitudes(errors)
+    ones = np.ones(len(poses))
+    values = []
+    for attitude in attitudes:
+        raised = lifted(poses, attitude[0] * ones)
+        values.append(value(tilted(raised, np.outer(ones, attitude[1:]))))
+    terms = _attitude_terms(attitudes[:, 0], attitudes[:, 1:])
     return np.linalg.lstsq(terms, values - value(poses))[0].T
 
 
-def statistics(values: Floats, quantiles: tuple[float, ...]) -> Floats:
-    """Along the last axis: mean, deviation, the mean's standard error, then the quantiles and
-    their standard errors, which are half the span of the order statistics within one of theirs.
-    """
-    n, levels = values.shape[-1], np.array(quantiles)
-    mean = values.mean(axis=-1, dtype=np.float64, keepdims=True)
-    deviation = np.sqrt(
-        np.sum((values - mean.astype(values.dtype)) ** 2, -1, keepdims=True) / (n - 1)
-    )
-    ordered, spread = np.sort(values, axis=-1), np.sqrt(levels * (1 - levels) / n)
+def _trial_attitudes(errors: Errors) -> Floats:
+    """Return rows of a lift and two tilts that are spread as the errors are.
 
-    def at(shares: Floats) -> Floats:
-        rank = np.clip(shares, 0, 1) * (n - 1)
-        below, above = (
-            ordered[..., np.floor(rank).astype(int)],
-            ordered[..., np.ceil(rank).astype(int)],
-        )
+    There are up to three levels of lift. The first and the third have a ring of six tilts.
+    """
+    radius = 1.15 * np.sqrt(np.mean(np.sum(errors.tilts**2, axis=1)))
+    lifts = np.unique([0, *np.quantile(errors.lifts, [0.45, 0.9])])
+    attitudes = []
+    for level, lift in enumerate(lifts):
+        if radius and level != 1:
+            turns = (np.arange(6) + level / 4) * np.pi / 3
+            attitudes += [(lift, radius * np.cos(turn), radius * np.sin(turn)) for turn in turns]
+        if lift:
+            attitudes.append((lift, 0, 0))
+    return np.array(attitudes)
+
+
+def statistics(values: Floats, quantiles: tuple[float, ...]) -> Floats:
+    """Replace the samples along the last axis by their statistics.
+
+    These are the mean, the standard deviation, the mean's standard error, the quantiles, and the
+    quantiles' standard errors. Such an error is half the distance between the quantiles at the
+    levels that lie one binomial standard error below and above.
+    """
+    count = values.shape[-1]
+    mean = values.mean(axis=-1, dtype=np.float64, keepdims=True)
+    squares = np.sum((values - mean.astype(values.dtype)) ** 2, axis=-1, keepdims=True)
+    deviation = np.sqrt(squares / (count - 1))
+    ordered = np.sort(values, axis=-1)
+
+    def quantiles_at(shares: Floats) -> Floats:
+        rank = np.clip(shares, 0, 1) * (count - 1)
+        below = ordered[..., np.floor(rank).astype(int)]
+        above = ordered[..., np.ceil(rank).astype(int)]
         return below + rank % 1 * (above - below)
 
-    errors = (at(levels + spread) - at(levels - spread)) / 2
-    return np.concatenate([mean, deviation, deviation / np.sqrt(n), at(levels), errors], axis=-1)
+    levels = np.array(quantiles)
+    spread = np.sqrt(levels * (1 - levels) / count)
+    errors = (quantiles_at(levels + spread) - quantiles_at(levels - spread)) / 2
+    mean_error = deviation / np.sqrt(count)
+    return np.concatenate([mean, deviation, mean_error, quantiles_at(levels), errors], axis=-1)

@@ -19,28 +19,29 @@ class PoseMap:
 
     @classmethod
     def of(cls, step: float, cells: Ints, rows: Floats) -> "PoseMap":
+        """Spread rows of values, (cell, angle) or (cell, angle, c), over their cells, (cell, 2)."""
         half = int(np.abs(cells).max()) + 1
         values = np.full((2 * half + 1, 2 * half + 1, *rows.shape[1:]), np.nan, np.float32)
         values[cells[:, 0] + half, cells[:, 1] + half] = rows
         return cls(step, values.reshape(*values.shape[:3], -1))
 
     def sample(self, offsets: Floats, angles: Floats, turns: Floats, terms: Floats) -> Floats:
-        """Σ terms × values, (angle, sample), at each sample's offset and at angles + its turn."""
+        """Interpolate the map, (angle, sample), at each sample's offset and at angles + its turn.
+
+        The map's c values are added up with each sample's `terms`, (sample, c), as their weights.
+        """
         side, _, count, _ = self.values.shape
         cells = np.clip(offsets / self.step + side // 2, 0, side - 1.001)
         scale = count / (2 * np.pi)
         out = np.empty((len(angles), len(turns)), np.float32)
-        given = (
-            cells,
-            (angles + np.pi) * scale % count,
-            turns * scale % count,
-            terms.astype(np.float32),
-        )
+        angle_steps = (angles + np.pi) * scale % count
+        turn_steps = turns * scale % count
+        given = cells, angle_steps, turn_steps, terms.astype(np.float32)
         in_parallel(_interpolate, len(turns), 2048, self.values, *given, out)
         return out
 
     def means(self, offsets: Floats, maps: Floats, shifts: Floats, turns: Floats) -> Floats:
-        """The mean, (offset, the map's angle), over all pairs of a shift and a turn.
+        """Return the mean, (offset, the map's angle), over all pairs of a shift and a turn.
 
         Each offset has a matrix, (2, 2), for its shifts. The two averages are done one after the
         other, which is a convolution.

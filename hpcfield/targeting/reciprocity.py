@@ -71,10 +71,11 @@ def of_hot_spot(
     modes: Floats,
     setting: Setting,
 ) -> tuple[Currents, Objective]:
-    """Do the same for a score of the hot spot, given the modes all over the cortex.
+    """Mix a basis's currents for a score of the hot spot, given the modes all over the cortex.
 
     The goal's points are some `rows` of those. Of the others, only those are kept that come near
-    to the hot spot of some typical pose.
+    to the hot spot of some typical pose. `modes` is changed: it is set to zero at the points that
+    have no weight.
     """
     modes[:, cortex.weights == 0] = 0
     typical = _typical(currents, setting)

@@ -20,9 +20,12 @@ NO_DIPOLES: Order = (0, 0, 0)  # for so many functionals that exact values cost 
 
 _LOWEST: Order = (6, 1, 6)
 _HIGHEST: Order = (28, 8, 48)
-_GROWTH = (2, 1, 3)
+_STEPS: tuple[Order, ...] = ((2, 0, 0), (0, 1, 0), (0, 0, 3), (2, 1, 3))  # by which it is raised
+_IMPROVED = 0.95  # of the error, below which a step counts as a gain
 _KNOTS = np.pi * np.arange(2 * LIFT_ANGLES) / LIFT_ANGLES  # the lift's corners, and midway
-_FLAT = 1e-3 * MM
+_TABULATED: Order = (12, 2, 24)  # of the dipoles near which the reciprocal field is tabulated
+_SURVEYED_ANGLES = 11
+_FLAT = 1e-3 * MM  # the range of a lift that counts as the same at all angles
 _THINNING_SHARE = 0.4  # of the tolerance, for the error of fewer currents
 
 
@@ -36,17 +39,17 @@ class Search:
     tolerance: float  # relative to the largest functionals there
 
     def exact(self, poses: Floats) -> Floats:
-        """The functionals at 1 A/µs without auxiliary dipoles, (pose, k)."""
+        """Return the functionals at 1 A/µs without auxiliary dipoles, (pose, k)."""
         didt = np.full(len(poses), A_PER_US)
         return functional_values(self.currents, self.candidates.coil, poses, didt)
 
     def at(self, offsets: Floats, angles: Floats) -> tuple[Floats, Floats, Floats]:
-        """Poses, lifts and exact functionals, one for each offset and angle."""
+        """Return poses, lifts and exact functionals, one for each offset and angle."""
         poses, lifts = self.candidates.poses(self.candidates.frames(offsets), angles)
         return poses, lifts, self.exact(poses)
 
     def map(self, frames: Floats, angles: Floats, order: Order) -> tuple[Floats, Floats]:
-        """Functionals, (frame, angle, k), and lifts, (frame, angle).
+        """Return the functionals, (frame, angle, k), and the lifts, (frame, angle).
 
         Auxiliary dipoles serve the frames whose lift is the same at all angles; elsewhere their
         rings would dip into the head. Those others, and any that miss the tolerance at two angles,
@@ -71,26 +74,32 @@ class Search:
         return values, lifts
 
     def order(self) -> Order:
-        """The cheapest order found that keeps nine in ten surveyed positions well in tolerance."""
+        """Find a cheap order that keeps nine in ten surveyed positions well within the tolerance.
+
+        Each round raises the radii, the heights, the harmonics or all three: whichever gains most
+        for its cost. It gives up at a high order that no longer improves.
+        """
         frames, angles, exact = self._surveyed
 
         def error(order: Order) -> float:
             wrong = np.linalg.norm(self._auxiliary(order, frames, angles) - exact, axis=2)
             return float(np.quantile(wrong.max(axis=1), 0.9)) / self._scale
 
-        order, reached = _LOWEST, error(_LOWEST)
+        order = _LOWEST
+        reached = error(order)
         while reached > self.tolerance / 2:
-            steps = [np.multiply(_GROWTH, mask) for mask in (*np.eye(3, dtype=int), 1)]
-            tries: list[Order] = [tuple(np.minimum(order + s, _HIGHEST).tolist()) for s in steps]
+            tries = [_raised(order, step) for step in _STEPS]
             errors = [error(each) for each in tries]
-            if min(errors) > 0.95 * reached and np.all(np.array(order) >= np.array(_HIGHEST) // 2):
+            is_high = np.all(np.array(order) >= np.array(_HIGHEST) // 2)
+            if is_high and min(errors) > _IMPROVED * reached:
                 break
             gains = [
                 np.log(reached / found) / np.log(np.prod(each) / np.prod(order) + 1e-6)
                 for each, found in zip(tries, errors, strict=True)
             ]
-            pick = int(np.argmax(gains)) if min(errors) < 0.95 * reached else -1
-            order, reached = tries[pick], errors[pick]
+            pick = int(np.argmax(gains)) if min(errors) < _IMPROVED * reached else -1
+            order = tries[pick]
+            reached = errors[pick]
         return order
 
     def _exact(
@@ -122,7 +131,8 @@ class Search:
     @cached_property
     def _surveyed(self) -> tuple[Floats, Floats, Floats]:
         """Frames that are lifted enough for every angle, some angles, and the functionals."""
-        frames, angles = self.candidates.frames(self.survey), np.arange(11) * 2 * np.pi / 11
+        frames = self.candidates.frames(self.survey)
+        angles = np.arange(_SURVEYED_ANGLES) * 2 * np.pi / _SURVEYED_ANGLES
         frames = lifted(frames, self.candidates.lifts(frames, _KNOTS[None]).max(axis=1))
         return frames, angles, self._exact(frames, angles, 0)
 
@@ -135,30 +145,36 @@ class Search:
         frames = self._surveyed[0]
         return {
             curl: ReciprocalField(
-                self.currents, curl, AuxiliaryDipoles.of(at, m, (12, 2, 24)).placed(frames)
+                self.currents, curl, AuxiliaryDipoles.of(at, m, _TABULATED).placed(frames)
             )
             for curl, at, m in self.candidates.coil.by_kind()
         }
 
 
+def _raised(order: Order, step: Order) -> Order:
+    radii, heights, harmonics = np.minimum(np.add(order, step), _HIGHEST).tolist()
+    return radii, heights, harmonics
+
+
 def _from_knots(angles: Floats) -> Floats:
-    """Weights, (angle, knot), of a parabola between each two corners of the lift."""
+    """Return the weights, (angle, knot), of a parabola between each two corners of the lift."""
     piece, share = np.divmod(angles * LIFT_ANGLES / (2 * np.pi), 1)
-    t, weights = 2 * share - 1, np.zeros((len(angles), len(_KNOTS)), np.float32)
+    t = 2 * share - 1
+    weights = np.zeros((len(angles), len(_KNOTS)), np.float32)
     for step, weight in enumerate((t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2)):
         weights[np.arange(len(angles)), (2 * piece.astype(int) + step) % len(_KNOTS)] = weight
     return weights
 
 
 def survey_offsets(radius: float, count: int = 40) -> Floats:
-    """A sunflower of offsets from the centre of a disc to its rim."""
+    """Return offsets that cover a disc evenly, in a spiral from its centre to its rim."""
     turns = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     radii = radius * np.sqrt(np.linspace(0, 1, count))
     return radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
 
 
 def refine(value: Callable[[Floats], float], start: Floats, steps: Floats) -> Floats:
-    """Climb from a grid's best (u, v, angle); `value` is -inf where a pose is not allowed."""
+    """Climb from a grid's best (right, forwards, angle); `value` is -inf where not allowed."""
     found = scipy.optimize.minimize(
         lambda x: -value(start + steps * x),
         np.zeros(3),

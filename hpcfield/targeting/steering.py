@@ -41,7 +41,7 @@ def currents_for_components(
 def currents_for_magnitude(
     energy: Floats, at_target: Floats, wanted: float, limits: Floats
 ) -> Floats:
-    """Do the same for the magnitude of at_target @ x, in whichever direction is most focal.
+    """Return the x with the least energy for which ‖at_target @ x‖ is as wanted.
 
     For one direction the problem is convex. The best of many is turned on until it is the
     field's own.
