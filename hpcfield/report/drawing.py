@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from hpcfield.anatomy import rendering
@@ -21,6 +22,7 @@ FIELD_COLOURS = colormaps["turbo"]
 ACCENT = "#d1342f"
 BLUE = "#2a6fbb"
 UNIT = "V/m at 1 A/µs"
+PAGE_INCHES = 11.7  # the width of the report's page
 HALF_WIDTH_MM = rendering.HALF_WIDTH / MM
 
 _MAP_COLOURS = colormaps["viridis"]
@@ -80,10 +82,12 @@ def coil_outline(axes: Axes, covered: Floats) -> None:
         axes.contour(along, along, smooth, [0.5], colors=colour, linewidths=width)
 
 
-def target_outline(axes: Axes, along: Floats, in_target: Floats) -> None:
-    """Outline a target, given its pixels and their coordinates along either axis."""
+def target_outline(axes: Axes, in_target: Floats, along: Floats | None = None) -> None:
+    """Outline a target, given its pixels in a rendered view, or else at the coordinates `along`."""
     if not in_target.any():
         return
+    if along is None:
+        along = np.linspace(-HALF_WIDTH_MM, HALF_WIDTH_MM, len(in_target))
     smooth = gaussian_filter(in_target, 0.7)
     for colour, width in (("white", 2.8), (_TARGET_COLOUR, 1.4)):
         axes.contour(along, along, smooth, [smooth.max() / 2], colors=colour, linewidths=width)
@@ -130,6 +134,29 @@ def angle_axes(axes: Axes, best_deg: float, label: str, unit: str) -> None:
     axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90), xlabel=label, ylabel=unit)
 
 
+def site_handles(
+    axes: Axes,
+    left_right: Floats,
+    nasion_inion: Floats,
+    midline_deg: Floats,
+    length: float,
+    colour: ColorType,
+    width: float | None = None,
+) -> None:
+    """Draw the handles of coils whose sites are given in scalp coordinates."""
+    angles = np.radians(midline_deg)
+    across = [left_right, left_right + length * np.sin(angles)]
+    along = [nasion_inion, nasion_inion + length * np.cos(angles)]
+    axes.plot(across, along, color=colour, linewidth=width)
+
+
+def site_axes(axes: Axes, title: str) -> None:
+    """Label a plot in scalp coordinates, and put the nasion at its top."""
+    axes.set(xlabel="left_right", ylabel="nasion_inion", title=title)
+    axes.set_aspect("equal", "datalim")
+    axes.invert_yaxis()
+
+
 def participant_axis(axes: Axes) -> None:
     """Label a plot against the participants' numbers."""
     axes.set_xlabel("participant")
@@ -139,6 +166,18 @@ def participant_axis(axes: Axes) -> None:
 def nearest_row(offsets: Floats, offset: Sequence[float]) -> int:
     """Return the row of the nearest position."""
     return int(np.linalg.norm(offsets - offset, axis=1).argmin())
+
+
+def grid_of_axes(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    """Make a figure as wide as the page, with rows of this height in inches."""
+    rows = -(-count // columns)
+    figure = Figure((PAGE_INCHES, height * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in panels[count:]:
+        axes.set_axis_off()
+    return figure, panels[:count]
 
 
 def row_of_axes(figure: Figure, count: int) -> list[Axes]:

@@ -44,7 +44,7 @@ def head_sections(results: Results) -> list[Section]:
         (name, case.head_figures, case.result(MeshingResult) if case.has(MeshJob) else None)
         for name, case in cases.items()
     ]
-    deformed = {case.participant: fit for case in results.complete_cases() if (fit := _fit(case))}
+    deformed = {name: fit for name, case in cases.items() if (fit := _fit(case))}
     html = render("heads.html", heads=heads, deformed=deformed, numbers=results.numbers)
     return [Section("Meshes and registration", html, is_appendix=True)]
 

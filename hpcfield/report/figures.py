@@ -17,7 +17,7 @@ from hpcfield.jobs.group import GroupJob
 from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.report import drawing
-from hpcfield.report.drawing import ACCENT, BLUE, UNIT
+from hpcfield.report.drawing import ACCENT, BLUE, PAGE_INCHES, UNIT
 from hpcfield.report.results import Case, Row
 from hpcfield.store.store import Store
 from hpcfield.targeting.common_placement import CommonPlacement
@@ -35,8 +35,7 @@ def field_on_cortex(axes: Axes, case: Case, top: float | None = None) -> ScalarM
     drawing.coil_outline(axes, covered)
     drawing.handle(axes, case.result(SearchResult).best.angle_deg)
     if target:  # The stores of the first release lack it.
-        along = np.linspace(-drawing.HALF_WIDTH_MM, drawing.HALF_WIDTH_MM, len(covered))
-        drawing.target_outline(axes, along, target[0])
+        drawing.target_outline(axes, target[0])
     return scale
 
 
@@ -79,7 +78,7 @@ def tissue_slices(case: Case) -> Figure | None:
     if np.isnan(slices[0]).all():
         return None
     registration = case.job(FieldJob).registration
-    figure = Figure((11.7, 3.9), layout="constrained")
+    figure = Figure((PAGE_INCHES, 3.9), layout="constrained")
     for axes, layers in zip(figure.subplots(1, 3), slices.swapaxes(0, 1), strict=True):
         tags, brain, *later = layers  # The stores of the first release have only two.
         axes.imshow(
@@ -91,7 +90,7 @@ def tissue_slices(case: Case) -> Figure | None:
             target, white_matter = later
             if registration and not registration.is_affine and (white_matter > 0.5).any():
                 axes.contour(white_matter, [0.5], colors=BLUE, linewidths=0.7)
-            drawing.target_outline(axes, np.arange(len(tags), dtype=float), target)
+            drawing.target_outline(axes, target, np.arange(len(tags), dtype=float))
         axes.set_axis_off()
     return figure
 
@@ -123,14 +122,9 @@ def cohort_spread(rows: Sequence[Row], numbers: Sequence[int]) -> Figure:
 
     across = column("left_right")
     along = column("nasion_inion")
-    angles = np.radians(column("midline_deg"))
-    handles_across = across + _HANDLE_LENGTH * np.sin(angles)
-    handles_along = along + _HANDLE_LENGTH * np.cos(angles)
     sites.plot(across, along, "o", color=BLUE)
-    sites.plot([across, handles_across], [along, handles_along], color=BLUE)
-    sites.set(xlabel="left_right", ylabel="nasion_inion", title="Best poses, with their handles")
-    sites.set_aspect("equal", "datalim")
-    sites.invert_yaxis()
+    drawing.site_handles(sites, across, along, column("midline_deg"), _HANDLE_LENGTH, BLUE)
+    drawing.site_axes(sites, "Best poses, with their handles")
     sites.set_visible(bool(np.isfinite(across).any()))
     return figure
 
@@ -180,7 +174,7 @@ def common_placement(
 
 def surface_maps(store: Store, column: int) -> Figure:
     """Show the group's mean and standard deviation of ‖E‖ on both hemispheres of fsaverage5."""
-    figure = Figure((11.7, 2.9), layout="constrained")
+    figure = Figure((PAGE_INCHES, 2.9), layout="constrained")
     panels = iter(figure.subplots(1, 4))
     for name, label in (("surface_mean", "mean"), ("surface_std", "standard deviation")):
         values = np.nan_to_num(store.read(name, column))

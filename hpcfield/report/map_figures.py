@@ -13,7 +13,6 @@ from hpcfield.arrays import MM, Floats
 from hpcfield.coils.poses import oriented
 from hpcfield.formats.standard_brain import fsaverage, mni_voxels
 from hpcfield.report import drawing
-from hpcfield.report.stimulation_figures import grid_of_axes
 
 _SIGNED = colormaps["RdBu_r"]
 
@@ -23,7 +22,7 @@ def group_maps(space: str, maps: dict[str, Floats], strongest: Floats) -> Figure
 
     They are seen from above the points at which the map `strongest` is highest.
     """
-    figure, panels = grid_of_axes(len(maps), 4, 2.7)
+    figure, panels = drawing.grid_of_axes(len(maps), 4, 2.7)
     for axes, (title, values) in zip(panels, maps.items(), strict=True):
         known = np.abs(values[np.isfinite(values)])
         top = max(float(np.quantile(known, 0.9995)), 1e-9) if len(known) else 1.0

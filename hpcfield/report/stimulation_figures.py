@@ -11,15 +11,13 @@ from hpcfield.analysis.delivered import MEAN, StimulationResult
 from hpcfield.analysis.drift import drift
 from hpcfield.analysis.pictures import handle_in_view_deg
 from hpcfield.analysis.regional import PEAK
-from hpcfield.anatomy import rendering
 from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.report import drawing
 from hpcfield.report.comparison import Arm, Comparison, values_by_participant
-from hpcfield.report.drawing import ACCENT, BLUE, UNIT
+from hpcfield.report.drawing import ACCENT, BLUE, PAGE_INCHES, UNIT, grid_of_axes
 from hpcfield.report.results import Case, Row
 from hpcfield.store.stimulations import StoredPoses
 
-_WIDTH = 11.7  # inches
 _HANDLE_LENGTH = 0.025  # in scalp coordinates
 _LONGEST_LABEL = 22
 _MOST_LINES = 60  # participants whose values are joined
@@ -31,18 +29,6 @@ def _label(name: str) -> str:
     """Return a user's name as Matplotlib draws it literally."""
     short = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
     return short.replace("$", r"\$")
-
-
-def grid_of_axes(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    """Make a figure as wide as the page, with rows of this height in inches."""
-    rows = -(-count // columns)
-    figure = Figure((_WIDTH, height * rows), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-    for axes in panels[count:]:
-        axes.set_axis_off()
-    return figure, panels[:count]
 
 
 def _paired_points(axes: Axes, arms: Sequence[Arm], unit: str) -> None:
@@ -82,14 +68,10 @@ def cohort(rows: list[Row], names: Sequence[str], regions: Sequence[str]) -> Fig
         zip(*coordinates, strict=True)
     ):
         colour = _STIMULATION_COLOURS(row % _STIMULATION_COLOURS.N)
-        ends_across = across + _HANDLE_LENGTH * np.sin(np.radians(degrees))
-        ends_along = along + _HANDLE_LENGTH * np.cos(np.radians(degrees))
-        sites.plot([across, ends_across], [along, ends_along], color=colour, linewidth=0.7)
+        drawing.site_handles(sites, across, along, degrees, _HANDLE_LENGTH, colour, 0.7)
         sites.plot(across, along, "o", color=colour, markersize=3.5, label=f" {_label(name)}")
         sites.set_visible(bool(np.isfinite(across).any()))
-    sites.set(xlabel="left_right", ylabel="nasion_inion", title="Sites, with their handles")
-    sites.set_aspect("equal", "datalim")
-    sites.invert_yaxis()
+    drawing.site_axes(sites, "Sites, with their handles")
     sites.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
@@ -116,16 +98,15 @@ def views(case: Case) -> Figure:
     stimulations = case.result(StimulationResult).stimulations
     store = case.store(StimulationJob)
     columns = min(max(len(stimulations), 3), 5)
-    figure, panels = grid_of_axes(len(stimulations), columns, 0.98 * _WIDTH / columns)
+    figure, panels = grid_of_axes(len(stimulations), columns, 0.98 * PAGE_INCHES / columns)
     peaks = (next(iter(each.regions.values())).measures.get(PEAK) for each in stimulations.values())
     top = max(peak or 0 for peak in peaks) or 1
-    along = np.linspace(-drawing.HALF_WIDTH_MM, drawing.HALF_WIDTH_MM, rendering.PIXELS)
     for row, (axes, (name, delivered)) in enumerate(zip(panels, stimulations.items(), strict=True)):
         values, light, covered, regions = store.read("view", row).astype(float)
         scale = drawing.lit_surface(axes, delivered.didt_a_per_us * values, light, top)
         drawing.coil_outline(axes, covered)
         drawing.handle(axes, handle_in_view_deg(np.array(delivered.placed.matrix_mm)))
-        drawing.target_outline(axes, along, regions)
+        drawing.target_outline(axes, regions)
         axes.set_title(_label(name))
     figure.colorbar(scale, ax=panels, label="|E| at the dose (V/m)", shrink=0.8)
     return figure
