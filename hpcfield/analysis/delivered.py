@@ -6,8 +6,15 @@ import numpy as np
 
 from hpcfield.analysis.drift import DRIFT, drift
 from hpcfield.analysis.head_checks import MeshQuality, RegistrationQuality
-from hpcfield.analysis.measures import CM2, CM3, finite_or_none
-from hpcfield.analysis.regional import CORTEX_TOP, IN_V_PER_M, MEASURES, PEAK, VECTOR, share_above
+from hpcfield.analysis.measures import CM2, CM3
+from hpcfield.analysis.regional import (
+    CORTEX_TOP,
+    IN_V_PER_M,
+    MEASURES,
+    PEAK,
+    VECTOR,
+    shares_at_thresholds,
+)
 from hpcfield.arrays import Bools, Floats, Ints
 
 Columns = dict[str, float | None]
@@ -138,17 +145,17 @@ def region_columns(
     with np.errstate(divide="ignore"):  # A pulse may have no intensity.
         thresholds = threshold_v_per_m / didt
     tops = CORTEX_TOP * table.values[rows, 0, MEASURES.index(PEAK)]
-    in_cortex = share_above(table.shares[rows, -1], tops, thresholds).mean() * table.extents[-1]
+    of_cortex = shares_at_thresholds(table.shares[rows, -1], tops, thresholds).mean()
     planned = table.plans[rows] >= 0
     found = []
     for region, on_surface in enumerate(table.on_surface):
         columns = dict(zip(MEASURES, dosed[:, region].mean(axis=0), strict=True))
         unit, size = ("cm2", CM2) if on_surface else ("cm3", CM3)
         tops = table.values[rows, region, MEASURES.index("max_v_per_m")]
-        share = share_above(table.shares[rows, region], tops, thresholds).mean()
+        share = shares_at_thresholds(table.shares[rows, region], tops, thresholds).mean()
         columns[f"region_{unit}"] = table.extents[region] / size
         columns[f"above_threshold_{unit}"] = share * table.extents[region] / size
-        columns["cortex_above_threshold_cm3"] = in_cortex / CM3
+        columns["cortex_above_threshold_cm3"] = of_cortex * table.extents[-1] / CM3
         if len(rows) > 1:
             columns |= _spread("pulse_{}_v_per_m", dosed[:, region, MEAN])
         if planned.any():
@@ -182,4 +189,4 @@ def _spread(pattern: str, values: Floats) -> dict[str, float]:
 
 
 def _finite_columns(columns: dict[str, float]) -> Columns:
-    return {name: finite_or_none(value) for name, value in columns.items() if np.isfinite(value)}
+    return {name: float(value) for name, value in columns.items() if np.isfinite(value)}

@@ -8,13 +8,12 @@ from hpcfield.analysis.measures import CM3
 from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.analysis.plausibility.warps import COLLAPSED_OVERLAP, registration_doubts
 from hpcfield.anatomy.head import Head, Mesh
-from hpcfield.anatomy.meshing.mesher import mesh_volumes, voxel_volumes
+from hpcfield.anatomy.meshing.mesher import VOLUME_TOLERANCE, volume_errors
 from hpcfield.anatomy.tetrahedra import signed_volumes, volumes_and_shapes
 from hpcfield.anatomy.tissues import tissue_name
 from hpcfield.anatomy.volumes import Volume
 
 _SLIVER = 1e-3  # volume over longest edge cubed
-_LARGE_VOLUME_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,12 @@ class MeshingResult:
     @classmethod
     def of(cls, labels: Volume, mesh: Mesh) -> "MeshingResult":
         """Compare a mesh with the labels that it was made from."""
-        meshed = mesh_volumes(mesh)
-        errors = {
-            tissue_name(tag): float(meshed.get(tag, 0) / volume - 1)
-            for tag, volume in voxel_volumes(labels).items()
-        }
+        errors = {tissue_name(tag): error for tag, error in volume_errors(labels, mesh).items()}
         warnings = tuple(
             f"the mesh changes the volume of tissue {name} by {error:+.1%}. Lower the element "
             "size, or remove specks and loose parts from the labels."
             for name, error in errors.items()
-            if abs(error) > _LARGE_VOLUME_ERROR
+            if abs(error) > VOLUME_TOLERANCE
         )
         inverted = int(np.sum(signed_volumes(mesh.nodes, mesh.tets) <= 0))
         return cls(len(mesh.nodes), len(mesh.tets), inverted, errors, warnings)

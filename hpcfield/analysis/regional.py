@@ -150,7 +150,7 @@ def shares_above(
     return totals[::-1].cumsum()[::-1] / totals.sum()
 
 
-def share_above(shares: Floats, tops: Floats, thresholds: Floats) -> Floats:
+def shares_at_thresholds(shares: Floats, tops: Floats, thresholds: Floats) -> Floats:
     """Interpolate pulses' shares, (pulse, level), each at its own threshold."""
     places = thresholds / tops * (LEVELS - 1)
     levels = np.arange(LEVELS)

@@ -14,14 +14,11 @@ from scipy.spatial.transform import Rotation
 from hpcfield.anatomy.distance import distance_grid
 from hpcfield.anatomy.resampling import grid_round
 from hpcfield.anatomy.surfaces.closed import Surface
-from hpcfield.anatomy.tissues import GREY_MATTER, TISSUES, WHITE_MATTER
+from hpcfield.anatomy.tissues import BONE, CSF, GREY_MATTER, SCALP, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import MM, Floats, unit
 from hpcfield.coils.poses import applied
 
-_CSF = TISSUES["csf"][0]
-_SKULL = TISSUES["bone"][0]
-_SCALP = TISSUES["scalp"][0]
 # How far each layer reaches beyond the convex hull of the brain.
 _CSF_REACH = 2 * MM
 _SKULL_REACH = 8 * MM
@@ -113,11 +110,11 @@ def average_labels(
     points = inverse.at(voxel_centres(shape, affine), outside=np.nan)
 
     tags = np.zeros(len(points), np.int16)
-    tags[above_face.at(points, outside=np.inf) < _SCALP_REACH] = _SCALP
+    tags[above_face.at(points, outside=np.inf) < _SCALP_REACH] = SCALP
     heights = above_brain.at(points, outside=np.inf)
-    tags[heights < _SKULL_REACH] = _SKULL
-    tags[heights < _CSF_REACH] = _CSF
-    within = tags == _CSF
+    tags[heights < _SKULL_REACH] = BONE
+    tags[heights < _CSF_REACH] = CSF
+    within = tags == CSF
     tags[within] = _brain_tags(points[within], white, pial, template)
     return Volume(tags.reshape(shape), affine)
 
@@ -132,12 +129,12 @@ def _brain_tags(
 ) -> Floats:
     to_white = _distance(white, points)
     to_pial = _distance(pial, points)
-    tags = np.full(len(points), _CSF)
+    tags = np.full(len(points), CSF)
     tags[to_pial < 0] = GREY_MATTER
     tags[to_white < 0] = WHITE_MATTER
     brain, white_share = template.at(points).T
     from_template = np.where(white_share > brain / 2, WHITE_MATTER, GREY_MATTER)
-    from_template[brain < 0.5] = _CSF
+    from_template[brain < 0.5] = CSF
     hindbrain = (points < _HINDBRAIN_BELOW).all(axis=1) & (to_pial > _HINDBRAIN_GAP)
     return np.where((to_white < -_DEEP) | hindbrain, from_template, tags)
 

@@ -69,8 +69,9 @@ class ScalpSystem:
         lengths, rows = np.full(len(directions), 40 * MM), np.arange(len(directions))
         while len(rows):
             depths = -self.scalp.distance(origin + lengths[rows, None] * directions[rows])
-            rows, depths = rows[depths > 0.05 * MM], depths[depths > 0.05 * MM]
-            lengths[rows] += 0.8 * depths
+            is_inside = depths > 0.05 * MM
+            rows = rows[is_inside]
+            lengths[rows] += 0.8 * depths[is_inside]
         return lengths
 
     @cached_property
@@ -92,14 +93,16 @@ class ScalpSystem:
 
     def coordinates(self, points: Floats) -> Floats:
         """(nasion_inion, left_right), (n, 2), of points on the scalp."""
-        (_, across, along), angles = self._tables, self._angles(points)
+        _, across, along = self._tables
+        angles = self._angles(points)
         angles[:, 0] = angles[:, 0].clip(_PLANES[0], _PLANES[-1])
         shares = scipy.interpolate.RegularGridInterpolator((_PLANES, _TURNS), across)(angles)
         return np.column_stack([np.interp(angles[:, 0], _PLANES, along), shares])
 
     @cached_property
     def _by_coordinates(self) -> "scipy.interpolate.RegularGridInterpolator":
-        (sites, across, along), shares = self._tables, _TURNS / np.pi
+        sites, across, along = self._tables
+        shares = _TURNS / np.pi
         even = np.array([between(shares, *row) for row in zip(across, sites, strict=True)])
         return scipy.interpolate.RegularGridInterpolator((along, shares), even)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.registration import MniMap
+from hpcfield.anatomy.registration import MniMap, carried_tags
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import Floats
@@ -54,8 +54,8 @@ def _tissue_shares(head: Head, template: Volume, mni: MniMap) -> Floats:
     shape = template.values.shape[:3]
     centres = voxel_centres(shape, template.affine)
     offsets = np.array([[1, 1, 1], [-1, -1, -1]]) * template.voxel / 4
-    points = mni((centres + offsets[:, None]).reshape(-1, 3))
-    tags = head.tags_at(np.nan_to_num(points, nan=9.0)).reshape(len(offsets), *shape)
+    points = (centres + offsets[:, None]).reshape(-1, 3)
+    tags = carried_tags(head, mni, points).reshape(len(offsets), *shape)
     white = tags == WHITE_MATTER
     brain = white | (tags == GREY_MATTER)
     return np.stack([brain, white], axis=-1).mean(axis=0, dtype=np.float32)

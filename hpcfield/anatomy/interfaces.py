@@ -6,11 +6,10 @@ import numpy as np
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tissues import TISSUES
+from hpcfield.anatomy.tissues import SCALP
 from hpcfield.arrays import Ints
 
 _SURFACE_TAGS = 1000  # what a surface's tag exceeds its tissue's by
-_SCALP = TISSUES["scalp"][0]
 _PRECEDENCE = (1, 2, 9, 3, 4, 8, 7, 6, 10, 5)  # any other tissues follow
 
 
@@ -36,8 +35,8 @@ def tissue_interfaces(head: Head) -> Interfaces:
     borders_air = across == tetrahedra.OUTSIDE
     owners, sides = np.nonzero(borders_air | (ranks[:, None] < ranks[across]))
     tags = head.tags[owners]
-    if _SCALP in present:
-        tags = np.where(borders_air[owners, sides], _SCALP, tags)
+    if SCALP in present:
+        tags = np.where(borders_air[owners, sides], SCALP, tags)
     rows = np.argsort(tags, kind="stable")
     triangles = head.tets[owners[rows, None], tetrahedra.FACES[sides[rows]]]
     return Interfaces(triangles, _SURFACE_TAGS + tags[rows], owners[rows])

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from hpcfield.anatomy.distance import closest_points
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.tetrahedra import pieces
@@ -37,15 +36,13 @@ def _covered(scalp: Scalp, frame: Floats, size: tuple[float, ...]) -> Ints:
 
 
 def point_weights(head: Head, sites: Floats) -> csr_array:
-    """(site, node): the corners' shares in the scalp's nearest point."""
-    corners = head.scalp.vertices[head.scalp.faces]
-    near = KDTree(corners.mean(axis=1)).query(sites, min(24, len(corners)))[1]
-    feet = closest_points(corners[near.ravel()], sites.repeat(near.shape[1], 0)).reshape(
-        *near.shape, 3
-    )
-    best = np.arange(len(sites)), np.linalg.norm(feet - sites[:, None], axis=2).argmin(axis=1)
-    arms = corners[near[best]] - feet[best][:, None]
+    """Return the nodes' shares, (site, node), in the scalp's nearest point to each site."""
+    feet, holders = head.scalp.closest(sites)
+    vertices = head.scalp.faces[holders]
+    arms = head.scalp.vertices[vertices] - feet[:, None]
+    # A corner's share is that of the area between the point and the other two corners.
     areas = np.linalg.norm(np.cross(np.roll(arms, 1, axis=1), np.roll(arms, 2, axis=1)), axis=2)
-    nodes = _as_nodes(head, head.scalp.faces[near[best]].ravel())
-    rows = (areas / areas.sum(axis=1, keepdims=True)).ravel(), nodes, 3 * np.arange(len(sites) + 1)
-    return csr_array(rows, (len(sites), len(head.nodes)))
+    shares = areas / areas.sum(axis=1, keepdims=True)
+    nodes = _as_nodes(head, vertices.ravel())
+    bounds = 3 * np.arange(len(sites) + 1)
+    return csr_array((shares.ravel(), nodes, bounds), (len(sites), len(head.nodes)))

@@ -87,6 +87,5 @@ def _layered(
             tags.append(np.full(3 * len(faces), tag))
             below, count = above, count + len(rim)
     points, cells = np.concatenate(nodes), np.concatenate(elements).astype(np.int32)
-    negative = tetrahedra.signed_volumes(points, cells) < 0
-    cells[negative] = cells[negative][:, [0, 1, 3, 2]]
+    tetrahedra.turn_positive(points, cells)
     return Mesh(points, cells, np.concatenate(tags).astype(np.int32))

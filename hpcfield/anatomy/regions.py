@@ -15,6 +15,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError
 
 Operation = Literal["union", "intersection", "difference"]
@@ -67,15 +68,14 @@ class Mask:
     affine: Floats  # (4, 4), voxel indices to m
 
     def weights(self, points: Floats) -> Floats:
-        inverse = np.linalg.inv(self.affine)
-        voxels = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(np.int64)
+        voxels = np.rint(applied(np.linalg.inv(self.affine), points)).astype(np.int64)
         inside = ((voxels >= 0) & (voxels < self.values.shape)).all(axis=1)
         weights = np.zeros(len(points))
         weights[inside] = self.values[tuple(voxels[inside].T)]
         return weights
 
     def probes(self) -> Floats:
-        return np.argwhere(self.values > 0) @ self.affine[:3, :3].T + self.affine[:3, 3]
+        return applied(self.affine, np.argwhere(self.values > 0).astype(np.float64))
 
     def miss(self, points: Floats) -> str:
         centres = self.probes()

@@ -13,7 +13,7 @@ from hpcfield.anatomy.regions import Mask, Sphere
 from hpcfield.anatomy.resampling import grid_round
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
-from hpcfield.arrays import MM, Floats
+from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError
 
@@ -22,6 +22,9 @@ _BLUR = 4 * MM
 _STARTS = 3  # of the principal axes' 24 alignments, besides the upright one
 _DECISIVE = 0.8  # of the upright start's misfit, below which a turned start is believed
 _BRAIN = np.array([[-60, -90, -30], [60, 55, 65]]) * MM  # a box in MNI space
+_STRETCHES = (0.4, 1.6)  # between which a head's brain lies to the template's, along any axis
+_SHIFT_UNIT = 50 * MM  # in which the fit counts its shift, so that all its unknowns are alike
+_NOWHERE = 9.0  # m: a coordinate outside any head
 _INVERSE_STEPS = 60
 _DAMPING = 0.4  # of each of those, which then converge where the warp stretches up to fivefold
 
@@ -33,14 +36,16 @@ class MniMap:
 
     @classmethod
     def of_warp(cls, warp: Volume) -> "MniMap":
-        points = np.stack(np.meshgrid(*np.linspace(_BRAIN[0], _BRAIN[1], 12).T), axis=-1).reshape(
-            -1, 3
-        )
+        grid = np.meshgrid(*np.linspace(_BRAIN[0], _BRAIN[1], 12).T)
+        points = np.stack(grid, axis=-1).reshape(-1, 3)
         found = warp.at(points, outside=np.nan)
-        known, affine = np.isfinite(found).all(axis=1), np.eye(4)
-        affine[:3] = np.linalg.lstsq(np.c_[points, np.ones(len(points))][known], found[known])[0].T
+        known = np.isfinite(found).all(axis=1)
+        homogeneous = np.column_stack([points, np.ones(len(points))])
+        affine = np.eye(4)
+        affine[:3] = np.linalg.lstsq(homogeneous[known], found[known])[0].T
         stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
-        if known.mean() < 0.5 or not 0.4 < stretches.min() <= stretches.max() < 1.6:
+        is_plausible = _STRETCHES[0] < stretches.min() and stretches.max() < _STRETCHES[1]
+        if known.mean() < 0.5 or not is_plausible:
             raise InputError(
                 "this does not carry the MNI brain to a head. Give MNI2Conform_nonl, whose voxels "
                 "hold positions in millimetres, not displacements."
@@ -48,6 +53,7 @@ class MniMap:
         return cls(affine, warp)
 
     def __call__(self, points: Floats) -> Floats:
+        """Carry points, (n, 3), to the head. They become NaN where the warp has no position."""
         if self.warp is None:
             return applied(self.affine, points)
         return self.warp.at(points, outside=np.nan).astype(np.float64)
@@ -104,56 +110,67 @@ class _CarriedMask(Mask):
 
 
 def fit_template(head: Head, template: Volume) -> MniMap:
-    """`template` holds the shares of brain, and of white matter alone. The head may lie any way."""
-    own, points = (
-        _blurred(_brain_of(head)),
-        voxel_centres(template.values.shape[:3], template.affine),
-    )
-    wanted = _blurred(template).values
-    chosen = np.zeros(wanted.shape[:3], np.bool_)
-    chosen[::2, ::2, ::2] = wanted[::2, ::2, ::2, 0] > 0.01
-    (middle, axes, size), (centre, own_axes, own_size) = _moments(template), _moments(own)
-    arms, wanted = points[chosen.ravel()] - middle, wanted[chosen]
+    """Find the affine map that best lays the template's brain on the head's, however that lies.
+
+    `template` holds the shares of brain, and of white matter alone. The fit's twelve unknowns are
+    a matrix, row by row, and a shift; both act about the centres of the two brains.
+    """
+    own = _blurred(_brain_of(head))
+    own_centre, own_axes, own_size = _moments(own)
+    centre, axes, size = _moments(template)
+    blurred = _blurred(template).values
+    chosen = np.zeros(blurred.shape[:3], np.bool_)
+    chosen[::2, ::2, ::2] = blurred[::2, ::2, ::2, 0] > 0.01
+    wanted = blurred[chosen]
+    arms = voxel_centres(chosen.shape, template.affine)[chosen.ravel()] - centre
+
+    def in_head(x: Floats) -> Floats:
+        return own_centre + _SHIFT_UNIT * x[9:] + arms @ x[:9].reshape(3, 3).T
 
     def misfit(x: Floats) -> Floats:
-        found = own.at(centre + 0.05 * x[9:] + arms @ x[:9].reshape(3, 3).T)
-        return (found - wanted).ravel().astype(np.float64)
-
-    turns = [
-        own_axes[:, list(order)] * signs @ axes.T
-        for order, signs in product(permutations(range(3)), product((-1, 1), repeat=3))
-    ]
-    upright, *turned = (
-        np.r_[own_size / size * turn.ravel(), 0, 0, 0]
-        for turn in (np.eye(3), *turns)
-        if np.linalg.det(turn) > 0
-    )
-    turned.sort(key=lambda x: float(np.sum(misfit(x) ** 2)))
+        return (own.at(in_head(x)) - wanted).ravel().astype(np.float64)
 
     def slopes(x: Floats) -> Floats:
-        at = centre + 0.05 * x[9:] + arms @ x[:9].reshape(3, 3).T
+        at = in_head(x)
         rises = np.stack([own.at(at + s) - own.at(at - s) for s in MM * np.eye(3)], -1) / (2 * MM)
         linear = (rises[..., None] * arms[:, None, None]).reshape(-1, 9)
-        return np.hstack([linear, 0.05 * rises.reshape(-1, 3)])
+        return np.hstack([linear, _SHIFT_UNIT * rises.reshape(-1, 3)])
 
+    def start(turn: Floats) -> Floats:
+        return np.r_[own_size / size * turn.ravel(), 0, 0, 0]
+
+    turned = [start(turn) for turn in _alignments(axes, own_axes)]
+    turned.sort(key=lambda x: float(np.sum(misfit(x) ** 2)))
     fits = [
         scipy.optimize.least_squares(misfit, x, slopes, max_nfev=12)
-        for x in (upright, *turned[:_STARTS])
+        for x in (start(np.eye(3)), *turned[:_STARTS])
     ]
     best = min(fits, key=lambda fit: fit.cost * (_DECISIVE if fit is fits[0] else 1))
-    x, affine = (
-        scipy.optimize.least_squares(misfit, best.x, slopes, ftol=1e-6, max_nfev=30).x,
-        np.eye(4),
-    )
+    x = scipy.optimize.least_squares(misfit, best.x, slopes, ftol=1e-6, max_nfev=30).x
+    affine = np.eye(4)
     affine[:3, :3] = x[:9].reshape(3, 3)
-    affine[:3, 3] = centre + 0.05 * x[9:] - affine[:3, :3] @ middle
+    affine[:3, 3] = own_centre + _SHIFT_UNIT * x[9:] - affine[:3, :3] @ centre
     return MniMap(affine)
 
 
+def _alignments(axes: Floats, other_axes: Floats) -> list[Floats]:
+    """Return the 24 rotations that lay one set of principal axes along another."""
+    matrices = (
+        other_axes[:, list(order)] * signs @ axes.T
+        for order, signs in product(permutations(range(3)), product((-1, 1), repeat=3))
+    )
+    return [matrix for matrix in matrices if np.linalg.det(matrix) > 0]
+
+
+def carried_tags(head: Head, mni: MniMap, points: Floats) -> Ints:
+    """Return the head's tags at points of MNI space. They are 0 where the warp has no position."""
+    return head.tags_at(np.nan_to_num(mni(points), nan=_NOWHERE))
+
+
 def overlap(head: Head, template: Volume, mni: MniMap) -> float:
-    """Dice's coefficient of the head's brain and the template's."""
-    points = mni(voxel_centres(template.values.shape[:3], template.affine))
-    own = np.isin(head.tags_at(np.nan_to_num(points, nan=9.0)), [WHITE_MATTER, GREY_MATTER])
+    """Return Dice's coefficient of the head's brain and the template's."""
+    centres = voxel_centres(template.values.shape[:3], template.affine)
+    own = np.isin(carried_tags(head, mni, centres), [WHITE_MATTER, GREY_MATTER])
     wanted = template.values[..., 0].ravel() > 0.5
     return float(2 * np.sum(own & wanted) / (own.sum() + wanted.sum()))
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.surfaces.sampling import vertex_normals
 from hpcfield.arrays import MM, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
 
 PIXELS = 440
 HALF_WIDTH = 110 * MM
+_LIGHT = unit(np.array([0.3, -0.3, 1]))  # its direction, in the camera's frame
 
 
 def to_pixels(camera: Floats, points: Floats) -> Floats:
@@ -18,13 +20,10 @@ def to_pixels(camera: Floats, points: Floats) -> Floats:
 
 def render(camera: Floats, surface: Surface, values: Floats) -> Floats:
     """Two images, (2, row, column): the vertices' values, and the light; NaN off the surface."""
-    a, b, c = surface.corners.transpose(1, 0, 2)
-    areas, faces = np.cross(b - a, c - a), surface.faces
-    sums = [np.bincount(faces.ravel(), part.repeat(3), len(values)) for part in areas.T]
-    light = np.abs(unit(np.column_stack(sums) + 1e-30) @ camera[:3, :3] @ unit(np.r_[0.3, -0.3, 1]))
+    light = np.abs(vertex_normals(surface) @ camera[:3, :3] @ _LIGHT)
     images, depth = np.full((2, PIXELS, PIXELS), np.nan), np.full((PIXELS, PIXELS), np.inf)
     vertices = np.column_stack([to_pixels(camera, surface.vertices), values, light])
-    _rasterise(vertices, faces.astype(np.int32), depth, images)
+    _rasterise(vertices, surface.faces.astype(np.int32), depth, images)
     return images
 
 

@@ -9,6 +9,7 @@ from scipy.spatial import ConvexHull, KDTree
 
 from hpcfield.anatomy.distance import DistanceGrid, closest_points, distance_grid
 from hpcfield.anatomy.tetrahedra import pieces
+from hpcfield.anatomy.triangles import area_vectors, with_own_vertices
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import Poses, oriented
@@ -33,24 +34,31 @@ class Scalp:
     @cached_property
     def area_vectors(self) -> Floats:
         """Each face's normal times its area."""
-        a, b, c = self.vertices[self.faces].transpose(1, 0, 2)
-        return np.cross(b - a, c - a) / 2
+        return area_vectors(self.vertices[self.faces])
 
     @cached_property
     def _centres(self) -> KDTree:
         return KDTree(self.vertices[self.faces].mean(axis=1))
 
     def project(self, points: Floats) -> Floats:
-        """The closest points of the surface."""
+        """Return the closest points of the surface."""
+        return self.closest(points)[0]
+
+    def closest(self, points: Floats) -> tuple[Floats, Ints]:
+        """Return the closest points of the surface, and the rows of the faces that hold them."""
         count = min(_CANDIDATES, len(self.faces))
         projected = np.empty((len(points), 3))
+        holders = np.empty(len(points), np.intp)
         for rows in blocks(len(points), 16384):
-            faces = self.faces[self._centres.query(points[rows], count)[1].ravel()]
-            feet = closest_points(self.vertices[faces], np.repeat(points[rows], count, axis=0))
+            candidates = self._centres.query(points[rows], count)[1].reshape(-1, count)
+            corners = self.vertices[self.faces[candidates.ravel()]]
+            feet = closest_points(corners, np.repeat(points[rows], count, axis=0))
             feet = feet.reshape(-1, count, 3)
             best = np.linalg.norm(feet - points[rows, None], axis=2).argmin(axis=1)
-            projected[rows] = feet[np.arange(len(feet)), best]
-        return projected
+            each = np.arange(len(feet))
+            projected[rows] = feet[each, best]
+            holders[rows] = candidates[each, best]
+        return projected, holders
 
     def normals(self, points: Floats, radius: float = NORMAL_RADIUS) -> Floats:
         """Outward normals at points of the surface, averaged by area over a radius.
@@ -96,7 +104,8 @@ class Scalp:
         """The gap between windings and scalp at each pose. Windings in the head are an error."""
         tracked, gaps = ~np.isnan(poses.matrices[:, 0, 0]), np.full(len(poses.names), np.nan)
         gaps[tracked] = self.distance.least(coil.positions, poses.matrices[tracked])
-        for row in np.flatnonzero(gaps < 0):
+        if (gaps < 0).any():
+            row = np.argmax(gaps < 0)
             raise InputError(
                 f"{poses.places[row]}: the windings of {coil.name} reach {-gaps[row] / MM:.1f} mm "
                 f"into the head (as at {np.sum(gaps < 0)} of {len(gaps)} poses). Move the coil "
@@ -132,5 +141,4 @@ def outer_surface(nodes: Floats, boundary: Ints) -> Scalp:
     """The piece of a mesh's boundary that encloses the most: not the walls of air cavities."""
     piece = pieces(np.ascontiguousarray(boundary), len(nodes))[boundary[:, 0]]
     enclosed = np.bincount(piece, weights=np.linalg.det(nodes[boundary] - nodes[0]))
-    used, faces = np.unique(boundary[piece == enclosed.argmax()], return_inverse=True)
-    return Scalp(nodes[used], faces.reshape(-1, 3).astype(np.int32))
+    return Scalp(*with_own_vertices(nodes, boundary[piece == enclosed.argmax()]))

@@ -9,7 +9,7 @@ import numpy as np
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.regions import Region
-from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, OUTSIDE
+from hpcfield.anatomy.tetrahedra import EDGES, GAUSS_POINTS, OUTSIDE, touching, used_nodes
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import Floats, Ints
 
@@ -52,10 +52,9 @@ def samples_by_share(region: Region, head: Head, inside: Floats) -> tuple[Floats
 
 def _touched(region: Region, nodes: Floats, tets: Ints, inside: Floats) -> Ints:
     """Return the tetrahedra with a corner in the region, or at an element that it has chosen."""
-    used = np.zeros(len(nodes), np.bool_)
-    used[tets] = True
+    used = used_nodes(tets, len(nodes))
     marked = np.zeros(len(nodes), np.bool_)
     marked[used] = region.weights(nodes[used]) > 0
     holders = locate(nodes, tets, inside)
     marked[tets[holders[holders != OUTSIDE]]] = True
-    return tets[marked[tets].any(axis=1)]
+    return tets[touching(tets, marked)]

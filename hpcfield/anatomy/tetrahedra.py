@@ -62,6 +62,12 @@ def signed_volumes(nodes: Floats, tets: Ints) -> Floats:
     return volumes_and_shapes(nodes, tets)[0]
 
 
+def turn_positive(nodes: Floats, tets: Ints) -> None:
+    """Exchange two corners of each tetrahedron whose volume is negative, in place."""
+    negative = signed_volumes(nodes, tets) < 0
+    tets[negative] = tets[negative][:, [0, 1, 3, 2]]
+
+
 def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
     """Signed volumes, and |volume| over the cube of the longest edge (0.118 if regular)."""
     volumes, shapes = np.empty(len(tets)), np.empty(len(tets))

@@ -12,6 +12,9 @@ from hpcfield.errors import InputError, suggest
 
 WHITE_MATTER = 1
 GREY_MATTER = 2
+CSF = 3
+BONE = 4
+SCALP = 5
 MAX_CONDUCTIVITY = 100.0  # S/m
 MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
 
@@ -19,9 +22,9 @@ MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
 TISSUES = {
     "white_matter": (WHITE_MATTER, 0.126),
     "grey_matter": (GREY_MATTER, 0.275),
-    "csf": (3, 1.654),
-    "bone": (4, 0.010),
-    "scalp": (5, 0.465),
+    "csf": (CSF, 1.654),
+    "bone": (BONE, 0.010),
+    "scalp": (SCALP, 0.465),
     "eyes": (6, 0.5),
     "compact_bone": (7, 0.008),
     "spongy_bone": (8, 0.025),

@@ -14,6 +14,7 @@ from hpcfield.coils.reference_sphere import rough_peak
 
 _PEAKS = (0.1, 10.0)  # V/m at 1 A/µs; commercial coils give about 1 to 2
 _FAR = 25 * MM  # between windings and scalp
+_DEEP = 10 * MM  # of windings inside the head
 _STEEPEST_DEG = 50  # between a coil's axis and the scalp's normal
 _SMOOTHING = 10 * MM  # of that normal
 
@@ -43,7 +44,7 @@ def pose_doubts(poses: Poses, gaps: Floats, scalp: Scalp) -> list[Doubt]:
             f"{_FAR / MM:g} mm at {len(far)} of {count} poses). Check that the poses are in "
             "this head's frame: the same T1, and RAS."
         )
-    if len(deep := np.flatnonzero(gaps < -_SMOOTHING)):
+    if len(deep := np.flatnonzero(gaps < -_DEEP)):
         texts.append(
             f"{poses.places[deep[0]]}: the coil is {-gaps[deep[0]] / MM:.0f} mm inside the head "
             f"(like {len(deep)} of {count} poses). Check that the poses are in this head's frame, "

@@ -6,14 +6,20 @@ from itertools import combinations, product
 from hpcfield.analysis.measures import CM3
 from hpcfield.analysis.plausibility.doubts import Doubt
 from hpcfield.analysis.plausibility.layers import Layers
-from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER, tissue_name, tissue_tag
+from hpcfield.anatomy.tissues import (
+    BONE,
+    CSF,
+    GREY_MATTER,
+    SCALP,
+    WHITE_MATTER,
+    tissue_name,
+    tissue_tag,
+)
 
-_CSF = tissue_tag("csf")
-_SCALP = tissue_tag("scalp")
 _COMPACT_BONE = tissue_tag("compact_bone")
 _SPONGY_BONE = tissue_tag("spongy_bone")
-_SKULL = (tissue_tag("bone"), _COMPACT_BONE, _SPONGY_BONE)
-_FROM_INSIDE = ((WHITE_MATTER,), (GREY_MATTER,), (_CSF,), _SKULL, (_SCALP,))
+_SKULL = (BONE, _COMPACT_BONE, _SPONGY_BONE)
+_FROM_INSIDE = ((WHITE_MATTER,), (GREY_MATTER,), (CSF,), _SKULL, (SCALP,))
 _CLEARLY = 0.75  # of the directions
 _VENTRICLES = 0.15  # of the brain's volume: less CSF than this may all lie within the brain
 _SMALLEST_HEAD_CM3 = 500  # anything smaller is a phantom or an animal's, whose sizes are unknown
@@ -64,11 +70,11 @@ def _brain_volume(layers: Layers) -> float:
 
 def _misplaced_pairs(layers: Layers) -> list[tuple[int, int]]:
     """List pairs of tissues of which the first should lie inside the second, and does not."""
-    may_be_ventricles = layers.volumes.get(_CSF, 0) < _VENTRICLES * _brain_volume(layers)
+    may_be_ventricles = layers.volumes.get(CSF, 0) < _VENTRICLES * _brain_volume(layers)
     pairs = []
     for inner_tags, outer_tags in combinations(_FROM_INSIDE, 2):
         for inner, outer in product(inner_tags, outer_tags):
-            if outer == _CSF and may_be_ventricles:
+            if outer == CSF and may_be_ventricles:
                 continue
             if layers.share_outside(inner, outer) > _CLEARLY:
                 pairs.append((inner, outer))
@@ -109,7 +115,7 @@ def _missing_layers(
     layers: Layers, usual: set[int], tags_by_label: Mapping[int, int] | None
 ) -> list[str]:
     ordered = layers.from_inside()
-    if not ordered or ordered[-1] not in usual & {WHITE_MATTER, GREY_MATTER, _CSF, *_SKULL}:
+    if not ordered or ordered[-1] not in usual & {WHITE_MATTER, GREY_MATTER, CSF, *_SKULL}:
         return []
     missing = "scalp" if ordered[-1] in _SKULL else "skull and no scalp"
     return [
@@ -126,7 +132,7 @@ def _odd_volumes(layers: Layers, usual: set[int]) -> list[str]:
     texts = []
     brain_cm3 = _brain_volume(layers) / CM3
     least, most = _BRAIN_CM3
-    if _SCALP in usual and not least < brain_cm3 < most:
+    if SCALP in usual and not least < brain_cm3 < most:
         texts.append(
             f"white and grey matter have {brain_cm3:,.0f} cm³, and a human brain has {least} to "
             f"{most:,}. {remedy}"

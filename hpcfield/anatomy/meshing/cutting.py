@@ -4,12 +4,15 @@ This is isosurface stuffing (Labelle and Shewchuk 2007), on a mesh that earlier 
 already shaped. Their nodes stay where they are.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcfield.anatomy.edges import edges_of
-from hpcfield.anatomy.meshing.editing import along, inflate, rows_with, split_edges, try_move
+from hpcfield.anatomy.meshing.editing import along, inflate, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
-from hpcfield.anatomy.tetrahedra import group_by, signed_volumes
+from hpcfield.anatomy.tetrahedra import group_by, signed_volumes, touching
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
@@ -35,51 +38,45 @@ def cut(
     thin: bool = False,
     moves: int = 1,
 ) -> tuple[Floats, Ints, Bools, Bools]:
-    """New nodes and tetrahedra, which nodes now lie on a surface, and which tetrahedra inside.
+    """Cut a mesh along the zeros of a level. Nodes that are `fixed` lie on earlier surfaces.
+
+    The results are the nodes, the tetrahedra, which nodes are now fixed, and which tetrahedra lie
+    inside.
 
     Flat faces cut off convex parts. So the new surface then moves, up to `moves` times, until
     those have the `volume`. A `thin` tissue gets more nodes inside and keeps them, so that its
     sheets and tubes do not break up.
     """
-
-    def at(points: Floats) -> Floats:
-        return level.at(points, outside=OUTSIDE)
-
-    values = at(nodes)
+    values = level.at(nodes, outside=OUTSIDE)
     values[fixed & (values < _TOUCH)] = 0
-    edges = edges_of(tets[_any(values < _FLAT, tets) & _any(values > -_FLAT, tets)])
-    edges = edges[(values[edges[:, 0]] * values[edges[:, 1]] > 0) & _any(~fixed, edges)]
-    halves = np.full(len(edges), 0.5)
-    middles = at(along(nodes, edges, halves))
-    hidden = middles * np.sign(values[edges[:, 0]]) < -_CLEAR
-    nodes, tets = split_edges(nodes, tets, edges[hidden], halves[hidden])
-    values, fixed = np.r_[values, middles[hidden]], np.pad(fixed, (0, int(hidden.sum())))
+    nodes, tets, values = _with_nodes_in_sheets(nodes, tets, fixed, values, level)
+    fixed = _extended(fixed, nodes)
     if thin:
         nodes, tets, values = _with_nodes_inside(nodes, tets, fixed, values, level)
-        fixed = np.pad(fixed, (0, len(nodes) - len(fixed)))
+        fixed = _extended(fixed, nodes)
 
-    edges = edges_of(tets[_any(values < 0, tets) & _any(values > 0, tets)])
-    edges = edges[_any(values < 0, edges) & _any(values > 0, edges)]
-    shares, signs = np.full(len(edges), 0.5), np.sign(values[edges[:, 0]])
-    starts, spans = nodes[edges[:, 0]], nodes[edges[:, 1]] - nodes[edges[:, 0]]
-    for step in 0.5 ** np.arange(2, 8):
-        shares += step * signs * np.sign(at(starts + shares[:, None] * spans))
+    edges = edges_of(tets[touching(tets, values < 0) & touching(tets, values > 0)])
+    edges = edges[touching(edges, values < 0) & touching(edges, values > 0)]
+    shares = _crossing_shares(nodes, edges, values, level)
     order = np.argsort(-np.abs(shares - 0.5), kind="stable")
-    (bounds, around), crossings = group_by(tets, len(nodes)), along(nodes, edges, shares)[order]
+    crossings = along(nodes, edges, shares)[order]
+    bounds, around = group_by(tets, len(nodes))
     inner_snap = _THIN_SNAP if thin else _SNAP
     _snap(
         nodes, tets, bounds, around, edges[order], shares[order], crossings, fixed, values,
         inner_snap,
     )  # fmt: skip
-    left = ~_any(values == 0, edges)
-    nodes, tets = split_edges(nodes, tets, edges[left], shares[left])
-    values, fixed = np.pad(values, (0, int(left.sum()))), np.pad(fixed, (0, int(left.sum())))
+    uncut = ~touching(edges, values == 0)
+    nodes, tets = split_edges(nodes, tets, edges[uncut], shares[uncut])
+    values = _extended(values, nodes)
+    fixed = _extended(fixed, nodes)
 
-    inside, flat = _any(values > 0, tets), ~_any(values != 0, tets)
-    inside[flat] = at(nodes[tets[flat]].mean(axis=1)) > 0
-    new, normals, span = (values == 0) & ~fixed, np.zeros_like(nodes), level.voxel.min() / 2
-    falls = [at(nodes[new] - step) - at(nodes[new] + step) for step in span * np.eye(3)]
-    normals[new] = unit(np.column_stack(falls) + 1e-9)
+    inside = touching(tets, values > 0)
+    flat = ~touching(tets, values != 0)
+    inside[flat] = level.at(nodes[tets[flat]].mean(axis=1), outside=OUTSIDE) > 0
+    new = (values == 0) & ~fixed
+    normals = np.zeros_like(nodes)
+    normals[new] = _outward_normals(level, nodes[new])
     for move in range(moves):
         if move and abs(signed_volumes(nodes, tets[inside]).sum() - volume) < _CLOSE * volume:
             break
@@ -87,12 +84,35 @@ def cut(
     return nodes, tets, fixed | new, inside
 
 
+def _extended(by_node: NDArray[Any], nodes: Floats) -> NDArray[Any]:
+    """Append zero, or False, for each node that was added."""
+    return np.pad(by_node, (0, len(nodes) - len(by_node)))
+
+
+def _free_edges_near(tets: Ints, fixed: Bools, values: Floats) -> Ints:
+    """Return the edges near the surface of which at least one end is not fixed."""
+    edges = edges_of(tets[touching(tets, values < _FLAT) & touching(tets, values > -_FLAT)])
+    return edges[touching(edges, ~fixed)]
+
+
+def _with_nodes_in_sheets(
+    nodes: Floats, tets: Ints, fixed: Bools, values: Floats, level: Volume
+) -> tuple[Floats, Ints, Floats]:
+    """Halve the edges that cross a sheet or a cleft. The third result is the nodes' level."""
+    edges = _free_edges_near(tets, fixed, values)
+    edges = edges[values[edges[:, 0]] * values[edges[:, 1]] > 0]
+    halves = np.full(len(edges), 0.5)
+    middles = level.at(along(nodes, edges, halves), outside=OUTSIDE)
+    crossing = middles * np.sign(values[edges[:, 0]]) < -_CLEAR
+    nodes, tets = split_edges(nodes, tets, edges[crossing], halves[crossing])
+    return nodes, tets, np.r_[values, middles[crossing]]
+
+
 def _with_nodes_inside(
     nodes: Floats, tets: Ints, fixed: Bools, values: Floats, level: Volume
 ) -> tuple[Floats, Ints, Floats]:
     """Halve the edges that cross a ridge of the level. The third result is the nodes' level."""
-    edges = edges_of(tets[_any(values < _FLAT, tets) & _any(values > -_FLAT, tets)])
-    edges = edges[_any(~fixed, edges)]
+    edges = _free_edges_near(tets, fixed, values)
     halves = np.full(len(edges), 0.5)
     middles = level.at(along(nodes, edges, halves), outside=OUTSIDE)
     crossing = (middles > _CLEAR) & (middles - values[edges].mean(axis=1) > _RIDGE)
@@ -100,9 +120,25 @@ def _with_nodes_inside(
     return nodes, tets, np.r_[values, middles[crossing]]
 
 
-def _any(flags: Bools, elements: Ints) -> Bools:
-    """Whether any node of each element is flagged."""
-    return rows_with(flags[elements])
+def _crossing_shares(nodes: Floats, edges: Ints, values: Floats, level: Volume) -> Floats:
+    """Find by bisection at what share of each edge the level changes its sign."""
+    shares = np.full(len(edges), 0.5)
+    signs = np.sign(values[edges[:, 0]])
+    starts = nodes[edges[:, 0]]
+    spans = nodes[edges[:, 1]] - starts
+    for step in 0.5 ** np.arange(2, 8):
+        found = level.at(starts + shares[:, None] * spans, outside=OUTSIDE)
+        shares += step * signs * np.sign(found)
+    return shares
+
+
+def _outward_normals(level: Volume, points: Floats) -> Floats:
+    """Return the directions in which the level falls fastest."""
+    falls = [
+        level.at(points - step, outside=OUTSIDE) - level.at(points + step, outside=OUTSIDE)
+        for step in level.voxel.min() / 2 * np.eye(3)
+    ]
+    return unit(np.column_stack(falls) + 1e-9)
 
 
 @kernel
@@ -110,6 +146,7 @@ def _snap(
     nodes: Floats, tets: Ints, bounds: Ints, corners: Ints, edges: Ints, shares: Floats,
     crossings: Floats, fixed: Bools, values: Floats, inner_snap: float,
 ) -> None:  # fmt: skip
+    """Move nodes onto the crossings that are near them, and set their level to zero."""
     for e in range(len(edges)):
         node, apart = edges[e, int(shares[e] > 0.5)], min(shares[e], 1 - shares[e])
         reach = inner_snap if values[node] > 0 else _SNAP

@@ -1,7 +1,5 @@
 """Changes that keep a mesh conforming and its tetrahedra positive."""
 
-from functools import reduce
-
 import numpy as np
 
 from hpcfield.anatomy.edges import edge_rows
@@ -9,6 +7,8 @@ from hpcfield.anatomy.tetrahedra import (
     EDGES,
     group_by,
     signed_volumes,
+    touching,
+    used_nodes,
     volume_and_shape,
     volumes_and_shapes,
 )
@@ -16,18 +16,12 @@ from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.xyz import put, xyz
 
-_SLACK = 0.5
+_SLACK = 0.5  # of its shape, which a poor tetrahedron must keep when a surface moves
 _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
 
 
-def rows_with(flags: Bools) -> Bools:
-    """flags.any(axis=1), which is slow on short rows."""
-    return reduce(np.logical_or, flags.T)
-
-
 def without_loose_nodes(nodes: Floats, tets: Ints) -> tuple[Floats, Ints]:
-    used = np.zeros(len(nodes), np.bool_)
-    used[tets] = True
+    used = used_nodes(tets, len(nodes))
     return nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets]
 
 
@@ -42,15 +36,14 @@ def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple
     All tetrahedra take their edges in one order, the longest first, so their faces agree.
     """
     ends = np.bincount(edges[:, 0], minlength=len(nodes)) > 0
-    touched = rows_with(ends[tets])
+    touched = touching(tets, ends)
     rows = edge_rows(tets[touched], edges, len(nodes))
     lengths = np.linalg.norm(nodes[edges[:, 0]] - nodes[edges[:, 1]], axis=1)
     ranks = np.argsort(np.argsort(-lengths, kind="stable"))
     pieces = np.empty((np.sum(1 << (rows >= 0).sum(axis=1)), 4), np.int32)
     count = _split(tets[touched], rows, ranks, len(nodes), pieces)
-    return np.vstack([nodes, along(nodes, edges, shares)]), np.vstack(
-        [tets[~touched], pieces[:count]]
-    )
+    new_nodes = along(nodes, edges, shares)
+    return np.vstack([nodes, new_nodes]), np.vstack([tets[~touched], pieces[:count]])
 
 
 @kernel

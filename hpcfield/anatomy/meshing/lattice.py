@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from hpcfield.anatomy import tetrahedra
-from hpcfield.anatomy.meshing.editing import rows_with, without_loose_nodes
+from hpcfield.anatomy.meshing.editing import without_loose_nodes
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import Bools, Floats, Ints
@@ -20,6 +20,7 @@ from hpcfield.coils.poses import applied
 
 _LEVELS = 3  # of halving, from the coarsest cubes
 _COARSEST = 1 << _LEVELS
+_AIR_MARGIN = 4  # of the finest cubes, up to which the lattice is kept outside the labels
 
 
 def graded_lattice(labels: Volume, size: float, thin: Collection[int] = ()) -> tuple[Floats, Ints]:
@@ -39,10 +40,9 @@ def graded_lattice(labels: Volume, size: float, thin: Collection[int] = ()) -> t
     if thin:
         wanted |= _round_surfaces(labels, thin, affine, shape)
     tets = _bisected(_with_parents(wanted))
-    beyond = distance_transform_edt(tags == 0).ravel() > 4
-    nodes, tets = without_loose_nodes(points, tets[rows_with(~beyond[tets])])
-    negative = tetrahedra.signed_volumes(nodes, tets) < 0
-    tets[negative] = tets[negative][:, [0, 1, 3, 2]]
+    near_head = distance_transform_edt(tags == 0).ravel() <= _AIR_MARGIN
+    nodes, tets = without_loose_nodes(points, tets[tetrahedra.touching(tets, near_head)])
+    tetrahedra.turn_positive(nodes, tets)
     return nodes, tets
 
 

@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from hpcfield.anatomy.surfaces.proximity import meeting_balls
+from hpcfield.anatomy.triangles import with_own_vertices
 from hpcfield.arrays import MM, Bools, Floats, Ints, blocks
 from hpcfield.errors import InputError
 
@@ -59,11 +60,10 @@ def closed_pieces(surface: Surface) -> tuple[list[Surface], int]:
     pieces, turned = [], 0
     order = np.argsort(labels, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        used, own = np.unique(faces[rows], return_inverse=True)
-        own = own.reshape(-1, 3).astype(np.int32)
-        inwards = Surface(vertices[used], np.where(turn[rows, None], own[:, ::-1], own)).volume < 0
+        own_vertices, own = with_own_vertices(vertices, faces[rows])
+        inwards = Surface(own_vertices, np.where(turn[rows, None], own[:, ::-1], own)).volume < 0
         wrong = turn[rows] != inwards
-        pieces.append(Surface(vertices[used], np.where(wrong[:, None], own[:, ::-1], own)))
+        pieces.append(Surface(own_vertices, np.where(wrong[:, None], own[:, ::-1], own)))
         turned += int(wrong.sum())
     return pieces, turned
 

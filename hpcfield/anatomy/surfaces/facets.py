@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Head
+from hpcfield.anatomy.triangles import area_vectors
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.kernels.ordering import spatial_order
@@ -33,11 +34,11 @@ class Facets:
 
     @cached_property
     def areas(self) -> Floats:
-        return np.linalg.norm(self._area_vectors(), axis=1)
+        return np.linalg.norm(area_vectors(self.corners), axis=1)
 
     @cached_property
     def normals(self) -> Floats:
-        return self._area_vectors() / self.areas[:, None]
+        return area_vectors(self.corners) / self.areas[:, None]
 
     @cached_property
     def radii(self) -> Floats:
@@ -72,10 +73,6 @@ class Facets:
         rows = np.concatenate([np.flatnonzero(~chosen), np.flatnonzero(chosen).repeat(4)])
         corners = np.concatenate([self.corners[~chosen], points[:, _QUARTERS].reshape(-1, 3, 3)])
         return Facets(corners, self.inside[rows], self.outside[rows])
-
-    def _area_vectors(self) -> Floats:
-        a, b, c = self.corners.transpose(1, 0, 2)
-        return np.cross(b - a, c - a) / 2
 
 
 def facets_of(head: Head) -> Facets:

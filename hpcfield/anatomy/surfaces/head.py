@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from hpcfield.anatomy.surfaces.closed import Surface, closed_pieces, encloses, p
 from hpcfield.anatomy.surfaces.crossings import crossings
 from hpcfield.anatomy.surfaces.facets import Facets
 from hpcfield.anatomy.surfaces.refinement import MAX_FACETS
+from hpcfield.anatomy.surfaces.sampling import joined
 from hpcfield.anatomy.tissues import MAX_CONDUCTIVITY
 from hpcfield.arrays import MM, Bools, Floats
 from hpcfield.errors import InputError, located, suggest
@@ -61,9 +62,7 @@ class SurfaceHead:
         if not pieces:
             names = dict.fromkeys(shell.name for shell in self.shells)
             raise InputError(f"the head has no surface '{name}'. {suggest(name, names)}")
-        starts = np.cumsum([0, *(len(piece.vertices) for piece in pieces[:-1])])
-        faces = [piece.faces + start for piece, start in zip(pieces, starts, strict=True)]
-        return Surface(np.concatenate([piece.vertices for piece in pieces]), np.concatenate(faces))
+        return joined(pieces)
 
     def conductivity_at(self, points: Floats) -> Floats:
         """In S/m; 0 in air."""
@@ -122,10 +121,7 @@ def make_surface_head(given: Sequence[Shell]) -> SurfaceHead:
         with located(f"surface '{shell.name}'"):
             _check_conductivities(shell)
             pieces, turned = closed_pieces(shell.surface)
-        shells += [
-            Shell(shell.name, piece, shell.inside, shell.outside, shell.grey_matter)
-            for piece in pieces
-        ]
+        shells += [replace(shell, surface=piece) for piece in pieces]
         if turned:
             notes.append(f"{turned} triangles of '{shell.name}' faced inwards and were turned.")
     if len(shells) > MAX_PIECES:

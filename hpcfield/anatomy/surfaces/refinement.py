@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcfield.anatomy.surfaces.closed import place
 from hpcfield.anatomy.surfaces.facets import Facets
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
@@ -25,9 +26,8 @@ def refined_around(facets: Facets, centre: Floats, radius: float, levels: int) -
         gaps = np.linalg.norm(facets.centres - centre, axis=1) - facets.radii
         chosen = gaps < (levels - level) * radius
         if not level and not chosen.any():
-            x, y, z = centre / MM
             raise InputError(
-                f"no surface is near ({x:.1f}, {y:.1f}, {z:.1f}) mm, the centre of adaptive "
+                f"no surface is near {place(centre)}, the centre of adaptive "
                 f"refinement: the nearest is {gaps.min() / MM:.0f} mm away. Move the centre, or "
                 "widen the radius."
             )

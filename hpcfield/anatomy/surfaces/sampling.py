@@ -10,6 +10,7 @@ from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.surfaces.closed import Surface
+from hpcfield.anatomy.triangles import area_vectors, with_own_vertices
 from hpcfield.arrays import Floats, unit
 from hpcfield.errors import InputError, suggest
 
@@ -25,8 +26,7 @@ def tissue_surface(head: Head, tags: list[int]) -> Surface:
         )
     tets = np.ascontiguousarray(head.tets[chosen])
     owner, side = np.nonzero(tetrahedra.neighbours(tets, len(head.nodes)) == tetrahedra.OUTSIDE)
-    used, faces = np.unique(tets[owner[:, None], tetrahedra.FACES[side]], return_inverse=True)
-    return Surface(head.nodes[used], faces.reshape(-1, 3).astype(np.int32))
+    return Surface(*with_own_vertices(head.nodes, tets[owner[:, None], tetrahedra.FACES[side]]))
 
 
 def interface(head: Head, inner: int, outer: int) -> Surface:
@@ -40,8 +40,7 @@ def interface(head: Head, inner: int, outer: int) -> Surface:
     tags = head.tags[touching]
     across = tetrahedra.neighbours(tets, len(head.nodes))
     owner, side = np.nonzero((tags == inner)[:, None] & (across >= 0) & (tags[across] == outer))
-    used, faces = np.unique(tets[owner[:, None], tetrahedra.FACES[side]], return_inverse=True)
-    return Surface(head.nodes[used], faces.reshape(-1, 3).astype(np.int32))
+    return Surface(*with_own_vertices(head.nodes, tets[owner[:, None], tetrahedra.FACES[side]]))
 
 
 def joined(surfaces: Sequence[Surface]) -> Surface:
@@ -54,12 +53,12 @@ def joined(surfaces: Sequence[Surface]) -> Surface:
 
 def vertex_areas(surface: Surface) -> Floats:
     """Return each vertex's area, which is a third of that of its triangles."""
-    return _summed_at_vertices(surface, np.linalg.norm(_area_vectors(surface), axis=1)) / 3
+    return _summed_at_vertices(surface, np.linalg.norm(area_vectors(surface.corners), axis=1)) / 3
 
 
 def vertex_normals(surface: Surface) -> Floats:
     """Return the unit normal at each vertex, as the mean of its triangles' by area."""
-    sums = [_summed_at_vertices(surface, part) for part in _area_vectors(surface).T]
+    sums = [_summed_at_vertices(surface, part) for part in area_vectors(surface.corners).T]
     return unit(np.column_stack(sums) + 1e-30)
 
 
@@ -75,11 +74,6 @@ def smoothed(surface: Surface, values: Floats, rounds: int) -> Floats:
     return values
 
 
-def _area_vectors(surface: Surface) -> Floats:
-    a, b, c = surface.corners.transpose(1, 0, 2)
-    return np.cross(b - a, c - a) / 2
-
-
 def _summed_at_vertices(surface: Surface, by_face: Floats) -> Floats:
     sums = np.bincount(surface.faces.ravel(), by_face.repeat(3), len(surface.vertices))
     return sums.astype(np.float64)
@@ -90,8 +84,8 @@ def beside(surface: Surface, side: Literal["inside", "outside"]) -> Floats:
     signs = {"inside": -1, "outside": 1}
     if side not in signs:
         raise InputError(f"a surface has no side '{side}'. {suggest(side, signs)}")
-    a, b, c = surface.corners.transpose(1, 0, 2)
-    return (a + b + c) / 3 + signs[side] * HAIR * unit(np.cross(b - a, c - a))
+    corners = surface.corners
+    return corners.mean(axis=1) + signs[side] * HAIR * unit(area_vectors(corners))
 
 
 def mid_surface(inner: Surface, outer: Surface) -> Surface:

@@ -92,13 +92,14 @@ class Fmm:
     def _sum(
         self, given: Floats, kind: int, directions: Floats = _NO_DIRECTIONS, *, transposed: bool
     ) -> Floats:
-        copies = rows_per_point(kind)
-        ends = [
-            (VALUE, self._sources, len(self._sources.order)),
-            (kind, self._targets, copies * len(self._targets.order)),
-        ]
-        (from_kind, origin, inputs), (to_kind, goal, outputs) = ends[:: -1 if transposed else 1]
-        if len(given) != inputs or (kind == DERIVATIVE and directions.shape != (ends[1][2], 3)):
+        source_rows = len(self._sources.order)
+        target_rows = rows_per_point(kind) * len(self._targets.order)
+        ends = [(VALUE, self._sources, source_rows), (kind, self._targets, target_rows)]
+        if transposed:
+            ends.reverse()
+        from_kind, origin, inputs = ends[0]
+        to_kind, goal, outputs = ends[1]
+        if len(given) != inputs or (kind == DERIVATIVE and directions.shape != (target_rows, 3)):
             raise ValueError("the densities or directions do not have one row for each point")
         if not (given.size and outputs):
             return np.zeros((outputs, given.shape[1]), np.float32)

@@ -115,7 +115,8 @@ class Level:
     def __init__(self, centres: Floats, depth: int) -> None:
         cells = _cells(centres, depth)
         opposite = (cells[:, :2] ^ cells[:, 2:]) @ [1, 2]  # octants share a colour with those
-        self._centres, self._colours = centres, cells.sum(axis=1) % COLOURS if depth else opposite
+        self._centres = centres
+        self._colours = cells.sum(axis=1) % COLOURS if depth else opposite
         self._boxes = np.unique(morton_codes(cells), return_inverse=True)[1]
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
@@ -156,7 +157,9 @@ class Root:
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
         own, near = np.split(active, [-(-len(active) // (COLOURS - place.colour))])
-        return [Box(self._middle, self._size, own, near, own[:0], ROOT)] * bool(len(own))
+        if not len(own):
+            return []
+        return [Box(self._middle, self._size, own, near, own[:0], ROOT)]
 
 
 def at(centres: Floats, depth: int) -> Level | Root:

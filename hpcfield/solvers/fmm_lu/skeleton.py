@@ -38,7 +38,11 @@ def precision(tolerance: float) -> Any:
 def _both(function: Callable[[int], Any]) -> list[Any]:
     """Its values for side 0, the box's columns, and side 1, its rows."""
     found: list[Any] = [None, None]
-    in_parallel(lambda side, _: found.__setitem__(side, function(side)), 2, 1)
+
+    def call(side: int, _: int) -> None:
+        found[side] = function(side)
+
+    in_parallel(call, 2, 1)
     return found
 
 
