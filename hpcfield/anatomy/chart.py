@@ -21,7 +21,8 @@ class Chart:
     """
 
     def __init__(self, scalp: Scalp, centre: Floats, radius: float) -> None:
-        self._scalp, self.radius = scalp, radius
+        self._scalp = scalp
+        self.radius = radius
         start = scalp.project(centre[None])
         frame = oriented(start, scalp.normals(start), np.zeros(1))[0]
         turns = np.linspace(0, 2 * np.pi, _RAYS + 1)

@@ -28,12 +28,17 @@ _STRAY = 30 * MM  # from the scalp, for a landmark; a face that was cut away lie
 
 
 def estimated_landmarks(mni: MniMap) -> Floats:
-    """The template's, carried along. They stay off the scalp, which may lack face and ears."""
+    """Return the template's landmarks in a head. They are not moved onto its scalp.
+
+    That scalp may lack the face and the ears.
+    """
     return applied(mni.affine, _IN_MNI)
 
 
 @dataclass(frozen=True, eq=False)
 class ScalpSystem:
+    """A scalp with its landmarks, which converts between sites and scalp coordinates."""
+
     scalp: Scalp
     landmarks: Floats  # (4, 3), as LANDMARKS
 
@@ -66,7 +71,8 @@ class ScalpSystem:
 
     def exits(self, origin: Floats, directions: Floats) -> Floats:
         """How far rays, (n, 3), go before they first leave the head; so they stop short of ears."""
-        lengths, rows = np.full(len(directions), 40 * MM), np.arange(len(directions))
+        lengths = np.full(len(directions), 40 * MM)
+        rows = np.arange(len(directions))
         while len(rows):
             depths = -self.scalp.distance(origin + lengths[rows, None] * directions[rows])
             is_inside = depths > 0.05 * MM
@@ -107,6 +113,7 @@ class ScalpSystem:
         return scipy.interpolate.RegularGridInterpolator((along, shares), even)
 
     def sites(self, coordinates: Floats) -> Floats:
+        """Return the points of the scalp, (n, 3), at (nasion_inion, left_right), (n, 2)."""
         along = self._tables[2]
         return self.scalp.project(
             self._by_coordinates(coordinates.clip([along[0], 0], [along[-1], 1]))
@@ -137,6 +144,7 @@ def on_sphere(coordinates: Floats) -> Floats:
 
 
 def off_sphere(directions: Floats) -> Floats:
+    """Return the coordinates, (n, 2), of unit vectors. This is the inverse of `on_sphere`."""
     x, y, z = directions.T
     return np.column_stack([0.5 + np.arctan2(-y, z) / np.pi, np.arccos(-x.clip(-1, 1)) / np.pi])
 
@@ -156,4 +164,5 @@ def lengths_along(curves: Floats) -> Floats:
 
 
 def between(wanted: Floats | float, lengths: Floats, curve: Floats) -> Floats:
+    """Return the points that lie the wanted way along a polygon, given its `lengths_along`."""
     return np.stack([np.interp(wanted, lengths, axis) for axis in curve.T], axis=-1)

@@ -22,6 +22,7 @@ from hpcfield.anatomy.surfaces.sampling import (
     vertex_normals,
 )
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
+from hpcfield.anatomy.triangles import area_vectors
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.errors import InputError
 
@@ -162,9 +163,9 @@ def cortical_normals(head: Head, points: Floats) -> Floats:
     brain = np.concatenate([grey, white[near[white].sum(axis=1) >= 3]])
     across = tetrahedra.neighbours(brain, len(head.nodes))[: len(grey)]
     owner, side = np.nonzero((across == tetrahedra.OUTSIDE) | (across >= len(grey)))
-    a, b, c = head.nodes[grey[owner[:, None], tetrahedra.FACES[side]]].transpose(1, 0, 2)
-    inward = np.cross(b - a, c - a) * np.where(across[owner, side] >= 0, 1, -1)[:, None]
-    tree = KDTree((a + b + c) / 3, balanced_tree=False, compact_nodes=False)
+    corners = head.nodes[grey[owner[:, None], tetrahedra.FACES[side]]]
+    inward = area_vectors(corners) * np.where(across[owner, side] >= 0, 1, -1)[:, None]
+    tree = KDTree(corners.mean(axis=1), balanced_tree=False, compact_nodes=False)
     normals = np.empty_like(points)
     for rows in blocks(len(points), 65536):
         distances, faces = tree.query(points[rows], min(_FACES, len(inward)))

@@ -98,7 +98,9 @@ def least_jacobian(positions: Floats) -> float:
     along_x, along_y, along_z = (np.diff(parts, axis=axis) for axis in (1, 2, 3))
     least = np.inf
     for i, j, k in product((slice(None, -1), slice(1, None)), repeat=3):
-        u, v, w = along_x[:, :, j, k], along_y[:, i, :, k], along_z[:, i, j, :]
+        u = along_x[:, :, j, k]
+        v = along_y[:, i, :, k]
+        w = along_z[:, i, j, :]
         determinants = u[0] * (v[1] * w[2] - v[2] * w[1])
         determinants += u[1] * (v[2] * w[0] - v[0] * w[2])
         determinants += u[2] * (v[0] * w[1] - v[1] * w[0])

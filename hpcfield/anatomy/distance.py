@@ -16,7 +16,8 @@ from hpcfield.kernels.xyz import dot, lower, packed, put, upper, vector, xyz
 _CELLS = 112  # along the longest side: 2 mm for a head
 _RUN = 12  # neighbouring points of a body, of which the first tells whether the others can matter
 _SLOPE, _SLACK = 1.1, 0.3  # the distance changes by at most so much per cell, plus so many cells
-_LEAST_LIFT, _MOST_LIFT = 0.05 * MM, 500 * MM
+_LEAST_LIFT = 0.05 * MM
+_MOST_LIFT = 500 * MM
 _CAUTION = 0.7  # of a point's depth, by which to lift at once: deep ones are known only roughly
 _MARGIN = 8  # cells
 _UNREACHED = 2**16 - 1  # the square of a distance in cells
@@ -33,7 +34,8 @@ class DistanceGrid:
 
     def __call__(self, points: Floats) -> Floats:
         """The distance of each point, (n, 3)."""
-        cells, found = packed(points - self.origin) / self.step, np.empty(len(points))
+        cells = packed(points - self.origin) / self.step
+        found = np.empty(len(points))
         in_parallel(_distances, len(points), 65536, self.values, cells, found)
         return found * self.step
 
@@ -44,13 +46,15 @@ class DistanceGrid:
 
     def least(self, points: Floats, matrices: Floats) -> Floats:
         """For each pose, (n, 4, 4), the least distance of the points that it moves."""
-        least, given = np.empty(len(matrices)), self._in_cells(points, matrices)
+        least = np.empty(len(matrices))
+        given = self._in_cells(points, matrices)
         in_parallel(_least, len(least), 1 + 65536 // len(points), self.values, *given, least)
         return least * self.step
 
     def lifts(self, points: Floats, matrices: Floats, gaps: Floats | float) -> Floats:
         """How far each pose must back off along its axis for the points to keep a gap, or inf."""
-        lifts, given = np.zeros(len(matrices)), self._in_cells(points, matrices)
+        lifts = np.zeros(len(matrices))
+        given = self._in_cells(points, matrices)
         wanted = (lifts + gaps) / self.step
         piece = 1 + 65536 // len(points)
         in_parallel(_lifts, len(lifts), piece, self.values, *given, wanted, self.step, lifts)
@@ -66,7 +70,11 @@ class DistanceGrid:
 
 
 def distance_grid(vertices: Floats, faces: Ints) -> DistanceGrid:
-    """A head and its stores have the same scalp but for rounding, and so share one grid."""
+    """Return the distances to a closed surface.
+
+    The last few grids are cached. A head and its stores have the same scalp but for rounding, and
+    so share one.
+    """
     return _grid_of(vertices.astype(np.float32).tobytes(), faces.astype(np.int32).tobytes())
 
 
@@ -79,7 +87,8 @@ def _grid_of(vertex_bytes: bytes, face_bytes: bytes) -> DistanceGrid:
     # Irrational offsets keep the grid's columns off the edges of regular meshes.
     origin = vertices.min(axis=0) - step * (_MARGIN + np.sqrt([0.02, 0.03, 0.05]))
     shape = tuple((size / step).astype(int) + 2 * _MARGIN + 2)
-    near, crossings = np.full(shape, np.inf, np.float32), np.zeros(shape, np.int8)
+    near = np.full(shape, np.inf, np.float32)
+    crossings = np.zeros(shape, np.int8)
     triangles = ((vertices - origin) / step)[faces]
     centres = triangles.mean(axis=1)
     radii = np.linalg.norm(triangles - centres[:, None], axis=2).max(axis=1)

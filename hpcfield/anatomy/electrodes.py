@@ -19,7 +19,8 @@ def ten_ten(system: ScalpSystem) -> dict[str, Floats]:
     for side in (0, 1):
         for names, height in ((_RING, 1), (_LOW_RING, 0)):
             ear = system.sites(np.array([[0.5, abs(side - 0.1 * height)]]))[0]
-            front, back = midline[height], midline[-1 - height]
+            front = midline[height]
+            back = midline[-1 - height]
             quarters = _arc(system, front, ear, back, 5), _arc(system, back, ear, front, 5)
             sites: Floats = np.vstack([quarters[0], ear, quarters[1][::-1]])
             found |= {_on(side, name): site for name, site in zip(names, sites, strict=True)}

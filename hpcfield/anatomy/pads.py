@@ -15,7 +15,10 @@ def _as_nodes(head: Head, vertices: Ints) -> Ints:
 
 
 def pad_nodes(head: Head, frames: Floats, sizes: list[tuple[float, ...]]) -> list[Ints]:
-    """For pads placed as coils are, each with a diameter, or a width and a length along its y."""
+    """Return the nodes under each pad. Its frame, (4, 4), is placed as that of a coil.
+
+    A size is a diameter, or else a width and a length along the frame's y axis.
+    """
     pads = [_covered(head.scalp, frame, size) for frame, size in zip(frames, sizes, strict=True)]
     return np.split(_as_nodes(head, np.concatenate(pads)), np.cumsum(list(map(len, pads)))[:-1])
 
@@ -23,7 +26,8 @@ def pad_nodes(head: Head, frames: Floats, sizes: list[tuple[float, ...]]) -> lis
 def _covered(scalp: Scalp, frame: Floats, size: tuple[float, ...]) -> Ints:
     """A pad bends with the scalp, so lengths count along arcs from its centre."""
     local = (scalp.vertices - frame[:3, 3]) @ frame[:3, :3]
-    flat, chord = np.hypot(*local.T[:2]).clip(1e-12), np.linalg.norm(local, axis=1)
+    flat = np.hypot(*local.T[:2]).clip(1e-12)
+    chord = np.linalg.norm(local, axis=1)
     arc = chord / np.sinc(np.arctan2(np.abs(local[:, 2]), flat) / np.pi)
     places = np.abs(local[:, :2]) * (arc / flat)[:, None]
     inside = (arc <= size[0] / 2) if len(size) == 1 else (places <= np.array(size) / 2).all(axis=1)

@@ -74,8 +74,11 @@ def _layered(
     """Stack prisms on the ball, up to each surface's radii, (n_tissues, len(rim)), in turn."""
     base = _CORE * surfaces[0].min()
     spacing = surfaces[-1].mean() * np.pi / (4 * divisions)
-    nodes, elements, tags = [core * base], [tets], [np.ones(len(tets))]
-    below, count = rim, len(core)
+    nodes = [core * base]
+    elements = [tets]
+    tags = [np.ones(len(tets))]
+    below = rim
+    count = len(core)
     for tag, (inner, outer) in enumerate(pairwise([np.full(len(rim), base), *surfaces]), start=1):
         sheets = int(np.ceil((outer - inner).mean() / spacing))
         for sheet in range(1, sheets + 1):
@@ -85,7 +88,9 @@ def _layered(
             prisms = np.hstack([below[faces], above[faces]])
             elements += [prisms[:, first : first + 4] for first in range(3)]
             tags.append(np.full(3 * len(faces), tag))
-            below, count = above, count + len(rim)
-    points, cells = np.concatenate(nodes), np.concatenate(elements).astype(np.int32)
+            below = above
+            count = count + len(rim)
+    points = np.concatenate(nodes)
+    cells = np.concatenate(elements).astype(np.int32)
     tetrahedra.turn_positive(points, cells)
     return Mesh(points, cells, np.concatenate(tags).astype(np.int32))

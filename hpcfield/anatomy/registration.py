@@ -31,11 +31,14 @@ _DAMPING = 0.4  # of each of those, which then converge where the warp stretches
 
 @dataclass(frozen=True, eq=False)
 class MniMap:
+    """A map from MNI space to a head: an affine one, or a warp."""
+
     affine: Floats  # (4, 4); with a warp, the one that is nearest to it over the brain
     warp: Volume | None = None  # positions in the head; NaN where the registration has none
 
     @classmethod
     def of_warp(cls, warp: Volume) -> "MniMap":
+        """Fit the affine map to a warp, or refuse a warp that cannot lead to a head."""
         grid = np.meshgrid(*np.linspace(_BRAIN[0], _BRAIN[1], 12).T)
         points = np.stack(grid, axis=-1).reshape(-1, 3)
         found = warp.at(points, outside=np.nan)
@@ -179,7 +182,8 @@ def _brain_of(head: Head) -> Volume:
     corners = head.tets[np.isin(head.tags, [WHITE_MATTER, GREY_MATTER]), 0]
     if not len(corners):
         raise InputError("it has no white or grey matter to fit the MNI template to. Give a warp.")
-    low, high = head.nodes[corners].min(axis=0), head.nodes[corners].max(axis=0)
+    low = head.nodes[corners].min(axis=0)
+    high = head.nodes[corners].max(axis=0)
     shape, affine = grid_round(np.array([low - 3 * _BLUR, high + 3 * _BLUR]), _VOXEL)
     tags = head.tags_at(voxel_centres(shape, affine)).reshape(shape)
     parts = [np.isin(tags, [WHITE_MATTER, GREY_MATTER]), tags == WHITE_MATTER]

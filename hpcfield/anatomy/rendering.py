@@ -21,7 +21,8 @@ def to_pixels(camera: Floats, points: Floats) -> Floats:
 def render(camera: Floats, surface: Surface, values: Floats) -> Floats:
     """Two images, (2, row, column): the vertices' values, and the light; NaN off the surface."""
     light = np.abs(vertex_normals(surface) @ camera[:3, :3] @ _LIGHT)
-    images, depth = np.full((2, PIXELS, PIXELS), np.nan), np.full((PIXELS, PIXELS), np.inf)
+    images = np.full((2, PIXELS, PIXELS), np.nan)
+    depth = np.full((PIXELS, PIXELS), np.inf)
     vertices = np.column_stack([to_pixels(camera, surface.vertices), values, light])
     _rasterise(vertices, surface.faces.astype(np.int32), depth, images)
     return images

@@ -16,6 +16,7 @@ def nearest_rows(points: Floats, targets: Floats, reach: float) -> Ints:
 
 
 def taken(values: Floats, rows: Ints, fill: float = np.nan) -> Floats:
+    """Return the values at rows from `nearest_rows`, and `fill` where it found no point."""
     return np.concatenate([values, np.full((1, *values.shape[1:]), fill, values.dtype)])[rows]
 
 

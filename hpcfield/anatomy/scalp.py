@@ -29,6 +29,7 @@ class Scalp:
 
     @cached_property
     def distance(self) -> DistanceGrid:
+        """The signed distance to the surface, which is positive outside."""
         return distance_grid(self.vertices, self.faces)
 
     @cached_property
@@ -102,7 +103,8 @@ class Scalp:
 
     def clearances(self, coil: Coil, poses: Poses) -> Floats:
         """The gap between windings and scalp at each pose. Windings in the head are an error."""
-        tracked, gaps = ~np.isnan(poses.matrices[:, 0, 0]), np.full(len(poses.names), np.nan)
+        tracked = ~np.isnan(poses.matrices[:, 0, 0])
+        gaps = np.full(len(poses.names), np.nan)
         gaps[tracked] = self.distance.least(coil.positions, poses.matrices[tracked])
         if (gaps < 0).any():
             row = np.argmax(gaps < 0)

@@ -70,7 +70,8 @@ def turn_positive(nodes: Floats, tets: Ints) -> None:
 
 def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
     """Signed volumes, and |volume| over the cube of the longest edge (0.118 if regular)."""
-    volumes, shapes = np.empty(len(tets)), np.empty(len(tets))
+    volumes = np.empty(len(tets))
+    shapes = np.empty(len(tets))
     in_parallel(_measure, len(tets), _PIECE, packed(nodes), tets, volumes, shapes)
     return volumes, shapes
 
@@ -132,7 +133,8 @@ def _touching(start: int, stop: int, elements: Ints, marked: Bools, found: Bools
 
 def group_by(keys: Ints, count: int) -> tuple[Ints, Ints]:
     """A counting sort: members[bounds[k] : bounds[k + 1]] are the places of key k, in order."""
-    bounds, members = np.zeros(count + 2, np.int32), np.empty(keys.size, np.int32)
+    bounds = np.zeros(count + 2, np.int32)
+    members = np.empty(keys.size, np.int32)
     _group(np.ascontiguousarray(keys, np.int32).ravel(), bounds, members)
     return bounds[:-1], members
 

@@ -54,7 +54,10 @@ _AIR = ("air", "background", "unknown")
 
 
 def whole_number(text: object) -> int | None:
-    """From 0 up, also if written 3.0 or 3e+00, as NumPy and pandas save labels."""
+    """Read a whole number from 0 up, or return None.
+
+    It may be written 3.0 or 3e+00, as NumPy and pandas save labels.
+    """
     try:
         number = float(str(text))
     except ValueError:
@@ -169,4 +172,5 @@ def unused_conductivities(tags: Ints, overrides: Mapping[int, float]) -> list[st
 
 
 def tissue_name(tag: int) -> str:
+    """Return the name of a tag's tissue, or the tag as text if it has no name."""
     return next((name for name, (known, _) in TISSUES.items() if known == tag), str(tag))

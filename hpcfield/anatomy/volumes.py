@@ -14,12 +14,14 @@ from hpcfield.kernels.threads import in_parallel
 
 @dataclass(frozen=True, eq=False)
 class Volume:
+    """Values in voxels, with the map from the voxels' indices to positions."""
+
     values: NDArray[Any]  # (x, y, z), or (x, y, z, component)
     affine: Floats  # (4, 4), voxel indices to m
 
     @property
     def voxel(self) -> Floats:
-        """Its three sides."""
+        """The three sides of a voxel, in m."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def at(self, points: Floats, *, order: int = 1, outside: float = 0) -> NDArray[Any]:
@@ -42,7 +44,7 @@ class Volume:
 
 
 def voxel_centres(shape: tuple[int, ...], affine: Floats) -> Floats:
-    """(n, 3), in the order of the voxels."""
+    """Return the centres of all voxels, (n, 3), in the order of their flattened values."""
     return applied(affine, np.indices(shape, np.float32).reshape(3, -1).T)
 
 
@@ -51,7 +53,7 @@ def _sample(
     start: int, stop: int, values: Floats, inverse: Floats, points: Floats, nearest: bool,
     outside: float, found: Floats,
 ) -> None:  # fmt: skip
-    """SciPy's map_coordinates is several times slower."""
+    """Interpolate as SciPy's map_coordinates does, which is several times slower."""
     cell, share = np.empty(3, np.int64), np.empty(3)
     for p in range(start, stop):
         for a in range(3):

@@ -21,11 +21,13 @@ _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
 
 
 def without_loose_nodes(nodes: Floats, tets: Ints) -> tuple[Floats, Ints]:
+    """Drop the nodes that no tetrahedron has, and renumber the others."""
     used = used_nodes(tets, len(nodes))
     return nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets]
 
 
 def along(nodes: Floats, edges: Ints, shares: Floats) -> Floats:
+    """Return the point of each edge that lies at a share of the way from its first node."""
     starts = nodes.take(edges[:, 0], axis=0)
     return starts + shares[:, None] * (nodes.take(edges[:, 1], axis=0) - starts)
 

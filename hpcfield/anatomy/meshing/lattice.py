@@ -32,7 +32,8 @@ def graded_lattice(labels: Volume, size: float, thin: Collection[int] = ()) -> t
     corners = applied(labels.affine, np.array(list(product((0, 1), repeat=3))) * sides)
     low = np.floor(corners.min(axis=0) / size / _COARSEST) * _COARSEST
     cubes = np.ceil((corners.max(axis=0) / size - low) / _COARSEST).astype(int)
-    affine, shape = np.diag([size] * 3 + [1.0]), tuple(_COARSEST * cubes + 1)
+    affine = np.diag([size] * 3 + [1.0])
+    shape = tuple(_COARSEST * cubes + 1)
     affine[:3, 3] = size * (low + np.sqrt([0.02, 0.03, 0.05]))  # off the faces of voxels
     points = voxel_centres(shape, affine)
     tags = labels.at(points, order=0).reshape(shape)
@@ -50,7 +51,8 @@ def _wanted(tags: Ints) -> Bools:
     """All nodes in and beside grey matter, every second near interfaces, and so on inwards."""
     interface = maximum_filter(tags, 3) != minimum_filter(tags, 3)
     cortex = tags == GREY_MATTER if (tags == GREY_MATTER).any() else interface
-    wanted, apart = distance_transform_edt(~cortex) <= 1, distance_transform_edt(~interface)
+    wanted = distance_transform_edt(~cortex) <= 1
+    apart = distance_transform_edt(~interface)
     for step, reach in ((2, 1), (4, 6), (_COARSEST, np.inf)):
         near = (apart <= reach) & ((tags != 0) | (apart <= 1))
         wanted[::step, ::step, ::step] |= near[::step, ::step, ::step]
@@ -90,11 +92,13 @@ def _bisected(wanted: Bools) -> Ints:
     """Tetrahedra as flat indices of the grid, in which a midpoint is the mean of two indices."""
     strides = np.array(wanted.strides) // wanted.itemsize * _COARSEST
     cubes = np.indices([count // _COARSEST for count in wanted.shape]).reshape(3, -1).T
-    first, steps = (cubes + cubes % 2) @ strides, (1 - 2 * (cubes % 2)) * strides
+    first = (cubes + cubes % 2) @ strides
+    steps = (1 - 2 * (cubes % 2)) * strides
     paths = [
         np.column_stack([first, steps[:, order]]) for order in map(list, permutations(range(3)))
     ]
-    tets, done = np.concatenate(paths).cumsum(axis=1).astype(np.int32), []
+    tets = np.concatenate(paths).cumsum(axis=1).astype(np.int32)
+    done = []
     for k in (3, 2, 1) * _LEVELS:
         middle = (tets[:, 0] + tets[:, k]) // 2
         split = wanted.ravel()[middle]

@@ -111,11 +111,13 @@ def _mesh(labels: Volume, size: float, thin: set[int]) -> Mesh:
 
 
 def voxel_volumes(labels: Volume) -> dict[int, float]:
+    """Return the volume of each tissue's voxels in m³, by tag."""
     counts = np.bincount(labels.values[labels.values != 0])
     return _by_tag(counts * abs(np.linalg.det(labels.affine[:3, :3])))
 
 
 def mesh_volumes(mesh: Mesh) -> dict[int, float]:
+    """Return the volume of each tissue's tetrahedra in m³, by tag."""
     return _by_tag(np.bincount(mesh.tags, tetrahedra.signed_volumes(mesh.nodes, mesh.tets)))
 
 

@@ -17,20 +17,24 @@ _TILT = np.sqrt([2e-3, 3e-3])  # of rays against the z axis, to keep them off re
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """Triangles that share their vertices."""
+
     vertices: Floats  # (n, 3), m
     faces: Ints  # (m, 3), zero-based rows of vertices
 
     @property
     def corners(self) -> Floats:
+        """The corners of each triangle, (m, 3, 3)."""
         return self.vertices[self.faces]
 
     @property
     def volume(self) -> float:
-        """Positive if the normals point outwards."""
+        """The enclosed volume in m³, which is positive if the normals point outwards."""
         return float(np.linalg.det(self.corners - self.vertices[0]).sum() / 6)
 
 
 def place(point: Floats) -> str:
+    """Write a point in millimetres, for a message."""
     x, y, z = point / MM
     return f"({x:.1f}, {y:.1f}, {z:.1f}) mm"
 
@@ -57,7 +61,8 @@ def closed_pieces(surface: Surface) -> tuple[list[Surface], int]:
         raise InputError("the surface has no triangles. Check that it is the right file.")
     _check_areas(vertices[faces])
     labels, turn = _consistent_turns(vertices, faces)
-    pieces, turned = [], 0
+    pieces = []
+    turned = 0
     order = np.argsort(labels, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         own_vertices, own = with_own_vertices(vertices, faces[rows])
@@ -70,12 +75,14 @@ def closed_pieces(surface: Surface) -> tuple[list[Surface], int]:
 
 def encloses(surface: Surface, points: Floats) -> Bools:
     """Whether a ray from each point passes through the surface an odd number of times."""
-    low, high = surface.vertices.min(axis=0), surface.vertices.max(axis=0)
+    low = surface.vertices.min(axis=0)
+    high = surface.vertices.max(axis=0)
     within = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
     enclosed = np.zeros(len(points), np.bool_)
     if not len(within):
         return enclosed
-    shear, flatten = np.array([[1, 0, 0], [0, 1, 0], [*_TILT, 1]]), np.array([1, 1, 0])
+    shear = np.array([[1, 0, 0], [0, 1, 0], [*_TILT, 1]])
+    flatten = np.array([1, 1, 0])
     corners = (surface.vertices @ shear)[surface.faces]
     shadows = balls_round(corners * flatten)
     for part in blocks(len(within), 65536):
@@ -104,7 +111,8 @@ def _check_areas(corners: Floats) -> None:
 
 def _consistent_turns(vertices: Floats, faces: Ints) -> tuple[Ints, Bools]:
     """Each face's piece, and the faces to turn so that all of a piece are wound alike."""
-    tails, heads = faces.ravel(), np.roll(faces, -1, axis=1).ravel()
+    tails = faces.ravel()
+    heads = np.roll(faces, -1, axis=1).ravel()
     keys = np.minimum(tails, heads).astype(np.int64) * len(vertices) + np.maximum(tails, heads)
     _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
     for wrong, cause, remedy in (
@@ -120,7 +128,8 @@ def _consistent_turns(vertices: Floats, faces: Ints) -> tuple[Ints, Bools]:
             )
     # A graph of each face as it is (i) and turned (i + m), joined where two of them agree.
     one, other = np.argsort(keys).reshape(-1, 2).T
-    m, clash = len(faces), tails[one] == tails[other]
+    m = len(faces)
+    clash = tails[one] == tails[other]
     rows = np.concatenate([one // 3, one // 3 + m])
     columns = np.concatenate([other // 3 + m * clash, other // 3 + m * ~clash])
     graph = coo_array((np.ones(len(rows), np.bool_), (rows, columns)), (2 * m, 2 * m))

@@ -30,14 +30,17 @@ class Facets:
 
     @cached_property
     def centres(self) -> Floats:
+        """The centroids, (n, 3)."""
         return (self.corners[:, 0] + self.corners[:, 1] + self.corners[:, 2]) / 3
 
     @cached_property
     def areas(self) -> Floats:
+        """The areas, (n,), in m²."""
         return np.linalg.norm(area_vectors(self.corners), axis=1)
 
     @cached_property
     def normals(self) -> Floats:
+        """The unit normals, (n, 3), from the inside to the outside."""
         return area_vectors(self.corners) / self.areas[:, None]
 
     @cached_property
@@ -48,6 +51,7 @@ class Facets:
 
     @property
     def contrasts(self) -> Floats:
+        """The difference of the two conductivities over their sum, (n,)."""
         return (self.inside - self.outside) / (self.inside + self.outside)
 
     @cached_property
@@ -61,9 +65,11 @@ class Facets:
         return np.searchsorted(values, sides) * min(len(values), MOST_TISSUES) // len(values)
 
     def take(self, rows: Ints) -> "Facets":
+        """Return the facets in these rows."""
         return Facets(self.corners.take(rows, axis=0), self.inside[rows], self.outside[rows])
 
     def in_spatial_order(self) -> "Facets":
+        """Return the facets in an order that keeps neighbours close in memory."""
         return self.take(spatial_order(self.centres))
 
     def split(self, chosen: Bools) -> "Facets":

@@ -44,10 +44,12 @@ class SurfaceHead:
 
     @cached_property
     def scalp(self) -> Scalp:
+        """The outermost shell."""
         return Scalp(self.shells[0].surface.vertices, self.shells[0].surface.faces)
 
     @property
     def facets(self) -> Facets:
+        """The triangles of all shells across which the conductivity jumps."""
         shells = [shell for shell in self.shells if shell.inside != shell.outside]
         counts = [len(shell.surface.faces) for shell in shells]
         return Facets(
@@ -65,13 +67,14 @@ class SurfaceHead:
         return joined(pieces)
 
     def conductivity_at(self, points: Floats) -> Floats:
-        """In S/m; 0 in air."""
+        """Return the conductivity at points, (n, 3), in S/m. It is 0 in air."""
         conductivity = np.zeros(len(points))
         for shell in self.shells:
             conductivity[encloses(shell.surface, points)] = shell.inside
         return conductivity
 
     def contains(self, points: Floats) -> Bools:
+        """Tell which points, (n, 3), lie in tissue and not in air."""
         return self.conductivity_at(points) > 0
 
     def default_points(self, count: int) -> Floats:
@@ -81,7 +84,8 @@ class SurfaceHead:
         volume = sum(self.shells[k].surface.volume for k in chosen)
         volume -= sum(self.shells[k].surface.volume for k in holes)
         vertices = np.concatenate([self.shells[k].surface.vertices for k in chosen])
-        low, size = vertices.min(axis=0), np.ptp(vertices, axis=0)
+        low = vertices.min(axis=0)
+        size = np.ptp(vertices, axis=0)
         step = np.cbrt(max(volume / count, size.prod() / _FINEST_LATTICE))
         lattice = low + step * (np.indices(tuple(np.ceil(size / step).astype(int))).T + 0.5)
         points = lattice.reshape(-1, 3)
@@ -116,7 +120,8 @@ def make_surface_head(given: Sequence[Shell]) -> SurfaceHead:
             f"the surfaces have {count:,} triangles, over the limit of {MAX_FACETS:,}. "
             "Decimate them."
         )
-    shells, notes = [], []
+    shells = []
+    notes = []
     for shell in given:
         with located(f"surface '{shell.name}'"):
             _check_conductivities(shell)

@@ -11,6 +11,7 @@ MAX_FACETS = 5_000_000
 
 
 def refined(facets: Facets, levels: int) -> Facets:
+    """Cut every facet in four, `levels` times."""
     _check_count(len(facets) * 4**levels)
     for _ in range(levels):
         facets = facets.split(np.ones(len(facets), np.bool_))

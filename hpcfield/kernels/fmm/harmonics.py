@@ -28,7 +28,8 @@ def harmonics(degree: int, points: Floats) -> Floats:
     columns = []
     for m in range(degree + 1):
         power = (x + 1j * y) ** m
-        before, value = np.zeros_like(z), np.ones_like(z)
+        before = np.zeros_like(z)
+        value = np.ones_like(z)
         for n in range(m, degree + 1):
             columns += [value * power.real, value * power.imag] if m else [value]
             before, value = value, factors[m, n, 0] * z * value - factors[m, n, 1] * square * before

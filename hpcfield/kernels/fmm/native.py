@@ -43,7 +43,8 @@ class Fmm:
         )
         if not np.isfinite(ends).all():
             raise InputError("a point has a coordinate that is not a number. Remove it.")
-        low, high = ends.min(axis=(0, 2)), ends.max(axis=(0, 2))
+        low = ends.min(axis=(0, 2))
+        high = ends.max(axis=(0, 2))
         self._width = float((high - low).max()) / (1 - 2 * _MARGINS[-1]) or 1.0
         room = 1 - (high - low) / self._width
         low -= self._width * _MARGINS[np.argmax(_MARGINS[:, None] < 0.75 * room, axis=0)]
@@ -140,7 +141,8 @@ def _add_far(
     for depth in depths:
         level = levels[depth]
         count = len(level.targets.cells)
-        above, local = local, lane_zeros(count, *shape)
+        above = local
+        local = lane_zeros(count, *shape)
         in_parallel(
             far.form_locals, count, _piece(count), expansions, level.far.indptr,
             level.far.indices, level.targets, level.sources, moments.pop(), above, local,

@@ -1,7 +1,7 @@
 """The one matrix product that all steps of the FMM are made of.
 
 Its operands are a few kilobytes each and lie scattered, so BLAS would spend as long on packing
-them as on multiplying. Numba's cache does not see edits to this file: delete `__pycache__`.
+them as on multiplying.
 """
 
 from typing import Any

@@ -15,7 +15,9 @@ class Fmm3d:
     """`Sums` from sources, (n, 3), to targets, (m, 3)."""
 
     def __init__(self, sources: Floats, targets: Floats, tolerance: float = 1e-3) -> None:
-        self._sources, self._targets, self._tolerance = sources, targets, tolerance
+        self._sources = sources
+        self._targets = targets
+        self._tolerance = tolerance
 
     def potentials(self, charges: Floats) -> Floats:
         return self._sum(self._sources, self._targets, "charges", charges, gradient=False)

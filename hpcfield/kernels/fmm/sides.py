@@ -25,6 +25,7 @@ class Side(NamedTuple):
 
 @kernel
 def rows_per_point(kind: int) -> int:
+    """Return how many numbers a point has for each density: three for a gradient, else one."""
     return 3 if kind == GRADIENT else 1
 
 
@@ -86,4 +87,5 @@ def clear(packed: Floats, rows: int) -> None:
 
 @kernel
 def panels_of(side: Side) -> int:
+    """Return how many panels of LANES densities a side has."""
     return side.numbers.shape[1] // LANES

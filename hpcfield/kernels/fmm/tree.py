@@ -51,10 +51,12 @@ class Level:
     near: csr_array
 
     def transposed(self) -> "Level":
+        """Return the level with its sources and targets exchanged."""
         return Level(self.sources, self.targets, self.far.T.tocsr(), self.near.T.tocsr())
 
 
 def sorted_cloud(points: Floats) -> Cloud:
+    """Sort points of the unit cube, (n, 3), so that those of each box follow each other."""
     codes = morton_codes((points * (1 << MORTON_BITS)).astype(np.int32))
     order = np.argsort(codes)
     return Cloud(points.take(order, axis=0), codes[order], order)
@@ -64,7 +66,8 @@ def plan(targets: Cloud, sources: Cloud, costs: Floats) -> list[Level]:
     """The levels from the root down. `costs`, by offset, are translations in pairs of points."""
     clouds = targets, sources
     boxes = [_boxes(np.array([[0, len(c.codes)]]), np.zeros((1, 3), int), [0]) for c in clouds]
-    pairs, kinds = np.zeros((2, 1), np.int32), np.array([_TOUCHING], np.int8)
+    pairs = np.zeros((2, 1), np.int32)
+    kinds = np.array([_TOUCHING], np.int8)
     levels: list[Level] = []
     while True:
         touching = np.flatnonzero(kinds == _TOUCHING)
@@ -87,7 +90,8 @@ def plan(targets: Cloud, sources: Cloud, costs: Floats) -> list[Level]:
         boxes = [_divide(*side) for side in zip(boxes, cuts, parents, strict=True)]
         counts = [(table >= 0).sum(axis=1) for table in children]
         ends = np.cumsum(np.append(0, counts[0][parents[0]] * counts[1][parents[1]]))
-        pairs, kinds = np.empty((2, ends[-1]), np.int32), np.empty(ends[-1], np.int8)
+        pairs = np.empty((2, ends[-1]), np.int32)
+        kinds = np.empty(ends[-1], np.int8)
         in_parallel(
             _pair_children, len(ends) - 1, _PIECE, parents, ends, *children, *boxes, costs, pairs,
             kinds,
@@ -115,7 +119,8 @@ def _divide(boxes: Boxes, cuts: Ints, chosen: Ints) -> Boxes:
 
 
 def _pattern(pairs: Ints, chosen: Bools, shape: tuple[int, int]) -> csr_array:
-    rows, columns = pairs[0][chosen], pairs[1][chosen]
+    rows = pairs[0][chosen]
+    columns = pairs[1][chosen]
     return csr_array((np.ones(len(rows), np.bool_), (rows, columns)), shape)
 
 

@@ -7,6 +7,7 @@ from hpcfield.solvers.bem.options import BemOptions
 
 
 def sums_between(sources: Floats, targets: Floats, options: BemOptions) -> Sums:
+    """Prepare the sums from sources to targets, with the options' back end and tolerance."""
     if options.fmm_backend == "native":
         return Fmm(sources, targets, options.fmm_tolerance)
     # Imported here, so that its Fortran runtime is loaded only by those who use it.

@@ -39,6 +39,7 @@ def column_dots(basis: Floats, x: Floats) -> Floats:
 
 
 def column_norms(x: Floats) -> Floats:
+    """Return the 2-norm of each column of a block, in float64."""
     return np.sqrt(column_dots(x[None], x)[0])
 
 

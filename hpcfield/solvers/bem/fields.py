@@ -32,11 +32,13 @@ class ChargeField:
         self._near = field_corrections(facets, points, stand_ins, pairs)
 
     def apply(self, charges: Floats) -> Floats:
+        """Return the fields, (point, 3, k), of a block of charges."""
         fields = np.ascontiguousarray(self._sums.gradients(_COULOMB * charges), np.float32)
         add_product(self._near, charges, fields.reshape(-1, charges.shape[1]))
         return fields
 
     def apply_transposed(self, weights: Floats) -> Floats:
+        """Apply the transpose to weights of the fields, (point, 3, k)."""
         sums = np.ascontiguousarray(self._sums.gradients_transposed(weights), np.float32)
         sums *= _COULOMB
         add_product(self._near_transposed, weights.reshape(-1, weights.shape[2]), sums)

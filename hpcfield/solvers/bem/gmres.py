@@ -24,6 +24,8 @@ Operator = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A block of solutions, and how many products with the matrix they took."""
+
     values: Floats  # (n, k)
     residuals: Floats  # (k,): |b - A x| / |b|, computed and not estimated
     products: int
@@ -50,7 +52,9 @@ def gmres(
         )
     sizes[sizes == 0] = 1
     basis = block_zeros(restart, *b.shape)  # its pages take memory only once they are written
-    x, residual, products = block_zeros(*b.shape), b, 0
+    x = block_zeros(*b.shape)
+    residual = b
+    products = 0
     left = column_norms(b) / sizes
     while (unsolved := left > tolerance).any():
         goals = np.where(unsolved, _MARGIN * tolerance * sizes, np.inf)
@@ -61,7 +65,8 @@ def gmres(
         products += steps + 1
         residual = apply(x)
         np.subtract(b, residual, out=residual)
-        before, left = left, column_norms(residual) / sizes
+        before = left
+        left = column_norms(residual) / sizes
         hopeful = (left < _STALLED * before) & (products < MAX_PRODUCTS)
         if not (hopeful | (left <= tolerance)).all():
             raise ComputeError(
@@ -74,8 +79,10 @@ def gmres(
 
 def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats) -> tuple[Floats, int]:
     """The best correction for the residual w that the basis has room for, and its steps."""
-    room, columns = len(basis), len(goals)
-    triangle, rotated = np.zeros((room, room, columns)), np.zeros((room + 1, columns))
+    room = len(basis)
+    columns = len(goals)
+    triangle = np.zeros((room, room, columns))
+    rotated = np.zeros((room + 1, columns))
     cosines, sines = np.zeros((2, room, columns))
     steps = np.zeros(columns, int)
     length = rotated[0] = column_norms(w)
@@ -96,8 +103,10 @@ def _cycle(apply: Operator, w: Floats, goals: Floats, basis: Floats) -> tuple[Fl
             )
         pivot = np.hypot(h[j], length)
         pivot[pivot == 0] = 1
-        cosines[j], sines[j] = h[j] / pivot, length / pivot
-        triangle[:j, j], triangle[j, j] = h[:j], pivot
+        cosines[j] = h[j] / pivot
+        sines[j] = length / pivot
+        triangle[:j, j] = h[:j]
+        triangle[j, j] = pivot
         rotated[j : j + 2] = cosines[j] * rotated[j], -sines[j] * rotated[j]
     weights = np.zeros((steps.max(), columns))
     for column, count in enumerate(steps):

@@ -46,7 +46,8 @@ def field_corrections(
     `stand_ins` are where the FMM is asked for the field of each point.
     """
     bounds = np.cumsum(np.append(0, np.diff(pairs.indptr).repeat(3)), dtype=np.int32)
-    columns, values = np.empty(3 * pairs.nnz, np.int32), np.empty(3 * pairs.nnz, np.float32)
+    columns = np.empty(3 * pairs.nnz, np.int32)
+    values = np.empty(3 * pairs.nnz, np.float32)
     in_parallel(
         _fields, len(points), _PIECE, pairs.indptr, pairs.indices, points, stand_ins,
         facets.corners, facets.centres, facets.normals, facets.areas, columns, values,
@@ -60,7 +61,9 @@ def _rules() -> Floats:
     The first is a Gauss product rule of degree seven; the other four apply it to the quarters.
     """
     (s, s_weights), (t, t_weights) = roots_sh_jacobi(4, 2, 1), roots_sh_jacobi(4, 1, 1)
-    u, v, weights = s.repeat(4), np.outer(1 - s, t).ravel(), np.outer(s_weights, t_weights).ravel()
+    u = s.repeat(4)
+    v = np.outer(1 - s, t).ravel()
+    weights = np.outer(s_weights, t_weights).ravel()
     quarters = [(u, v), (1 + u, v), (u, 1 + v), (1 - u, 1 - v)]
     rules = [(u, v, 2 * weights), *((a / 2, b / 2, weights / 2) for a, b in quarters)]
     return np.array(rules, np.float32)

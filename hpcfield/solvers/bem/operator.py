@@ -34,6 +34,7 @@ class ChargeOperator:
     drain: Floats  # (n,)
 
     def apply(self, x: Floats) -> Floats:
+        """Return A x for a block, (n, k)."""
         charges = x * self.roots[:, None]
         y = np.ascontiguousarray(self.sums.derivatives(charges, self.directions), np.float32)
         add_product(self.near, x, y)
@@ -41,6 +42,7 @@ class ChargeOperator:
         return y
 
     def apply_transposed(self, x: Floats) -> Floats:
+        """Return Aᵀx for a block, (n, k)."""
         y = np.ascontiguousarray(self.sums.derivatives_transposed(x, self.directions), np.float32)
         y *= self.roots[:, None]
         add_product(self.near_transposed, x, y)
@@ -49,15 +51,17 @@ class ChargeOperator:
 
     @cached_property
     def near_transposed(self) -> csr_array:
+        """The transpose of the sparse part, stored by rows."""
         return self.near.T.tocsr()
 
 
 def loads_of(facets: Facets) -> Floats:
-    """(n, 3): the right-hand side is -loads · dA/dt at the centres."""
+    """Return the loads, (n, 3). The right-hand side is -loads · dA/dt at the centres."""
     return (facets.contrasts * np.sqrt(facets.areas))[:, None] * facets.normals
 
 
 def charge_operator(facets: Facets, sums: Sums) -> ChargeOperator:
+    """Set up the matrix of some facets. `sums` leads from their centres to themselves."""
     roots = np.sqrt(facets.areas)
     exposed = roots * (facets.outside == 0)
     return ChargeOperator(

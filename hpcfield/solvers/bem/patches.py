@@ -28,7 +28,8 @@ class PatchInverse:
     """The approximate inverse of the operator's matrix, and its transpose."""
 
     def __init__(self, operator: ChargeOperator) -> None:
-        centres, near = operator.facets.centres, operator.near
+        centres = operator.facets.centres
+        near = operator.near
         self._members = _patches(centres)
         self._count = len(centres)
         patches, size = self._members.shape
@@ -40,6 +41,7 @@ class PatchInverse:
             )  # fmt: skip
 
     def apply(self, x: Floats) -> Floats:
+        """Solve each patch for a block, (n, k), and return the solutions on the cores."""
         y = block_zeros(*x.shape)
         in_parallel(_apply, len(self._members), _PIECE, self._members, self._rows, x, y)
         return y
@@ -62,7 +64,8 @@ class PatchInverse:
         Only one thread may add to a row. So a piece has an extra row, after those of the facets,
         for each of its members that lies in a core of another piece.
         """
-        members, count = self._members, self._count
+        members = self._members
+        count = self._count
         pieces = np.arange(len(members)) // _TRANSPOSED_PIECE
         owners = np.empty(count, int)
         owners[members[:, :CORE].ravel()[:count]] = pieces[np.arange(count) // CORE]
@@ -78,7 +81,8 @@ class PatchInverse:
 
 def _patches(centres: Floats) -> Ints:
     """Each patch's facets: the core, then the nearest others. Only the last core may be short."""
-    order, spans = np.arange(len(centres)), [(0, len(centres))]
+    order = np.arange(len(centres))
+    spans = [(0, len(centres))]
     columns = np.ascontiguousarray(centres.T)
     while spans:
         start, stop = spans.pop()
@@ -88,7 +92,8 @@ def _patches(centres: Floats) -> Ints:
             longest = points[np.ptp(points, axis=1).argmax()]
             order[start:stop] = order[start:stop][np.argpartition(longest, half)]
             spans += [(start, start + half), (start + half, stop)]
-    size, firsts = min(PATCH, len(centres)), np.arange(0, len(centres), CORE)
+    size = min(PATCH, len(centres))
+    firsts = np.arange(0, len(centres), CORE)
     counts = np.diff(firsts, append=len(centres))
     middles = np.add.reduceat(centres[order], firsts) / counts[:, None]
     members = KDTree(centres, balanced_tree=False).query(middles, size)[1]

@@ -24,7 +24,8 @@ class Preconditioner:
 
     def __init__(self, operator: ChargeOperator, block: int) -> None:
         region = _regions(operator.facets)
-        count, rows = int(region.max()) + 1, np.arange(len(region), dtype=np.int32)
+        count = int(region.max()) + 1
+        rows = np.arange(len(region), dtype=np.int32)
         weights = operator.roots / np.sqrt(np.bincount(region, operator.facets.areas))[region]
         self._spread = csr_array((weights, (rows, region)), dtype=np.float32)  # orthonormal columns
         self._gather = self._spread.T.tocsr()
@@ -38,7 +39,9 @@ class Preconditioner:
         self._patches = PatchInverse(operator)
 
     def apply(self, x: Floats) -> Floats:
-        sums, rest = block_zeros(len(self._inverse), x.shape[1]), np.empty_like(x)
+        """Solve for the smooth part of a block, (n, k), and then by patches for the rest."""
+        sums = block_zeros(len(self._inverse), x.shape[1])
+        rest = np.empty_like(x)
         add_product(self._gather, x, sums)
 
         def subtract(start: int, stop: int) -> None:

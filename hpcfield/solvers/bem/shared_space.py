@@ -23,7 +23,8 @@ def shared_cycle(
 
     The cycle ends when the estimated residual of every column is within its goal.
     """
-    room, width = len(basis), len(goals)
+    room = len(basis)
+    width = len(goals)
     hessenberg = np.zeros(((room + 1) * width, room * width))
     wanted = np.zeros(((room + 1) * width, width))
     w = residual

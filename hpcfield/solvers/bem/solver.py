@@ -31,7 +31,7 @@ _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 
 
 def facets_for(head: Head | SurfaceHead, options: BemOptions) -> Facets:
-    """The unknowns, in their order."""
+    """Return a head's facets, refined as the options ask, in the order of the unknowns."""
     facets = refined(facets_of(head) if isinstance(head, Head) else head.facets, options.refine)
     if options.adaptive_centre is not None:
         centre = np.array(options.adaptive_centre)
@@ -43,7 +43,9 @@ class BemSolver:
     """A constant charge density on each facet between two conductivities."""
 
     def __init__(self, head: Head | SurfaceHead, options: BemOptions = _DEFAULTS) -> None:
-        self.head, self.options, self.facets = head, options, facets_for(head, options)
+        self.head = head
+        self.options = options
+        self.facets = facets_for(head, options)
         self.roots = np.sqrt(self.facets.areas).astype(np.float32)
         self.loads = loads_of(self.facets).astype(np.float32)
         vectors = int(_KRYLOV_BYTES / (4 * len(self.facets)))
@@ -52,10 +54,12 @@ class BemSolver:
 
     @cached_property
     def operator(self) -> ChargeOperator:
+        """The matrix A, which is set up when it is first used."""
         centres = self.facets.centres
         return charge_operator(self.facets, sums_between(centres, centres, self.options))
 
     def at(self, points: Floats) -> "BemResponse":
+        """Return the response at points, (n, 3) in m."""
         points = np.asarray(points, np.float64)
         rows = np.flatnonzero(self.head.contains(points))
         if len(rows):
@@ -65,7 +69,8 @@ class BemSolver:
 
     def right_hand_sides(self, sources: Sequence[Source]) -> Floats:
         """A block with a column for each source."""
-        centres, loads = self.facets.centres.astype(np.float32), self.loads
+        centres = self.facets.centres.astype(np.float32)
+        loads = self.loads
         stacked = np.empty((len(sources), len(centres)), np.float32)
 
         def evaluate(index: int, _: int) -> None:
@@ -81,6 +86,7 @@ class BemSolver:
         return self.iterate(b, transposed=transposed, slack=slack).values
 
     def iterate(self, b: Floats, *, transposed: bool = False, slack: float = 0) -> Solution:
+        """Solve a block by GMRES, and also return its residuals and its count of products."""
         apply = self.operator.apply_transposed if transposed else self.operator.apply
         precondition = self.preconditioner(transposed=transposed)
         tolerance = self.options.tolerance
@@ -115,6 +121,7 @@ class BemResponse:
     field: ChargeField
 
     def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
+        """Return E in V/m, (source, point, 3). It is NaN at points outside the head."""
         solver = self.solver
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources) if len(self.rows) else 0, solver.block):
@@ -134,7 +141,9 @@ class BemResponse:
         return fields
 
     def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
-        solver, n = self.solver, len(self.solver.facets)
+        """Return the currents of functionals of the field, which are given as (k, point, 3)."""
+        solver = self.solver
+        n = len(self.solver.facets)
         moments = np.empty((n + len(self.rows), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), solver.block):
             count = block.stop - block.start

@@ -33,6 +33,7 @@ def factor_in_memory(matrix: Matrix, tolerance: float) -> list[Panel]:
 
 
 def factor_panel(matrix: Matrix, state: State, boxes: Sequence[Box], tolerance: float) -> Panel:
+    """Eliminate the redundant unknowns of boxes that do not depend on each other."""
     skeletoniser = Skeletoniser(matrix, state, tolerance)
     visits = list(state.visits(boxes))
     found: list[Elimination | None] = [None] * len(boxes)

@@ -28,6 +28,8 @@ _SHIFT = np.sqrt([2, 3, 5])
 
 @dataclass(frozen=True, eq=False)
 class Box:
+    """The active unknowns of one cell of the lattice, and those round it."""
+
     centre: Floats
     radius: float  # of a ball round its own unknowns
     own: Ints
@@ -37,10 +39,12 @@ class Box:
 
     @property
     def has_far(self) -> bool:
+        """Whether any unknowns are far from it. At the root, none are."""
         return self.depth != ROOT
 
     @property
     def reach(self) -> float:
+        """The distance from its centre within which unknowns are near."""
         return _NEAR * self.radius
 
 
@@ -56,6 +60,7 @@ class Place:
 
 
 def schedule(unknowns: int, levels: int) -> list[Place]:
+    """List the places of all panels in the order of their factorisation, deepest first."""
     places: list[Place] = []
     for depth in range(levels - 1, ROOT - 1, -1):
         parts = {ROOT: 1, 0: 2, 1: 2}.get(depth, 2 * min(8, max(2, unknowns // (2 * _PANEL))))
@@ -65,12 +70,12 @@ def schedule(unknowns: int, levels: int) -> list[Place]:
 
 
 def usual_levels(unknowns: int) -> int:
-    """What `count_levels` finds for a head."""
+    """Estimate what `count_levels` finds for a head with so many unknowns."""
     return max(1, round(0.85 * np.log(max(unknowns, 1) / _LEAF)))
 
 
 def count_levels(centres: Floats) -> int:
-    """Down to boxes so small that few unknowns lie in crowded ones."""
+    """Count the levels down to boxes so small that few unknowns lie in crowded ones."""
     for depth in range(_MOST_LEVELS):
         counts = np.unique(morton_codes(_cells(centres, depth)), return_counts=True)[1]
         if counts[counts > _LEAF].sum() < len(centres) / 4:
@@ -104,7 +109,8 @@ def _shares(costs: Floats, parts: int) -> Ints:
     """Runs of equal cost; or of a few boxes, each in turn from the dearest to the cheapest part."""
     if len(costs) > 8 * parts:
         return (parts * (costs.cumsum() - costs / 2) / costs.sum()).astype(int)
-    shares, totals = np.zeros(len(costs), int), np.zeros(parts)
+    shares = np.zeros(len(costs), int)
+    totals = np.zeros(parts)
     for box in np.argsort(-costs, kind="stable"):
         shares[box] = totals.argmin()
         totals[shares[box]] += costs[box]
@@ -112,6 +118,8 @@ def _shares(costs: Floats, parts: int) -> Ints:
 
 
 class Level:
+    """The box and the colour of every unknown at one depth."""
+
     def __init__(self, centres: Floats, depth: int) -> None:
         cells = _cells(centres, depth)
         opposite = (cells[:, :2] ^ cells[:, 2:]) @ [1, 2]  # octants share a colour with those
@@ -121,7 +129,9 @@ class Level:
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
         """One of several compact and equally costly groups of the boxes of a colour."""
-        colour, part, parts = place.colour, place.part, place.parts
+        colour = place.colour
+        part = place.part
+        parts = place.parts
         chosen = active[self._colours[active] == colour]
         bounds, members = group_by(self._boxes[chosen], int(self._boxes.max()) + 1)
         rows = np.flatnonzero(np.diff(bounds) >= _FEWEST)
@@ -152,10 +162,14 @@ class Level:
 
 
 class Root:
+    """The last level, which factors all that is left without compressing it."""
+
     def __init__(self, centres: Floats) -> None:
-        self._middle, self._size = centres.mean(axis=0), float(np.ptp(centres, axis=0).sum())
+        self._middle = centres.mean(axis=0)
+        self._size = float(np.ptp(centres, axis=0).sum())
 
     def boxes(self, active: Ints, place: Place) -> list[Box]:
+        """Return the next block of the active unknowns as a box, to which all others are near."""
         own, near = np.split(active, [-(-len(active) // (COLOURS - place.colour))])
         if not len(own):
             return []
@@ -163,4 +177,5 @@ class Root:
 
 
 def at(centres: Floats, depth: int) -> Level | Root:
+    """Return the level at a depth, for unknowns with these centres."""
     return Root(centres) if depth == ROOT else Level(centres, depth)

@@ -13,6 +13,8 @@ from hpcfield.solvers.bem.operator import ChargeOperator
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
+    """What is needed to compute any entry of the boundary elements' matrix."""
+
     centres: Floats  # (n, 3)
     charges: Floats  # (n, 5): each facet's direction, root and drain
     near: csr_array
@@ -20,6 +22,7 @@ class Matrix:
 
     @classmethod
     def of(cls, operator: ChargeOperator) -> "Matrix":
+        """Take the parts of an operator's matrix."""
         charges = np.column_stack([operator.directions, operator.roots, operator.drain])
         return cls(operator.facets.centres, charges, operator.near, operator.near_transposed)
 

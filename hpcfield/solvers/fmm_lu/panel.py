@@ -22,6 +22,8 @@ from hpcfield.kernels.jit import kernel
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
+    """One box's part of the factor. The module's docstring describes its matrices."""
+
     ball: Floats  # the centre and radius of a ball round all its unknowns
     redundant: Ints
     coupled: Ints
@@ -45,6 +47,7 @@ class Panel:
 
     @classmethod
     def of(cls, steps: Sequence[Elimination], dtype: Any) -> "Panel":
+        """Pack eliminations, with their values in the given precision."""
         sizes = [(len(step.scales), len(step.redundant), len(step.coupled)) for step in steps]
         unknowns = [part for step in steps for part in (step.redundant, step.coupled)]
         values = [step.ball for step in steps] + [step.scales for step in steps]
@@ -69,6 +72,7 @@ class Panel:
 
     @property
     def balls(self) -> Floats:
+        """The centre and the radius of each elimination's ball, (n, 4)."""
         return self.values[: 4 * len(self)].reshape(-1, 4)
 
     @cached_property
@@ -83,18 +87,20 @@ class Panel:
 
     @property
     def parts(self) -> tuple[Ints, Ints, Floats]:
+        """The table, the indices and the values, as kernels take them."""
         return self.table, self.indices, self.values
 
 
 @kernel
 def unknowns_of(table: Ints, indices: Ints, step: int) -> tuple[Ints, Ints]:
-    """The redundant and the coupled ones."""
+    """Return one elimination's redundant unknowns, and its coupled ones."""
     r, m, at = table[step, 1], table[step, 2], table[step, 3]
     return indices[at : at + r], indices[at + r : at + r + m]
 
 
 @kernel
 def matrices_of(table: Ints, values: Floats, step: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return one elimination's interpolation, inverse, lower and upper matrices."""
     k, r, m, at = table[step, 0], table[step, 1], table[step, 2], table[step, 5]
     rows = values[at : at + r * (k + r + 2 * m)].reshape(k + r + 2 * m, r)
     return rows[:k], rows[k : k + r], rows[k + r : k + r + m], rows[k + r + m :]

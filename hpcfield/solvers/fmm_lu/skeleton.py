@@ -32,6 +32,7 @@ _MOST_EMPHASIS = 1e13  # over the threshold, in a Gram matrix: float64 must stil
 
 
 def precision(tolerance: float) -> Any:
+    """Return the type of number in which a factor of this tolerance is computed and stored."""
     return np.float32 if tolerance >= 1e-4 else np.float64
 
 
@@ -48,17 +49,24 @@ def _both(function: Callable[[int], Any]) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Skeletoniser:
+    """Eliminates boxes from the matrix as the earlier panels left it."""
+
     matrix: Matrix
     state: State
     tolerance: float
 
     def eliminate(self, box: Box, visits: Visits, slots: Ints) -> Elimination | None:
-        """`slots` is a copy of the state's, and is left as it came."""
-        n, coupled = len(box.own), len(box.own) + len(box.near)
+        """Eliminate a box's redundant unknowns, or return None if they are too few.
+
+        `slots` is a copy of the state's, and is left as it came.
+        """
+        n = len(box.own)
+        coupled = len(box.own) + len(box.near)
         zone, strips = self._strips(box, visits, slots)
         scales = self.state.scales[zone]
         order, weights = self._interpolation(box, strips[:, coupled:], scales[coupled:])
-        kept, gone = order[: len(weights)], order[len(weights) :]
+        kept = order[: len(weights)]
+        gone = order[len(weights) :]
         if len(gone) < _WORTHWHILE * n:
             return None
         interpolation = (scales[kept, None] * weights / scales[gone]).astype(strips.dtype, "C")
@@ -104,7 +112,9 @@ class Skeletoniser:
         The zone is own, near and ring, and then all whose entries are more than a point charge's.
         For those, the strips hold only that excess, as the proxies stand for the rest.
         """
-        matrix, n, dtype = self.matrix, len(box.own), precision(self.tolerance)
+        matrix = self.matrix
+        n = len(box.own)
+        dtype = precision(self.tolerance)
         negligible = _NEGLIGIBLE * self.tolerance
         zone = np.empty(len(slots), np.int32)
         count = exact = updates.enlist(np.r_[box.own, box.near, box.ring], slots, zone, 0)
@@ -114,9 +124,11 @@ class Skeletoniser:
                 panel.table, panel.indices, *panel.norms, steps, self.state.scales, negligible, n,
                 slots, zone, count,
             )  # fmt: skip
-        zone, strips = zone[:count], np.zeros((2, count, n), dtype)
+        zone = zone[:count]
+        strips = np.zeros((2, count, n), dtype)
         sites = matrix.sites(zone[:exact], box.centre).astype(dtype, order="C")
-        own, coupled = sites[:, :n].copy(), n + len(box.near)
+        own = sites[:, :n].copy()
+        coupled = n + len(box.near)
         add_point_charges(sites[:, :coupled].copy(), own, 0, strips)
         own[-1] = sites[-1] = 0  # the drain has rank one, and is a proxy of its own
         add_point_charges(sites[:, coupled:].copy(), own, coupled, strips)
@@ -160,7 +172,8 @@ class Skeletoniser:
         own_scales = self.state.scales[box.own]
         drained = own[-2:] * self.matrix.drain_norms[:, None]
         own[-1] = 0
-        radius, normals = PROXY * box.radius, _sphere(self.tolerance)
+        radius = PROXY * box.radius
+        normals = _sphere(self.tolerance)
         root = np.full(normals.shape[1], radius * np.sqrt(4 * np.pi / normals.shape[1]))
         proxies = np.vstack([radius * normals, root * normals / (4 * np.pi), root, 0 * root])
         beyond = np.zeros((2, len(root), len(box.own)), dtype)
@@ -232,5 +245,6 @@ def _scale_and_mirror(gram: Floats, scales: Floats) -> None:
 def _sphere(tolerance: float) -> Floats:
     """Unit vectors on a Fibonacci spiral, (3, n): enough for the harmonics that matter."""
     count = int(64 + 24 * np.log10(tolerance) ** 2)
-    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (1 + 5**0.5) * np.arange(count)
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.pi * (1 + 5**0.5) * np.arange(count)
     return np.array([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])

@@ -24,6 +24,8 @@ _SHARED = 0.5  # the least share of a head's facets that a factor must know
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """A factorised matrix, with the facets that it was computed for."""
+
     centres: Floats  # (n, 3), of the facets
     contrasts: Floats  # (n,)
     panels: Sequence[Panel]
@@ -40,14 +42,17 @@ class LuSolver(BemSolver):
         self, head: Head | SurfaceHead, options: BemOptions, factor: Factor, *, refine: bool
     ) -> None:
         super().__init__(head, options)
-        self._factor, centres = factor, self.facets.centres
+        self._factor = factor
+        centres = self.facets.centres
         self._own: Any = slice(None)
         self._theirs: Any = slice(None)
         if np.array_equal(centres, factor.centres):
             self._direct = not refine and np.array_equal(self.facets.contrasts, factor.contrasts)
         else:
             apart, rows = KDTree(factor.centres).query(centres)
-            self._own, self._theirs, self._direct = apart < _SAME, rows[apart < _SAME], False
+            self._own = apart < _SAME
+            self._theirs = rows[self._own]
+            self._direct = False
             if np.mean(self._own) < _SHARED:
                 raise InputError(
                     "the factor is that of another mesh, or of another refinement. Leave the "
@@ -57,11 +62,14 @@ class LuSolver(BemSolver):
             self.block = 64
 
     def solve(self, b: Floats, *, transposed: bool = False, slack: float = 0) -> Floats:
+        """Solve a block by substitution alone if that is allowed, and else by GMRES."""
         if self._direct:
             return self.preconditioner(transposed=transposed)(b)
         return super().solve(b, transposed=transposed, slack=slack)
 
     def preconditioner(self, *, transposed: bool = False) -> Operator:
+        """Return the substitution with the factor, or with its transpose."""
+
         def apply(b: Floats) -> Floats:
             used = 1 + np.flatnonzero(b.any(axis=0)).max(initial=0)  # the rest is padding
             given = np.zeros((len(self._factor.centres), used), b.dtype)

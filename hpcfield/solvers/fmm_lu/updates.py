@@ -32,7 +32,8 @@ class State:
     """
 
     def __init__(self, count: int, panels: Sequence[Panel]) -> None:
-        self.slots, self.scales = np.full(count, UNSEEN, np.int32), np.ones(count)
+        self.slots = np.full(count, UNSEEN, np.int32)
+        self.scales = np.ones(count)
         self._panels = [panel for panel in panels if len(panel)]
         for panel in self._panels:
             _replay(*panel.parts, self.slots, self.scales)
@@ -43,7 +44,8 @@ class State:
         if not self._panels or not boxes:
             yield from ([] for _ in boxes)
             return
-        centres, radii = np.array([b.centre for b in boxes]), np.array([b.radius for b in boxes])
+        centres = np.array([b.centre for b in boxes])
+        radii = np.array([b.radius for b in boxes])
         balls = np.concatenate([panel.balls for panel in self._panels], dtype=np.float64)
         firsts = np.cumsum([0, *map(len, self._panels)])
         pairs = meeting_balls(centres, radii, balls[:, :3], 1.001 * balls[:, 3])
