@@ -54,7 +54,7 @@ def _sections(results: Results, mapper: Mapper) -> list[Section]:
         "motor_map.html",
         numbers=results.numbers,
         rows=[_row(case) for case in cases],
-        threshold_uv=cases[0].job(MotorMapJob).threshold_uv,
+        thresholds_uv=sorted({case.job(MotorMapJob).threshold_uv for case in cases}),
         pictures=dict(
             zip((c.participant for c in pictured), mapper(_picture, pictured), strict=True)
         ),

@@ -243,8 +243,9 @@ class Results(Stores):
 
     @property
     def subjects(self) -> list[Case]:
-        """One case of each participant."""
-        return list({case.participant: case for case in self.cases}.values())
+        """One case of each participant, which is a complete one if there is any."""
+        cases = [*self.cases, *self.complete_cases()]
+        return list({case.participant: case for case in cases}.values())
 
     def subjects_with(self, job_type: type[Job]) -> list[Case]:
         """List one case of each participant who has a complete store of this class of job."""

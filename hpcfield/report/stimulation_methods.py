@@ -13,6 +13,7 @@ from hpcfield.report.targets import region_in_words
 from hpcfield.report.uncertainty import errors_in_words
 
 _OWN = "each participant's own"
+_IN_OWN_SPACE = "in the participant's own space"
 
 
 def describe_stimulations(cases: list[Case]) -> list[str]:
@@ -55,7 +56,8 @@ def placement_in_words(cases: list[Case], row: int) -> str:
 
 def _site(each: list[Stimulation], job: StimulationJob) -> str:
     first = each[0]
-    space = "in MNI space" if first.space == "mni" else "in the participant's own space"
+    spaces = ("in MNI space" if one.space == "mni" else _IN_OWN_SPACE for one in each)
+    space = listed(spaces, "or")
     if first.files:
         return "at the poses of each participant's files"
     if first.is_best:
@@ -63,9 +65,12 @@ def _site(each: list[Stimulation], job: StimulationJob) -> str:
     if first.matrix_mm:
         return f"at a pose given {space}"
     if first.over is not None:
-        return f"over the centre of {job.statement.regions[first.over]}"
+        regions = (job.statement.regions[one.over] for one in each if one.over is not None)
+        return f"over the centre of {listed(regions, 'or')}"
     if first.electrode:
         return _shared([one.electrode for one in each], "over {}", f"over {_OWN} electrode")
+    if len({one.rule for one in each}) > 1:
+        return f"at the site of {_OWN} rule"
     if first.rule == "beam-f3":
         return (
             "over Beam F3 (Beam et al. 2009, as the web calculator has it), measured on the scalp"
@@ -114,25 +119,27 @@ def dose_in_words(cases: list[Case], row: int) -> str:
 def _rule(rules: list[DoseRule]) -> str:
     first = rules[0]
     share = _shared([100 * rule.share for rule in rules], "{:g} %", f"{_OWN} share")
+    here = listed((str(rule.here) for rule in rules), "or")
+    there = listed((str(rule.there) for rule in rules), "or")
+    like = listed((str(rule.like) for rule in rules), "or")
     if first.wanted_v_per_m:
         fields = [rule.share * (rule.wanted_v_per_m or 0) for rule in rules]
         field = _shared(fields, "{:g} V/m", f"{_OWN} field")
-        return f"that which gave {field} on average in {first.here}"
+        return f"that which gave {field} on average in {here}"
     if first.here:
         return (
-            f"that which gave {first.here} {share} of the mean field that {first.like} gave "
-            f"{first.there} (Numssen et al. 2024)"
+            f"that which gave {here} {share} of the mean field that {like} gave {there} "
+            "(Numssen et al. 2024)"
         )
     if first.percent_per_mm is not None:
+        added = _shared([rule.percent_per_mm for rule in rules], "{:g} %", f"{_OWN} per cent")
         return (
-            f"{share} of the output of {first.like}, after adding {first.percent_per_mm:g} % of "
-            "output for each mm by which the cortex lay deeper (Stokes et al. 2005)"
+            f"{share} of the output of {like}, after adding {added} of output for each mm by "
+            "which the cortex lay deeper (Stokes et al. 2005)"
         )
-    return (
-        f"{share} of the output of {first.like}"
-        if first.like
-        else f"{share} of the motor threshold"
-    )
+    if first.like:
+        return f"{share} of the output of {like}"
+    return f"{share} of the motor threshold"
 
 
 def _region(cases: list[Case], row: int) -> str:
