@@ -49,6 +49,28 @@ def test_a_pattern_finds_charm_and_headreco_folders(small_files, tmp_path):
     assert found == {name: str(study.parent / mesh) for name, mesh in meshes.items()}
 
 
+def study_with_a_target(folder, files, name, cohort=""):
+    text = STUDY.partition("[basis]")[0].replace("[cohort]", f"[cohort]\n{cohort}")
+    text += f'[[targets]]\nname = "{name}"\nspace = "mni"\ncentre_mm = [-37, -21, 58]\n'
+    return write_study(folder, files, text=text)
+
+
+@pytest.mark.parametrize("name", ["registration", "Registration"])
+def test_a_target_cannot_take_the_store_of_a_registration(small_files, tmp_path, name):
+    affine = Study(study_with_a_target(tmp_path, small_files, name))
+    assert affine.cohort["s1"][0].out.name == f"{name}.zarr"
+    deformable = study_with_a_target(tmp_path, small_files, name, 'registration = "deformable"')
+    with pytest.raises(hpcfield.InputError, match=f"'{name}' would share .* Rename it"):
+        Study(deformable)
+
+
+def test_the_refusal_of_a_large_cohort_stays_short(small_files, tmp_path):
+    names = [f"s{number}" for number in range(40)]
+    text = STUDY.replace('"poses.csv"', '"{participant_id}.csv"')
+    with pytest.raises(hpcfield.InputError, match=r"The others are s5, .* s14 and 25 more\.$"):
+        Study(write_study(tmp_path, small_files, names, text))
+
+
 def test_the_plan_writes_nothing_and_predicts_the_disk(small_files, tmp_path):
     study = write_study(tmp_path, small_files, ["a", "b"], STUDY.replace("12", "64"))
     plan = hpcfield.plan(study)

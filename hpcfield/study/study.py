@@ -5,10 +5,12 @@ from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
+from hpcfield.engine.grouping import some_of
 from hpcfield.engine.job import Job
 from hpcfield.errors import InputError, located
 from hpcfield.formats.files import read_toml
 from hpcfield.formats.participants import Participant
+from hpcfield.jobs.registration import REGISTRATION_STORE, RegistrationJob
 from hpcfield.options.settings import Settings, WrongKeyError
 from hpcfield.report.results import Manifest
 from hpcfield.store import failures
@@ -119,7 +121,23 @@ class Study:
                             self._job(each, own, subject.tables, subject.name, target.name)
                             for each in stages
                         ]
+        self._check_registration_store(jobs)
         return jobs
+
+    def _check_registration_store(self, jobs: Sequence[Job]) -> None:
+        """Refuse a target whose store would lie where a deformable registration is kept.
+
+        The study file cannot tell, as only some heads and regions need such a registration.
+        """
+        clashing = [job.out for job in jobs if job.out.name.casefold() == REGISTRATION_STORE]
+        if not clashing:
+            return
+        needed = [earlier for job in jobs for earlier in job.prerequisites()]
+        if any(isinstance(earlier, RegistrationJob) for earlier in needed):
+            raise InputError(
+                f"{self.path}: the target '{clashing[0].stem}' would share a store's name with "
+                "the deformable registration. Rename it."
+            )
 
     def _job(self, stage: Stage, scope: object, tables: StudyTables, *names: str) -> Job:
         return stage.make_job(scope, stage.table_in(tables), stage.path(self.out, *names))
@@ -172,5 +190,5 @@ def _refusal_of_all(errors: Mapping[str, InputError]) -> InputError:
         return InputError(causes[0])
     lines = [f"all {len(errors)} participants are refused.", *causes[:_MOST_CAUSES]]
     if len(causes) > _MOST_CAUSES:
-        lines.append(f"The others are {', '.join(list(errors)[_MOST_CAUSES:])}.")
+        lines.append(f"The others are {some_of(list(errors)[_MOST_CAUSES:])}.")
     return InputError("\n".join(lines))
