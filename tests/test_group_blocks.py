@@ -11,7 +11,8 @@ from hpcfield.analysis.dose import Dose
 from hpcfield.anatomy.chart import disc
 from hpcfield.arrays import blocks
 from hpcfield.errors import InputError
-from hpcfield.jobs.group import GroupJob, Members
+from hpcfield.jobs.group import GroupJob
+from hpcfield.jobs.members import Members
 from hpcfield.targeting.common_placement import GroupMaps, Rule, choose_placement
 from hpcfield.targeting.space import circle
 

@@ -1,11 +1,11 @@
 """Finding the inputs that a store names, after the store and its inputs were moved together."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice, product
 from pathlib import Path
 from typing import Any, TypeVar
 
+from hpcfield.engine.documents import texts_in, with_texts
 from hpcfield.errors import InputError
 from hpcfield.options.inputs import Input
 from hpcfield.store.store import Store
@@ -50,18 +50,10 @@ def _possible_places(recorded: Path, store: Path) -> list[str]:
     return list(dict.fromkeys([*places, str(recorded)]))
 
 
-def absolute_paths(value: Any) -> Iterator[str]:
-    """Yield the absolute paths in a JSON value."""
-    if isinstance(value, dict | list):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from absolute_paths(part)
-    elif isinstance(value, str) and Path(value).is_absolute():
-        yield value
+def absolute_paths(value: Any) -> list[str]:
+    """List the absolute paths in a JSON value."""
+    return [text for _, text in texts_in(value) if Path(text).is_absolute()]
 
 
 def _with_paths(value: Any, moves: dict[str, str]) -> Any:
-    if isinstance(value, dict):
-        return {name: _with_paths(part, moves) for name, part in value.items()}
-    if isinstance(value, list):
-        return [_with_paths(part, moves) for part in value]
-    return moves.get(value, value) if isinstance(value, str) else value
+    return with_texts(value, lambda _, text: moves.get(text, text))

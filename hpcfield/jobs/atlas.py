@@ -75,11 +75,11 @@ class AtlasJob(Job, AtlasOptions, SolverChoice):
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the poses and the points, and guess the parcels."""
-        of_basis = upstream.get(self.basis.path) or self.basis.open("basis").sizes
+        basis_sizes = self.basis.sizes("basis", upstream)
         space = self.search_space()
         return {
-            "nodes": of_basis["nodes"],
-            "cortex": of_basis["points"],
+            "nodes": basis_sizes["nodes"],
+            "cortex": basis_sizes["points"],
             "positions": len(scalp_grid(space.step)),
             "angles": len(space.angles),
             "parcels": USUAL_PARCELS,

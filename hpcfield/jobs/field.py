@@ -23,6 +23,8 @@ from hpcfield.store.layout import Variable
 from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
 
+FIELD_STORE = "{target}_field.zarr"  # in a participant's folder
+
 _SURFACE_SECONDS = 1.2
 _NODE_SECONDS = 8e-6  # for the figures and the pictures
 

@@ -1,28 +1,22 @@
 """The best common placement: each subject's map on a shared chart, then the choice."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from pydantic import Field
 
 from hpcfield.analysis.pose_figures import PoseFigures, ScalpSite
 from hpcfield.anatomy.chart import disc
 from hpcfield.anatomy.coordinates import ScalpSystem
 from hpcfield.arrays import A_PER_US, MM, Floats, blocks, from_mm, in_mm
 from hpcfield.coils.poses import lifted, turned
-from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import ComputeError, InputError, failing_in
+from hpcfield.errors import InputError, failing_in
 from hpcfield.formats.pose_table import poses_csv
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES
+from hpcfield.jobs.members import Members, participants_per_task
 from hpcfield.jobs.resident import stored_scalp
-from hpcfield.jobs.stored_search import StoredSearch
-from hpcfield.model.coil import CoilInput
 from hpcfield.options.group import GroupOptions
-from hpcfield.options.inputs import Input, json_checksum
-from hpcfield.options.search import SearchOptions
 from hpcfield.options.uncertainty import PlacementOptions
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import FINDINGS, read_result, result_file
@@ -35,12 +29,10 @@ from hpcfield.targeting.common_placement import (
     choose_placement,
 )
 from hpcfield.targeting.group import SharedChart
-from hpcfield.targeting.optimum import SearchResult
 from hpcfield.targeting.shared_map import SharedGrid, map_on_shared_grid
 from hpcfield.targeting.space import circle
 
 _FEWEST_PER_TASK = 2  # subjects
-_MOST_TASKS = 64
 _WIDENING = 20 * MM  # the most that the subjects' spread adds to the search's radius
 _MOST_VALUES = 1e10
 _POSITION_CHUNK = 64
@@ -53,62 +45,6 @@ _SEARCH_MEMORY = 5e8  # bytes, for one subject's search
 _MAP_SECONDS = 0.25  # for one subject and target, before the first position
 _POSITION_SECONDS = 0.002
 _ALL = slice(None)
-
-
-class Members(Input):
-    """The folders of the subjects, each with the stores of every target, and their coils."""
-
-    folder: Path
-    participants: tuple[str, ...]
-    targets: tuple[str, ...]
-    coils: dict[str, CoilInput] = Field(default_factory=dict)  # they count through the stores
-    search_radius_mm: float = SearchOptions.defaults().search_radius_mm  # only for the plan
-
-    def search(self, participant: str, target: str) -> StoredSearch:
-        """Open a participant's optimisation."""
-        optimum = StoreInput(path=self._paths(participant, target)[0])
-        return StoredSearch(optimum, self.coils.get(participant))
-
-    def results(self, target: str) -> list[SearchResult]:
-        """Read every participant's best pose and dose."""
-        paths = (self._paths(name, target)[0] for name in self.participants)
-        return [read_result(Store(path), SearchResult) for path in paths]
-
-    def field(self, participant: str, target: str) -> Store:
-        """Open the store of the field at a participant's best pose."""
-        return StoreInput(path=self._paths(participant, target)[1]).open("field")
-
-    def without_collapsed(self) -> "Members":
-        """Leave out the participants whose registration to MNI space has collapsed."""
-        kept = tuple(name for name in self.participants if not self._has_collapsed(name))
-        return self.model_copy(update={"participants": kept})
-
-    def _has_collapsed(self, participant: str) -> bool:
-        for target in self.targets:
-            with suppress(InputError, ComputeError):  # A plan asks before the stores are there.
-                store = self.field(participant, target)
-                quality = read_result(store, PoseFigures).registration
-                if quality and quality.has_collapsed and store.complete:
-                    return True
-        return False
-
-    def read_stores(self) -> list[Path]:
-        """List the optimisation and the field of every participant and target."""
-        return [
-            path
-            for participant in self.participants
-            for target in self.targets
-            for path in self._paths(participant, target)
-        ]
-
-    def fingerprint(self) -> str:
-        """Return a checksum of the names and of the stores' keys."""
-        keys = [Store(path).key for path in self.read_stores()]
-        return json_checksum([self.participants, self.targets, keys])
-
-    def _paths(self, participant: str, target: str) -> tuple[Path, Path]:
-        folder = self.folder / participant
-        return folder / f"{target}.zarr", folder / f"{target}_field.zarr"
 
 
 class GroupJob(Job, GroupOptions):
@@ -129,7 +65,7 @@ class GroupJob(Job, GroupOptions):
     @property
     def subjects_per_task(self) -> int:
         """How many subjects one task maps."""
-        return max(_FEWEST_PER_TASK, -(-len(self.members.participants) // _MOST_TASKS))
+        return participants_per_task(len(self.members.participants), fewest=_FEWEST_PER_TASK)
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the participants, the targets and the angles, and bound the positions."""

@@ -1,25 +1,21 @@
 """The best common placement for every parcel: each subject's values near it, then the choice."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from pydantic import Field
 
 from hpcfield.anatomy.coordinates import on_sphere
 from hpcfield.arrays import MM, Floats, blocks
-from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import ComputeError, InputError
 from hpcfield.formats.result_table import rows_csv
-from hpcfield.jobs.atlas import ATLAS_STORE, POSE_SECONDS, USUAL_PARCELS, AtlasJob
+from hpcfield.jobs.atlas import POSE_SECONDS, USUAL_PARCELS, AtlasJob
+from hpcfield.jobs.members import AtlasMembers
 from hpcfield.model.atlases import SITES_PER_BLOCK
-from hpcfield.model.coil import CoilInput
 from hpcfield.options.atlas import AtlasSteps
 from hpcfield.options.group import GroupRuleOptions
-from hpcfield.options.inputs import Input, json_checksum
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.results import read_result, write_result
 from hpcfield.store.store import Store
@@ -38,37 +34,6 @@ from hpcfield.targeting.space import circle
 WINDOW_MM = 25  # round the median of the subjects' own best sites, within which the group's lies
 
 _PARCEL_CHUNK = 8
-
-
-class AtlasMembers(Input):
-    """The folders of the subjects, each with the store of an atlas, and their coils."""
-
-    folder: Path
-    participants: tuple[str, ...]
-    coils: dict[str, CoilInput] = Field(default_factory=dict)  # they count through the stores
-
-    def store(self, participant: str) -> Store:
-        """Open a participant's atlas."""
-        return StoreInput(path=self.folder / participant / ATLAS_STORE).open("atlas")
-
-    def without_collapsed(self) -> "AtlasMembers":
-        """Leave out the participants whose registration to MNI space has collapsed."""
-        kept = tuple(name for name in self.participants if not self._has_collapsed(name))
-        return self.model_copy(update={"participants": kept})
-
-    def _has_collapsed(self, participant: str) -> bool:
-        with suppress(InputError, ComputeError):  # A plan asks before the stores are there.
-            quality = read_result(self.store(participant), AtlasResult).registration
-            return bool(quality and quality.has_collapsed)
-        return False
-
-    def read_stores(self) -> list[Path]:
-        """List every participant's atlas."""
-        return [self.folder / name / ATLAS_STORE for name in self.participants]
-
-    def fingerprint(self) -> str:
-        """Return a checksum of the names and of the stores' keys."""
-        return json_checksum([self.participants, [Store(path).key for path in self.read_stores()]])
 
 
 class GroupAtlasJob(Job, GroupRuleOptions, AtlasSteps):

@@ -4,12 +4,10 @@
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.analysis.map_statistics import (
     Design,
     MapResult,
@@ -21,20 +19,17 @@ from hpcfield.analysis.map_statistics import (
 from hpcfield.analysis.regional import QUANTITIES
 from hpcfield.arrays import Floats, blocks
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import ComputeError, InputError
+from hpcfield.errors import InputError
 from hpcfield.formats.map_files import map_files, map_points
-from hpcfield.jobs.stimulation import STIMULATIONS_STORE
-from hpcfield.options.inputs import Input, json_checksum
+from hpcfield.jobs.members import MapMembers, participants_per_task
 from hpcfield.options.stimulations import MapOptions, MapSpace, Traits
 from hpcfield.store.layout import Variable, constant_variable
-from hpcfield.store.results import read_result, write_result
-from hpcfield.store.stimulations import read_map
+from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
 
 STATISTICS = ("mean", "std", "count", "t", "p")
 _FEWEST_PER_TASK = 4  # participants
-_MOST_TASKS = 64
-_MOST_NAMED = 6
+_MOST_NAMED = 6  # groups, in an error
 # For the plan:
 _POINTS = {"fsaverage5": 2.1e4, "mni": 2.8e5}
 _FILE_BYTES = 2.5  # for each point
@@ -43,51 +38,13 @@ _EXPORT_SECONDS = 4e-7  # for each point
 _PERMUTATION_SECONDS = 5e-10  # for each participant and point
 
 
-class Mapped(Input):
-    """The participants' stores of stimulations, with a checksum of each one's names and doses."""
-
-    folder: Path
-    doses: dict[str, str]
-    stimulations: tuple[str, ...]
-
-    def store(self, participant: str) -> Store:
-        """Open a participant's store."""
-        return Store(self.folder / participant / STIMULATIONS_STORE)
-
-    def read_stores(self) -> list[Path]:
-        """List the participants' stores."""
-        return [self.folder / name / STIMULATIONS_STORE for name in self.doses]
-
-    def fingerprint(self) -> str:
-        """Return a checksum of the names, the doses and the stores' keys."""
-        keys = [Store(path).key for path in self.read_stores()]
-        return json_checksum([list(self.doses.items()), self.stimulations, keys])
-
-    def without_collapsed(self) -> "Mapped":
-        """Leave out the participants whose registration to MNI space has collapsed."""
-        kept = dict(self.doses)
-        for name in self.doses:
-            with suppress(InputError, ComputeError):  # A plan asks before the stores are there.
-                quality = read_result(self.store(name), StimulationResult).registration
-                if quality and quality.has_collapsed:
-                    del kept[name]
-        return self.model_copy(update={"doses": kept})
-
-    def dosed_maps(self, participant: str, space: MapSpace, row: int) -> Floats:
-        """Return one stimulation's maps, (quantity, point), in V/m at the participant's dose."""
-        store = self.store(participant)
-        delivered = read_result(store, StimulationResult).stimulations[self.stimulations[row]]
-        maps = read_map(store, space, row, own_intensities=delivered.has_own_intensities)
-        return delivered.didt_a_per_us * maps
-
-
 class MapsJob(Job, MapOptions):
     """Writes every participant's maps and the group's, and tests them against a trait."""
 
     kind = "maps"
     phase = 2
     result_type = MapResult
-    members: Mapped
+    members: MapMembers
     traits: tuple[Traits, ...]  # one for each member
 
     @property
@@ -103,7 +60,7 @@ class MapsJob(Job, MapOptions):
     @property
     def participants_per_task(self) -> int:
         """How many participants' files one task writes."""
-        return max(_FEWEST_PER_TASK, -(-len(self.participants) // _MOST_TASKS))
+        return participants_per_task(len(self.participants), fewest=_FEWEST_PER_TASK)
 
     def design(self) -> Design | None:
         """Return what the maps are tested against, if anything."""
@@ -199,19 +156,19 @@ def _summarise(job: MapsJob, store: Store, index: int) -> None:
     stimulation = job.members.stimulations[index]
     for space in job.spaces:
         maps = np.array([job.members.dosed_maps(name, space, index) for name in job.participants])
-        kept = np.full((len(QUANTITIES), len(STATISTICS), maps.shape[-1]), np.nan, np.float32)
+        statistics = np.full((len(QUANTITIES), len(STATISTICS), maps.shape[-1]), np.nan, np.float32)
         for column, quantity in enumerate(QUANTITIES):
             found = describe_maps(maps[:, column])
             if design and not design.obstacle:
                 test = PermutationTest.of(maps[:, column], design, job.permutations, job.seed)
                 found |= {"t": test.t, "p": test.p}
             for name, values in found.items():
-                kept[column, STATISTICS.index(name)] = values
+                statistics[column, STATISTICS.index(name)] = values
             if "p" in found:  # Files have zero where nothing is known, which is no p value.
                 found["logp"] = -np.log10(found.pop("p"))
             for name, values in found.items():
                 _write_files(store, f"group/{stimulation}_{quantity}_{name}", space, values)
-        store.write(space, kept[None], slice(index, index + 1))
+        store.write(space, statistics[None], slice(index, index + 1))
 
 
 def _write_files(store: Store, stem: str, space: MapSpace, values: Floats) -> None:

@@ -69,6 +69,8 @@ from hpcfield.targeting.landscape import Landscape, Setting
 from hpcfield.targeting.optimum import SearchResult, find_optimum
 from hpcfield.targeting.space import ANGLE_ZERO
 
+SEARCH_STORE = "{target}.zarr"  # in a participant's folder
+
 _CURRENTS_SECONDS = 2.0  # for the equivalent currents and their tables
 _CLIMBING_SECONDS = 0.4
 _POSITION_SECONDS = 0.002
@@ -125,8 +127,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
             "angles": len(space.angles),
         }
         if self.basis and self.goal.kind in SCORES:
-            of_basis = upstream.get(self.basis.path) or self.basis.open("basis").sizes
-            sizes["cortex"] = of_basis["points"]
+            sizes["cortex"] = self.basis.sizes("basis", upstream)["points"]
         return sizes
 
     def layout(self) -> Layout:

@@ -51,8 +51,7 @@ class PlacementJob(AfterSearch, PlacementOptions):
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Estimate the positions beyond the search, those of the attitudes, and the nominal."""
-        searched = upstream.get(self.optimum.path) or self.optimum.open("optimize").sizes
-        positions = searched["positions"]
+        positions = self.optimum.sizes("optimize", upstream)["positions"]
         return {"rim": positions, "attitude": positions // 8, "nominal": 1 + positions // 4}
 
     def layout(self) -> Layout:

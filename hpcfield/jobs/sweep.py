@@ -51,7 +51,7 @@ class SweepJob(Job, Selection):
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Estimate the points and the poses."""
-        points = (upstream.get(self.basis.path) or self.basis.open("basis").sizes)["points"]
+        points = self.basis.sizes("basis", upstream)["points"]
         shape = self.region.table if self.region else self
         if self.points:
             points = count_points(self.points.path)

@@ -10,10 +10,11 @@ from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.basis_methods import basis_job
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.field import FieldJob
-from hpcfield.jobs.group import GroupJob, Members
-from hpcfield.jobs.group_atlas import AtlasMembers, GroupAtlasJob
+from hpcfield.jobs.group import GroupJob
+from hpcfield.jobs.group_atlas import GroupAtlasJob
+from hpcfield.jobs.members import AtlasMembers, Members
 from hpcfield.jobs.motor_map import MotorMapJob
-from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.jobs.optimize import SEARCH_STORE, OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.sweep import SweepJob
 from hpcfield.jobs.tes import TesJob
@@ -95,7 +96,7 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
     in_basis = subject.tables.searches_in_basis()
     search = subject.tables.search
     companions = [
-        each
+        SEARCH_STORE.format(target=each.name)
         for each in subject.tables.targets
         if each.name != scope.target.name and each.on == scope.target.on
     ]
@@ -106,7 +107,7 @@ def optimize(scope: TargetScope, _targets: object, out: Path) -> Job:
         coil=subject.coil,
         goal=_goal(scope),
         checks_mean=False,
-        companions=() if in_basis else tuple(f"{each.name}{out.suffix}" for each in companions),
+        companions=() if in_basis else tuple(companions),
         **search.values_of(SolverChoice),
         **search.values_of(SearchOptions),
     )
@@ -119,43 +120,40 @@ def field(scope: TargetScope, _targets: object, out: Path) -> Job:
     are_estimated = landmarks is not None and landmarks.given() is None
     registration = _goal(scope).registration
     if registration is None and are_estimated:
-        registration = _for_landmarks(subject)
+        registration = _landmark_registration(subject)
     return FieldJob.checked(
         out=out,
         landmarks=landmarks,
         registration=registration,
         cortex=CentralSurface.own(subject.head, with_spheres=True),
-        **_search_behind(scope),
-        **_solving(scope),
+        **_search_inputs(scope),
+        **_head_and_solver(scope),
     )
 
 
 def placement(scope: TargetScope, table: UncertaintyTable, out: Path) -> Job:
     """Make the job of the errors of placement for one target."""
     options = table.values_of(PlacementOptions)
-    return PlacementJob.checked(out=out, **options, **_search_behind(scope))
+    return PlacementJob.checked(out=out, **options, **_search_inputs(scope))
 
 
 def conductivity(scope: TargetScope, table: ConductivityOptions, out: Path) -> Job:
     """Make the job of the uncertain conductivities for one target."""
-    inputs = _search_behind(scope) | _solving(scope)
+    inputs = _search_inputs(scope) | _head_and_solver(scope)
     return ConductivityJob.checked(out=out, **dict(table), **inputs)
 
 
 def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
     """Make the job of the common placement."""
-    uncertainty = scope.tables.table(UncertaintyTable)
-    errors = None
-    if table.uncertainty and uncertainty:
-        errors = PlacementOptions(**uncertainty.values_of(PlacementOptions))
+    errors = scope.tables.placement_errors() if table.uncertainty else None
     members = Members(
         folder=scope.out,
-        participants=tuple(subject.name for subject in scope.subjects),
+        participants=scope.participants,
         targets=tuple(target.name for target in scope.tables.targets),
-        coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
+        coils=scope.coils,
         search_radius_mm=scope.tables.search.search_radius_mm,
     )
-    if "warp" not in scope.tables.cohort.trust:
+    if not scope.trusts_warps:
         members = members.without_collapsed()
     options = table.values_of(GroupOptions)
     return GroupJob.checked(out=out, members=members, errors=errors, **options)
@@ -172,7 +170,7 @@ def atlas(subject: SubjectScope, table: AtlasTable, out: Path) -> Job:
             basis=basis_of(subject),
             coil=subject.coil,
             atlas=AtlasInput.of(file.with_files(subject.own_file), lambda: subject.registration),
-            landmarks=Landmarks(registration=_for_landmarks(subject), cap=subject.cap),
+            landmarks=Landmarks(registration=_landmark_registration(subject), cap=subject.cap),
             **table.values_of(AtlasSteps),
             **tables.search.values_of(PoseOptions),
             **dict(tables.basis_solver()),
@@ -184,10 +182,10 @@ def group_atlas(scope: GroupScope, table: GroupTable, out: Path) -> Job:
     steps = scope.tables.table(AtlasTable) or AtlasSteps()
     members = AtlasMembers(
         folder=scope.out,
-        participants=tuple(subject.name for subject in scope.subjects),
-        coils={subject.name: subject.coil for subject in scope.subjects if subject.coil},
+        participants=scope.participants,
+        coils=scope.coils,
     )
-    if "warp" not in scope.tables.cohort.trust:
+    if not scope.trusts_warps:
         members = members.without_collapsed()
     options = table.values_of(GroupRuleOptions) | steps.values_of(AtlasSteps)
     return GroupAtlasJob.checked(out=out, members=members, **options)
@@ -211,13 +209,18 @@ def motor_map(subject: SubjectScope, table: MotorMapTable, out: Path) -> Job:
         cap=subject.cap,
         **options,
         **tables.search.values_of(PoseOptions),
-        **(tables.basis_solver() if in_basis else tables.search).values_of(SolverChoice),
+        **tables.search_solver().values_of(SolverChoice),
     )
 
 
 def basis_of(subject: SubjectScope) -> StoreInput:
     """Describe a participant's basis."""
     return StoreInput(path=subject.folder / BASIS_STORE)
+
+
+def search_of(subject: SubjectScope, target: str) -> StoreInput:
+    """Describe a participant's search for a target."""
+    return StoreInput(path=subject.folder / SEARCH_STORE.format(target=target))
 
 
 def _goal(scope: TargetScope) -> GoalInput:
@@ -228,14 +231,14 @@ def _goal(scope: TargetScope) -> GoalInput:
     return GoalInput.of(region, aim, lambda: subject.registration)
 
 
-def _for_landmarks(subject: SubjectScope) -> Registration:
+def _landmark_registration(subject: SubjectScope) -> Registration:
     """Describe the registration that estimates landmarks, which is never deformed."""
     return Registration(head=subject.head, warp=subject.warp)
 
 
 def landmarks_of(subject: SubjectScope) -> Landmarks | None:
     """Describe the landmarks. A head of surfaces has none without a cap or a warp."""
-    landmarks = Landmarks(registration=_for_landmarks(subject), cap=subject.cap)
+    landmarks = Landmarks(registration=_landmark_registration(subject), cap=subject.cap)
     if not subject.head.is_surfaces or subject.warp or landmarks.given() is not None:
         return landmarks
     if subject.tables.table(GroupTable):
@@ -246,15 +249,16 @@ def landmarks_of(subject: SubjectScope) -> Landmarks | None:
     return None
 
 
-def _search_behind(scope: TargetScope) -> dict[str, Any]:
-    optimum = StoreInput(path=scope.subject.folder / f"{scope.target.name}.zarr")
+def _search_inputs(scope: TargetScope) -> dict[str, Any]:
+    """Return the inputs of a job that builds on the search for a target."""
+    optimum = search_of(scope.subject, scope.target.name)
     return {"optimum": optimum, "coil": scope.subject.coil}
 
 
-def _solving(scope: TargetScope) -> dict[str, Any]:
+def _head_and_solver(scope: TargetScope) -> dict[str, Any]:
     """Return the head, and the solver from which the search had its fields."""
     tables = scope.subject.tables
-    choice = tables.basis_solver() if tables.searches_in_basis() else tables.search
+    choice = tables.search_solver()
     options = choice.solver_options
     if scope.target.on == "surface" and not tables.searches_in_basis():
         options = options_for_surfaces(choice.solver, options)

@@ -1,17 +1,16 @@
 """Values that differ by person: "{column}" in a study file stands for a cell of the participant."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hpcfield.engine.documents import Location, texts_in, with_texts
 from hpcfield.errors import InputError
 from hpcfield.formats.participants import PLACEHOLDER, Participant
 from hpcfield.options.settings import WrongKeyError
 from hpcfield.study.study_file import StudyFile
 from hpcfield.study.tables import StudyTables
-
-Location = tuple[int | str, ...]
 
 # The keys whose text is taken as it stands. The pattern of heads is filled in with the table.
 _LITERAL = re.compile(r"out|cohort\.(participants|heads)|\w+\.name")
@@ -21,7 +20,7 @@ _SAME_FOR_ALL = re.compile(
 )
 # Elsewhere, a path may hold braces that are part of a file's name.
 _ALWAYS_COLUMNS = ("regions", "stimulations", "measures", "maps", "atlas", "motor_map")
-_OWN_NAME = "participant_id"
+_ID_COLUMN = "participant_id"
 
 
 class StudyTemplate:
@@ -32,10 +31,10 @@ class StudyTemplate:
         self._document = document
         self._uses = [
             (location, text, name)
-            for location, text in _texts(document)
+            for location, text in texts_in(document)
             if not _LITERAL.fullmatch(_key(location))
             for name in PLACEHOLDER.findall(text)
-            if name != _OWN_NAME or location[0] == "maps"
+            if name != _ID_COLUMN or location[0] == "maps"
         ]
 
     @property
@@ -49,8 +48,8 @@ class StudyTemplate:
             place = f"{self.path}, {_key(location)}"
             if name in person.cells and _SAME_FOR_ALL.fullmatch(_key(location)):
                 raise InputError(f"{place}: this must be the same for all. Give the value itself.")
-            is_meant = location[0] in _ALWAYS_COLUMNS or text == f"{{{name}}}"
-            if name not in person.cells and is_meant and name != _OWN_NAME:
+            means_a_column = location[0] in _ALWAYS_COLUMNS or text == f"{{{name}}}"
+            if name not in person.cells and means_a_column and name != _ID_COLUMN:
                 raise InputError(
                     f"{place}: {{{name}}} stands for a column of the participants table, and "
                     "there is none of that name. Add it, and name that table as participants "
@@ -59,7 +58,7 @@ class StudyTemplate:
 
     def differs_by_person(self, person: Participant) -> bool:
         """Tell whether any value comes from a participant's row."""
-        return any(name in person.cells or name == _OWN_NAME for name in self.columns)
+        return any(name in person.cells or name == _ID_COLUMN for name in self.columns)
 
     def tables_of(self, person: Participant) -> StudyTables:
         """Fill in a participant's cells, and check the result."""
@@ -69,7 +68,7 @@ class StudyTemplate:
             return person.filled(text) if location in filled else text
 
         try:
-            return StudyFile.of_document(self.path, _mapped(self._document, fill))
+            return StudyFile.of_document(self.path, with_texts(self._document, fill))
         except WrongKeyError as error:
             columns = self._columns_at(error.location, person)
             if not columns or error.is_about_key:
@@ -89,21 +88,3 @@ class StudyTemplate:
 
 def _key(location: Location) -> str:
     return ".".join(part for part in location if isinstance(part, str))
-
-
-def _texts(value: Any, location: Location = ()) -> Iterator[tuple[Location, str]]:
-    if isinstance(value, str):
-        yield location, value
-    elif isinstance(value, dict | list):
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _texts(part, (*location, key))
-
-
-def _mapped(value: Any, change: Callable[[Location, str], str], location: Location = ()) -> Any:
-    if isinstance(value, str):
-        return change(location, value)
-    if isinstance(value, dict):
-        return {key: _mapped(part, change, (*location, key)) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_mapped(part, change, (*location, row)) for row, part in enumerate(value)]
-    return value

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from hpcfield.errors import InputError, located
-from hpcfield.formats.participants import Participant
+from hpcfield.formats.participants import OWN_NAME, Participant
 from hpcfield.formats.subject_folder import matching_paths
 from hpcfield.jobs.registration import REGISTRATION_STORE
 from hpcfield.jobs.resident import resident_coil
@@ -17,7 +17,8 @@ from hpcfield.model.heads import HeadInput
 from hpcfield.model.points import PointsInput, points_input
 from hpcfield.options.inputs import FileInput, existing_file
 from hpcfield.options.regions import RegionTable
-from hpcfield.study.tables import PARTICIPANT, StudyTables, TargetTable
+from hpcfield.report.results import MESH_STORE
+from hpcfield.study.tables import StudyTables, TargetTable
 
 Region = TypeVar("Region", bound=RegionTable)
 
@@ -44,7 +45,7 @@ class SubjectScope:
                 anisotropy=anisotropy,
                 tensor=files.get("tensor") if anisotropy else None,
                 trust=tables.cohort.trust,
-            ).meshed_into(self.folder, "mesh.zarr")
+            ).meshed_into(self.folder, MESH_STORE)
             self.cap = files.get("cap") or self.head.folder_file("cap")
             self.warp = files.get("warp") or self.head.folder_file("warp")
         self.registration = Registration.of(
@@ -54,7 +55,7 @@ class SubjectScope:
 
     def filled(self, text: str) -> str:
         """Fill the participant's name into a path."""
-        return text.replace(PARTICIPANT, self.name)
+        return text.replace(OWN_NAME, self.name)
 
     def file(self, text: str | None, key: str) -> FileInput | None:
         """Describe the file that a key of the study names, if it does."""
@@ -114,3 +115,18 @@ class GroupScope:
     tables: StudyTables
     out: Path
     subjects: list[SubjectScope]
+
+    @property
+    def participants(self) -> tuple[str, ...]:
+        """The participants' names."""
+        return tuple(subject.name for subject in self.subjects)
+
+    @property
+    def coils(self) -> dict[str, CoilInput]:
+        """The coil of each participant who has one."""
+        return {subject.name: subject.coil for subject in self.subjects if subject.coil}
+
+    @property
+    def trusts_warps(self) -> bool:
+        """Whether participants stay in the group even if their registration has collapsed."""
+        return "warp" in self.tables.cohort.trust

@@ -13,14 +13,14 @@ from hpcfield.jobs.atlas import ATLAS_STORE, AtlasJob
 from hpcfield.jobs.basis_methods import BASIS_JOBS
 from hpcfield.jobs.conductivity import ConductivityJob
 from hpcfield.jobs.factor import FactorJob
-from hpcfield.jobs.field import FieldJob
+from hpcfield.jobs.field import FIELD_STORE, FieldJob
 from hpcfield.jobs.group import GroupJob
 from hpcfield.jobs.group_atlas import GroupAtlasJob
 from hpcfield.jobs.leadfield import LeadFieldJob
 from hpcfield.jobs.maps import MapsJob
 from hpcfield.jobs.mesh import MeshJob
 from hpcfield.jobs.motor_map import MotorMapJob
-from hpcfield.jobs.optimize import OptimizeJob
+from hpcfield.jobs.optimize import SEARCH_STORE, OptimizeJob
 from hpcfield.jobs.placement import PlacementJob
 from hpcfield.jobs.registration import RegistrationJob
 from hpcfield.jobs.simulate import SimulateJob
@@ -99,14 +99,14 @@ STAGES = (
     ),
     Stage(
         key="targets",
-        store="{participant}/{target}.zarr",
+        store="{participant}/" + SEARCH_STORE,
         job_types=(OptimizeJob,),
         make_job=builders.optimize,
         chapter=targets.CHAPTER,
     ),
     Stage(
         key="targets",
-        store="{participant}/{target}_field.zarr",
+        store="{participant}/" + FIELD_STORE,
         job_types=(FieldJob,),
         make_job=builders.field,
         chapter=fields.CHAPTER,

@@ -4,12 +4,12 @@ from functools import lru_cache
 from pathlib import Path
 
 from hpcfield.arrays import A_PER_US
-from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
 from hpcfield.errors import located
 from hpcfield.formats.poses import is_in_mni
 from hpcfield.jobs.dosed_files import statement_checksum
-from hpcfield.jobs.maps import Mapped, MapsJob
+from hpcfield.jobs.maps import MapsJob
+from hpcfield.jobs.members import MapMembers
 from hpcfield.jobs.stimulation import Optima, StimulationJob
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.dosing import check_limits
@@ -19,29 +19,28 @@ from hpcfield.model.selection import RegionInput
 from hpcfield.model.solvers import SolverChoice
 from hpcfield.model.stimulations import Stimulation, Stimulations
 from hpcfield.options.stimulations import MapOptions, NamedDose, Site, Statement, Traits
-from hpcfield.options.uncertainty import PlacementOptions
-from hpcfield.study.builders import basis_of, landmarks_of
+from hpcfield.study.builders import basis_of, landmarks_of, search_of
 from hpcfield.study.scopes import GroupScope, SubjectScope
 from hpcfield.study.stimulation_tables import MapsTable, StimulationTable
-from hpcfield.study.tables import UncertaintyTable
 
 
 def stimulations(subject: SubjectScope, _tables: object, out: Path) -> Job:
     """Make the job of all a participant's stimulations."""
     tables = subject.tables
-    each = [_stimulation(subject, table) for table in tables.stimulations]
+    described = [_stimulation(subject, table) for table in tables.stimulations]
     searches = {
-        row: StoreInput(path=subject.folder / f"{table.best}.zarr")
+        row: search_of(subject, table.best)
         for row, table in enumerate(tables.stimulations)
         if table.best
     }
-    has_mni_poses = any(one.space == "mni" or any(map(is_in_mni, one.files)) for one in each)
-    uncertainty = tables.table(UncertaintyTable)
+    has_mni_poses = any(
+        each.space == "mni" or any(map(is_in_mni, each.files)) for each in described
+    )
     cortex = CentralSurface.own(subject.head, with_spheres=True)
     return StimulationJob.checked(
         out=out,
         head=subject.head,
-        stimulations=Stimulations(each=tuple(each)),
+        stimulations=Stimulations(each=tuple(described)),
         regions=_regions(subject),
         statement=_statement(subject),
         basis=basis_of(subject) if tables.measures_in_basis() else None,
@@ -51,7 +50,7 @@ def stimulations(subject: SubjectScope, _tables: object, out: Path) -> Job:
         placing=subject.registration if has_mni_poses else None,
         cortex=cortex,
         maps=_map_frames(subject, cortex),
-        errors=uncertainty and PlacementOptions(**uncertainty.values_of(PlacementOptions)),
+        errors=tables.placement_errors(),
         **tables.measures_solver().values_of(SolverChoice),
         **dict(tables.measures_accuracy()),
     )
@@ -59,12 +58,12 @@ def stimulations(subject: SubjectScope, _tables: object, out: Path) -> Job:
 
 def maps(scope: GroupScope, table: MapsTable, out: Path) -> Job:
     """Make the job of the maps."""
-    members = Mapped(
+    members = MapMembers(
         folder=scope.out,
         doses={each.name: statement_checksum(_statement(each)) for each in scope.subjects},
         stimulations=tuple(each.name for each in scope.tables.stimulations),
     )
-    if "warp" not in scope.tables.cohort.trust:
+    if not scope.trusts_warps:
         members = members.without_collapsed()
     own_tables = (
         each.tables.table(MapsTable) for each in scope.subjects if each.name in members.doses
@@ -111,6 +110,7 @@ def _regions(subject: SubjectScope) -> Regions:
 
 
 def _statement(subject: SubjectScope) -> Statement:
+    """Collect the names and doses, which change how results are stated but need no solve."""
     tables = subject.tables
     doses = []
     with located(subject.study):

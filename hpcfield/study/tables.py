@@ -29,7 +29,6 @@ from hpcfield.study.stimulation_tables import (
     check_names,
 )
 
-PARTICIPANT = OWN_NAME  # the placeholder that is filled in within any path
 _WHOLE_CORTEX = (None, "cortex")  # the points of a basis that serves any region
 
 Table = TypeVar("Table", bound=Settings)
@@ -52,11 +51,11 @@ class CohortSource(Settings):
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         has_table = self.participants is not None
-        has_pattern = self.heads is not None and PARTICIPANT not in self.heads
+        has_pattern = self.heads is not None and OWN_NAME not in self.heads
         if has_table == has_pattern:
             raise ValueError(
                 "give either participants, a table, or heads, a pattern of paths; or both, with "
-                f"{PARTICIPANT} in heads."
+                f"{OWN_NAME} in heads."
             )
         return self
 
@@ -280,19 +279,22 @@ class StudyTables(Settings):
 
     def basis_solver(self) -> SolverChoice:
         """Return the solver of the study's basis."""
-        return SolverChoice(**(self.table(BasisTable) or BasisTable()).values_of(SolverChoice))
+        return SolverChoice(**self._basis_table().values_of(SolverChoice))
 
     def search_has_own_solver(self) -> bool:
         """Tell whether [search] names a solver, or options, other than those of the basis."""
-        named = self.search.model_fields_set & SolverChoice.model_fields.keys()
         own = self.search.values_of(SolverChoice)
-        return bool(named) and own != self.basis_solver().values_of(SolverChoice)
+        return _names_solver(self.search) and own != self.basis_solver().values_of(SolverChoice)
 
     def searches_in_basis(self) -> bool:
         """Tell whether targets take their fields from the basis, and not from solves."""
         if self.search.use_basis is False:
             return False
         return self.has_basis() and not self.search_has_own_solver()
+
+    def search_solver(self) -> SolverChoice:
+        """Return the solver from which targets have their fields, directly or through the basis."""
+        return self.basis_solver() if self.searches_in_basis() else self.search
 
     def measures_in_basis(self) -> bool:
         """Tell whether stimulations take their fields from the basis, and not from solves."""
@@ -302,22 +304,29 @@ class StudyTables(Settings):
 
     def measures_solver(self) -> SolverChoice:
         """Return the solver of the stimulations: their own, or else that of the targets."""
-        if self.measures.model_fields_set & SolverChoice.model_fields.keys():
+        if _names_solver(self.measures):
             return self.measures
-        in_basis = self.measures_in_basis() or self.searches_in_basis()
-        return self.basis_solver() if in_basis else self.search
+        return self.basis_solver() if self.measures_in_basis() else self.search_solver()
 
     def measures_accuracy(self) -> AccuracyOptions:
         """Return the accuracy of the stimulations: their own, or else that of the targets."""
         own = self.measures.model_dump(include={*AccuracyOptions.model_fields}, exclude_unset=True)
         return AccuracyOptions(**self.search.values_of(AccuracyOptions) | own)
 
+    def placement_errors(self) -> PlacementOptions | None:
+        """Return the errors of placement that [uncertainty] gives, if the file has that table."""
+        uncertainty = self.table(UncertaintyTable)
+        if uncertainty is None:
+            return None
+        return PlacementOptions(**uncertainty.values_of(PlacementOptions))
+
     def _basis_suits_measures(self) -> bool:
-        has_own_solver = self.measures.model_fields_set & SolverChoice.model_fields.keys()
-        points = (self.table(BasisTable) or BasisTable()).points
-        return (
-            points in _WHOLE_CORTEX and not has_own_solver and not self.measures_accuracy().accuracy
-        )
+        if _names_solver(self.measures) or self.measures_accuracy().accuracy:
+            return False
+        return self._basis_table().points in _WHOLE_CORTEX
+
+    def _basis_table(self) -> BasisTable:
+        return self.table(BasisTable) or BasisTable()
 
     @model_validator(mode="after")
     def _stimulations_fit(self) -> Self:
@@ -337,25 +346,43 @@ class StudyTables(Settings):
         return self
 
     @model_validator(mode="after")
-    def _tables_fit_together(self) -> Self:
-        uncertainty = self.table(UncertaintyTable)
-        group = self.table(GroupTable)
+    def _has_a_coil_if_needed(self) -> Self:
         if self.uses_coil() and not self.coil:
             raise ValueError('the study needs a coil. Add a [coil] table with file = "...".')
-        varies_tissues = uncertainty and uncertainty.conductivity
-        has_idle_search = "search" in self.model_fields_set and not self.has_search
-        needs_target = (group and not self.table(AtlasTable)) or varies_tissues or has_idle_search
-        if not self.targets and (needs_target or (uncertainty and not self.stimulations)):
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_target_if_needed(self) -> Self:
+        if self.targets:
+            return self
+        uncertainty = self.table(UncertaintyTable)
+        search_needs_one = "search" in self.model_fields_set and not self.has_search
+        group_needs_one = self.table(GroupTable) and not self.table(AtlasTable)
+        uncertainty_needs_one = uncertainty and (uncertainty.conductivity or not self.stimulations)
+        if search_needs_one or group_needs_one or uncertainty_needs_one:
             raise ValueError(
                 "[search], [uncertainty] and [group] need a target. Add a [[targets]] table."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _basis_covers_the_cortex_if_needed(self) -> Self:
         needs_cortex = self.table(AtlasTable) or any(each.needs_hot_spot for each in self.targets)
-        if needs_cortex and (self.table(BasisTable) or BasisTable()).points not in _WHOLE_CORTEX:
+        if needs_cortex and self._basis_table().points not in _WHOLE_CORTEX:
             raise ValueError(
                 "an atlas and a hot spot need the whole cortex. Remove `points` from [basis]."
             )
-        if group and group.uncertainty and not uncertainty:
+        return self
+
+    @model_validator(mode="after")
+    def _group_has_its_errors(self) -> Self:
+        group = self.table(GroupTable)
+        if group and group.uncertainty and not self.table(UncertaintyTable):
             raise ValueError("group.uncertainty needs the errors' sizes. Add [uncertainty].")
+        return self
+
+    @model_validator(mode="after")
+    def _solver_of_the_search_has_an_effect(self) -> Self:
         must_use_basis = self.search.use_basis or any(each.needs_basis for each in self.targets)
         if must_use_basis and self.search.use_basis is not False and self.search_has_own_solver():
             raise ValueError(
@@ -363,3 +390,8 @@ class StudyTables(Settings):
                 "have no effect. Move solver and solver_options to [basis]."
             )
         return self
+
+
+def _names_solver(table: SolverChoice) -> bool:
+    """Tell whether the study file gives a solver, or its options, in this table."""
+    return bool(table.model_fields_set & SolverChoice.model_fields.keys())
