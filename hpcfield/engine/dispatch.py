@@ -73,7 +73,7 @@ class Dispatcher:
         while self._waiting or self._under_way:
             if time.monotonic() >= self._next_upkeep:
                 self._upkeep()
-            self._count_workers()
+            self._update_workers()
             self._assign()
             try:
                 worker, result = self._pool.outcomes.get(timeout=_POLL_PERIOD)
@@ -82,7 +82,7 @@ class Dispatcher:
             if ended := self._settle(worker, result):
                 yield ended
 
-    def _count_workers(self) -> None:
+    def _update_workers(self) -> None:
         connected = self._pool.connected()
         for worker in self._workers.keys() - connected:
             if self._workers[worker].step is None:  # or else its outcome is still to come
@@ -148,6 +148,7 @@ class Dispatcher:
         self._pool.start(worker, state.step.call)
 
     def _settle(self, worker: Worker, result: Any) -> Ended | None:
+        """Take a worker's result, and return the step unless it is to be tried again or ignored."""
         state = self._workers[worker]
         flow = state.flow
         step = state.step
@@ -164,20 +165,21 @@ class Dispatcher:
         elif flow.has_failed:
             flow.abandon()
         else:
-            failure = _as_the_driver_sees_it(result)
-            if self._recover(worker, flow, step, failure):
-                cause = (
-                    "its worker was lost" if failure.cause is Cause.WORKER_LOST else failure.message
-                )
-                self._on_retry(
-                    f"{step.job.out}: trying {step.stage} again. On {worker.host}: {cause}"
-                )
-            else:
-                flow.abandon()
-                ended = Ended(flow.subject, step, failure)
+            ended = self._handle_failure(worker, flow, step, _as_the_driver_sees_it(result))
         if flow.is_over:
             self._under_way.remove(flow)
         return ended
+
+    def _handle_failure(
+        self, worker: Worker, flow: Flow, step: Step, failure: Failure
+    ) -> Ended | None:
+        """Log that a step is tried again, or else give its subject up and return its end."""
+        if not self._recover(worker, flow, step, failure):
+            flow.abandon()
+            return Ended(flow.subject, step, failure)
+        cause = "its worker was lost" if failure.cause is Cause.WORKER_LOST else failure.message
+        self._on_retry(f"{step.job.out}: trying {step.stage} again. On {worker.host}: {cause}")
+        return None
 
     def _recover(self, worker: Worker, flow: Flow, step: Step, failure: Failure) -> bool:
         """Arrange for another try if the failure may pass, and tell whether there is one."""
@@ -202,6 +204,7 @@ class Dispatcher:
         return False
 
     def _rest_or_retire(self, worker: Worker, failure: Failure) -> None:
+        """Pause a worker whose machine has failed, or replace it if that keeps happening."""
         state = self._workers[worker]
         if state.errors_in_a_row < len(_RESTS):
             state.rests_until = time.monotonic() + _RESTS[state.errors_in_a_row]
@@ -214,8 +217,8 @@ class Dispatcher:
                 "again once it works; finished tasks are kept."
             )
         works_elsewhere = any(
-            other.host != worker.host and not its.errors_in_a_row
-            for other, its in self._workers.items()
+            other.host != worker.host and not other_state.errors_in_a_row
+            for other, other_state in self._workers.items()
         )
         del self._workers[worker]
         self._pool.retire(worker, avoid_host=works_elsewhere)

@@ -10,7 +10,7 @@ from hpcfield.engine import unfinished
 from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.clusters.connection import connect
 from hpcfield.engine.clusters.local import in_this_process
-from hpcfield.engine.clusters.sizing import size_cluster
+from hpcfield.engine.clusters.sizing import ClusterSize, size_cluster
 from hpcfield.engine.clusters.supervisor import note_machine_trouble, note_progress
 from hpcfield.engine.dispatch import Dispatcher, Ended
 from hpcfield.engine.failure import Cause, Failure
@@ -66,26 +66,35 @@ def run_cohort(
     if plans:
         size = size_cluster(cluster, plans)
         check_disk(plans, size.workers)
-        is_local = cluster.kind == "local"
-        with lease(folder, [plan.path for plan in plans]) as own:
+        has_local_processes = cluster.kind == "local" and size.workers > 1
+        with lease(folder, [plan.path for plan in plans]) as lease_folder:
             if is_whole_study:
                 unfinished.announce(folder, plans)
-            workers: AbstractContextManager[Pool]
-            if is_local and size.workers == 1 and not _needs_isolation(run.cohort, plans):
-                workers = in_this_process(size.threads)
-            else:
-                modules = {type(job).__module__ for jobs in run.cohort.values() for job in jobs}
-                workers = connect(cluster, size, own, folder / LOGS, sorted(modules))
-            with workers as pool:
-                with meter(plans, own, shown=progress) as bar:
-                    run.work(pool, plans, bar, own)
+            with _workers(run.cohort, plans, cluster, size, lease_folder, folder / LOGS) as pool:
+                with meter(plans, lease_folder, shown=progress) as bar:
+                    run.work(pool, plans, bar, lease_folder)
                 if is_whole_study:
                     unfinished.withdraw(folder)
-                if is_local and size.workers > 1:
+                if has_local_processes:
                     finish(pool.map)
-            if not is_local or size.workers == 1:
+            if not has_local_processes:
                 finish(map)
     run.raise_failures()
+
+
+def _workers(
+    cohort: Cohort,
+    plans: Sequence[StorePlan],
+    cluster: Cluster,
+    size: ClusterSize,
+    lease_folder: Path,
+    logs: Path,
+) -> AbstractContextManager[Pool]:
+    """Give the cluster's workers, or a thread of this process where that serves as well."""
+    if cluster.kind == "local" and size.workers == 1 and not _needs_isolation(cohort, plans):
+        return in_this_process(size.threads)
+    modules = {type(job).__module__ for jobs in cohort.values() for job in jobs}
+    return connect(cluster, size, lease_folder, logs, sorted(modules))
 
 
 def _needs_isolation(cohort: Cohort, plans: Sequence[StorePlan]) -> bool:
@@ -94,9 +103,13 @@ def _needs_isolation(cohort: Cohort, plans: Sequence[StorePlan]) -> bool:
     return has_others and any(plan.tasks_left and plan.subject for plan in plans)
 
 
-def _has_failed_before(jobs: Sequence[Job]) -> bool:
-    """Such a subject goes last, so that it does not kill workers each time that a run resumes."""
-    return any(failure_log(job.out).exists() for job in jobs)
+def _earlier_failures_last(cohort: Cohort) -> Cohort:
+    """Put subjects that have failed before last, so that they cannot hold up every resumed run."""
+
+    def has_failed_before(subject: str) -> bool:
+        return any(failure_log(job.out).exists() for job in cohort[subject])
+
+    return {subject: cohort[subject] for subject in sorted(cohort, key=has_failed_before)}
 
 
 def _has_lost_a_file(_subject: str, jobs: Sequence[Job]) -> bool:
@@ -152,9 +165,9 @@ class Run:
                 plans += plan_subject(subject, self.cohort[subject])
             except InputError as error:
                 self._fail(subject, jobs[0].out, Failure.of(error))
-        return plans + plan_subject("", self._group(self.surviving_subjects()), plans)
+        return plans + plan_subject("", self._group_jobs(), plans)
 
-    def work(self, pool: Pool, plans: Sequence[StorePlan], bar: Meter, own: Path) -> None:
+    def work(self, pool: Pool, plans: Sequence[StorePlan], bar: Meter, lease_folder: Path) -> None:
         """Do all subjects, and then the group of those that have succeeded, under a lease."""
         widths: dict[str, int] = defaultdict(lambda: 1)
         for plan in plans:
@@ -162,29 +175,21 @@ class Run:
         widths[_GROUP] = widths[""]
 
         def on_upkeep(workers_running: int, workers_pending: int) -> None:
-            check_lease(own)
+            check_lease(lease_folder)
             bar.publish(workers_running, workers_pending)
 
         dispatcher = Dispatcher(pool, on_upkeep, bar.say)
 
-        def do(cohort: Cohort) -> None:
+        def compute(cohort: Cohort) -> None:
             flows = (Flow(name, jobs, widths[name]) for name, jobs in cohort.items())
             for ended in dispatcher.run(flows):
                 self._record(ended, bar)
 
         complete = {plan.path for plan in plans if not plan.tasks_left}
         subjects = self._subjects_where(lambda name, jobs: not self._confirm(name, jobs, complete))
-        if subjects or not self._confirm(_GROUP, self._group(self.surviving_subjects()), complete):
-            do(dict(sorted(subjects.items(), key=lambda item: _has_failed_before(item[1]))))
-            # A file may be lost long after its subject is done, and even while the group reads it.
-            do(self._subjects_where(_has_lost_a_file))
-            for _ in range(_MOST_ROUNDS):
-                self.failures.pop(_GROUP, None)
-                do({_GROUP: self._group(self.surviving_subjects())})
-                damaged = self._subjects_where(_has_lost_a_file)
-                if not damaged:
-                    break
-                do(damaged)
+        if subjects or not self._confirm(_GROUP, self._group_jobs(), complete):
+            compute(_earlier_failures_last(subjects))
+            self._compute_group(compute)
         self._warnings.sum_up()
 
     def raise_failures(self) -> None:
@@ -202,6 +207,23 @@ class Run:
         if all(isinstance(error, InputError) for error in self.failures.values()):
             raise InputError("\n".join(lines))
         raise ComputeError("\n".join(lines))
+
+    def _group_jobs(self) -> list[Job]:
+        return self._group(self.surviving_subjects())
+
+    def _compute_group(self, compute: Callable[[Cohort], None]) -> None:
+        """Compute the group, and again whatever its subjects have lost meanwhile.
+
+        A file may be lost long after its subject is done, and even while the group reads it.
+        """
+        compute(self._subjects_where(_has_lost_a_file))
+        for _ in range(_MOST_ROUNDS):
+            self.failures.pop(_GROUP, None)
+            compute({_GROUP: self._group_jobs()})
+            damaged = self._subjects_where(_has_lost_a_file)
+            if not damaged:
+                break
+            compute(damaged)
 
     def _subjects_where(self, test: Callable[[str, Sequence[Job]], bool]) -> Cohort:
         names = self.surviving_subjects()
@@ -244,7 +266,8 @@ class Run:
         self.failures[subject] = error
         if failure.cause is Cause.MACHINE:
             note_machine_trouble()
-        is_refused_command = not subject and isinstance(error, InputError)  # which leaves no litter
+        # A single command that refuses its input writes nothing, not even a log.
+        is_refused_command = not subject and isinstance(error, InputError)
         if self._logged and not is_refused_command:
             note_failure(store, str(error), failure.details)
         return error

@@ -53,6 +53,8 @@ class Flow:
         The workers whose machine failed it since its last success.
     restarts
         How often it went back to its checks.
+    has_failed
+        Whether the subject was given up.
     """
 
     def __init__(self, subject: str, jobs: Sequence[Job], width: int) -> None:
@@ -61,30 +63,25 @@ class Flow:
         self.running = 0
         self.troubled: set[Worker] = set()
         self.restarts = 0
+        self.has_failed = False
         self._jobs = jobs
         self._phases = self._all_phases()
         self._opened: dict[Path, Opened] = {}
         self._ready: list[Step] = []
         self._left: Counter[str] = Counter()  # steps by stage, of those that are known so far
-        self._suspect: Step | None = None
-        self._is_halted = False
-        self._is_abandoned = False
+        self._suspect: Step | None = None  # which runs alone, as it may be what kills workers
+        self._is_halted = False  # until the running steps have ended and it can restart
         self._advance()
 
     @property
     def is_over(self) -> bool:
         """Whether nothing runs, and nothing is left or the subject has failed."""
-        return not self.running and (self._is_abandoned or not self._left.total())
-
-    @property
-    def has_failed(self) -> bool:
-        """Whether the subject was given up."""
-        return self._is_abandoned
+        return not self.running and (self.has_failed or not self._left.total())
 
     @property
     def ready_count(self) -> int:
         """The number of steps that could start now."""
-        if self._is_halted or self._is_abandoned:
+        if self._is_halted or self.has_failed:
             return 0
         if self._suspect:
             return 0 if self.running else 1
@@ -131,12 +128,12 @@ class Flow:
 
     def abandon(self) -> None:
         """End a step, and start no other."""
-        self._is_abandoned = True
+        self.has_failed = True
         self._end_step()
 
     def _end_step(self) -> None:
         self.running -= 1
-        if self.running or self._is_abandoned:
+        if self.running or self.has_failed:
             return
         if self._is_halted:
             self._is_halted = False
@@ -184,9 +181,8 @@ def _unfinished_tasks(jobs: Sequence[Job], opened: dict[Path, Opened]) -> list[S
             if task.name in receipt.pending:
                 earlier = [own[each.name] for each in task.after if each.name in own]
                 call = partial(run_task, job, receipt.key, task.alone())
-                own[task.name] = Step(job, task.stage, call, task.seconds).after(
-                    earlier or upstream
-                )
+                step = Step(job, task.stage, call, task.seconds)
+                own[task.name] = step.after(earlier or upstream)
         last = Step(job, FINISH, partial(finish_store, job, receipt.key))
         last_steps[job.out] = last.after([*own.values()] or upstream)
         steps += [*own.values(), last]

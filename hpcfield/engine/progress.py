@@ -22,8 +22,8 @@ _FILE = "progress.json"
 _LOG_INTERVAL = 20  # s
 _FILE_INTERVAL = 5  # s
 # The pace is trusted after this share of the estimated time, or after this many seconds of it.
-_TELLING_SHARE = 0.02
-_TELLING_SECONDS = 30
+_TRUSTED_SHARE = 0.02
+_TRUSTED_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Activity:
 def activity_in(folder: Path) -> Activity | None:
     """Sum up the runs that are under way in a folder, as the jobs of an array are, if any."""
     runs = []
-    for own in live_runs(folder):
+    for lease_folder in live_runs(folder):
         with suppress(OSError, ValueError):
-            runs.append(Activity(**json.loads((own / _FILE).read_bytes())))
+            runs.append(Activity(**json.loads((lease_folder / _FILE).read_bytes())))
     if not runs:
         return None
     return Activity(
@@ -63,9 +63,9 @@ def activity_in(folder: Path) -> Activity | None:
 class Meter:
     """Counts tasks by their estimated time. The pace so far turns that into the time left."""
 
-    def __init__(self, bar: Progress, plans: Sequence[StorePlan], own: Path) -> None:
+    def __init__(self, bar: Progress, plans: Sequence[StorePlan], lease_folder: Path) -> None:
         self._bar = bar
-        self._file = own / _FILE
+        self._file = lease_folder / _FILE
         self._tasks = sum(plan.tasks_left for plan in plans)
         self._seconds = sum(plan.task_seconds for plan in plans)
         self._row = bar.add_task("checking", total=self._seconds, state="")
@@ -109,7 +109,7 @@ class Meter:
         self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
 
     def _seconds_left(self) -> float | None:
-        if self._seconds_done <= min(_TELLING_SHARE * self._seconds, _TELLING_SECONDS):
+        if self._seconds_done <= min(_TRUSTED_SHARE * self._seconds, _TRUSTED_SECONDS):
             return None
         return (time.monotonic() - self._start) * max(0, self._seconds / self._seconds_done - 1)
 
@@ -120,8 +120,8 @@ class Meter:
 
 
 @contextmanager
-def meter(plans: Sequence[StorePlan], own: Path, *, shown: bool) -> Iterator[Meter]:
-    """Measure a run's progress against its plans. `own` is the folder of the run's lease."""
+def meter(plans: Sequence[StorePlan], lease_folder: Path, *, shown: bool) -> Iterator[Meter]:
+    """Measure a run's progress against its plans. `status` finds it in `lease_folder`."""
     console = Console(stderr=True, quiet=not shown)
     with Progress(
         TextColumn("{task.description:<24}", markup=False),
@@ -133,7 +133,7 @@ def meter(plans: Sequence[StorePlan], own: Path, *, shown: bool) -> Iterator[Met
         refresh_per_second=2,
         redirect_stdout=False,
     ) as bar:
-        started = Meter(bar, plans, own)
+        started = Meter(bar, plans, lease_folder)
         yield started
         started.close()
 

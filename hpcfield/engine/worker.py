@@ -55,7 +55,7 @@ def open_store(job: Job) -> Opened:
     """Check the job's inputs, and make its store unless that exists."""
     stamps = stamps_of(job.inputs())  # before the contents are read, so that no change is missed
     identity = job.identity()
-    description = job.model_dump(mode="json", exclude={"out"})
+    description = _description(job)
     store = lifecycle.resume(job.out, job.kind, identity["key"])
     notes = []
     if store is None and (old := lifecycle.existing(job.out, job.kind)):
@@ -87,7 +87,7 @@ def confirm_store(job: Job) -> list[str] | None:
     Return None if the store needs `open_store` after all.
     """
     store = Store(job.out)
-    is_as_recorded = store.attributes["job"] == job.model_dump(mode="json", exclude={"out"})
+    is_as_recorded = store.attributes["job"] == _description(job)
     has_its_stamps = store.attributes.get(STAMPS, {}) == stamps_of(job.inputs())
     if not (is_as_recorded and has_its_stamps) or job.non_finite_results(store):
         return None
@@ -120,7 +120,7 @@ def run_task(job: Job, key: str, task: Task | None) -> None:
         store.records.add(name, store.written, watch.facts() | facts)
     except (OSError, ComputeError):
         if store.records.is_done(name) or store.records.is_done(FINISH):
-            return  # a twin of this task got there first, and its scratch files are gone
+            return  # another worker did the same task first, and its scratch files are gone
         raise
 
 
@@ -128,6 +128,11 @@ def finish_store(job: Job, key: str) -> list[str]:
     """Do a store's last task, and return the warnings about its result."""
     run_task(job, key, None)
     return job.findings(Store(job.out)).warnings
+
+
+def _description(job: Job) -> dict[str, Any]:
+    """Return a job as its store records it, which `Job.recorded` reads."""
+    return job.model_dump(mode="json", exclude={"out"})
 
 
 def _create(job: Job, identity: Identity, description: dict[str, Any]) -> Store:

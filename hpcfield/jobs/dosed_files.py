@@ -45,10 +45,10 @@ def write(
     statement: Statement,
     errors: PlacementOptions | None,
     placed: Sequence[Placed],
-    head: StimulationResult,
+    head_figures: StimulationResult,
 ) -> None:
-    """Write the files as part of a task. `head` has the figures of the head."""
-    for name, content in _files(store, statement, errors, placed, head).items():
+    """Write the files as part of a task. `head_figures` is a result without stimulations."""
+    for name, content in _files(store, statement, errors, placed, head_figures).items():
         store.write_file(name, content)
     store.set_attribute(_STATED_FOR, statement_checksum(statement))
 
@@ -71,7 +71,7 @@ def _files(
     statement: Statement,
     errors: PlacementOptions | None,
     placed: Sequence[Placed],
-    head: StimulationResult,
+    head_figures: StimulationResult,
 ) -> dict[str, bytes]:
     table = _pulse_table(store)
     doses = find_doses(statement, table, store.attributes["intensity_units"], placed)
@@ -99,10 +99,10 @@ def _files(
             dose_error=finite_or_none(dose_error(statement, row, numerical)),
             matched_v_per_m=dose.matched_v_per_m,
         )
-    warnings = [note for dose in doses for note in dose.notes] + list(head.shortfall)
-    if head.registration:
-        warnings += head.registration.warnings
-    result = replace(head, stimulations=stimulations, warnings=tuple(warnings))
+    warnings = [note for dose in doses for note in dose.notes] + list(head_figures.shortfall)
+    if head_figures.registration:
+        warnings += head_figures.registration.warnings
+    result = replace(head_figures, stimulations=stimulations, warnings=tuple(warnings))
     rows = [
         line for row, dose in enumerate(doses) for line in _pulse_rows(table, statement, row, dose)
     ]

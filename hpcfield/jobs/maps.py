@@ -81,7 +81,8 @@ class MapsJob(Job, MapOptions):
             covariate_columns(values, f"maps.covariates, number {number}")
             for number, values in enumerate(covariates, start=1)
         ]
-        return Design(np.array(tested, float), np.hstack([np.empty((len(tested), 0)), *columns]))
+        no_columns = np.empty((len(tested), 0))
+        return Design(np.array(tested, float), np.hstack([no_columns, *columns]))
 
     def estimate_sizes(self, upstream: Mapping[Path, Sizes]) -> Sizes:
         """Count the participants and the stimulations."""

@@ -51,7 +51,7 @@ class MotorMapJob(SolvingJob, MotorMapOptions, PoseOptions):
 
     @property
     def registration(self) -> None:
-        """A motor map does without MNI space."""
+        """None, as a motor map does without MNI space. The report asks every head's job for it."""
 
     def prerequisites(self) -> list[Job]:
         """List no factor where a basis serves."""

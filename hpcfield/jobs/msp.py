@@ -3,9 +3,10 @@
 from typing import Literal
 
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import MM
+from hpcfield.arrays import MM, Floats
 from hpcfield.bases.msp import DipoleBasis
 from hpcfield.bases.validity import ValidRegion
+from hpcfield.cache import LastValue
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import Sizes, Task, parallel_tasks
@@ -14,7 +15,7 @@ from hpcfield.jobs.solving import FLOPS
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
-_sources = worker_cache()
+_sources: LastValue[tuple[DipoleBasis, Floats]] = worker_cache()
 
 
 class MspJob(BasisJob):

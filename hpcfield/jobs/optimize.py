@@ -23,7 +23,6 @@ from hpcfield.engine.job import (
     Layout,
     Sizes,
     Task,
-    check_unchanged,
     parallel_tasks,
 )
 from hpcfield.errors import InputError, failing_in
@@ -179,11 +178,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
             for index, rows in enumerate(blocks(sizes["positions"], POSITIONS_PER_BLOCK))
         ]
         estimating = accuracy_costs.estimate_seconds(self.solver_method, self, sizes["nodes"])
-        return [
-            first,
-            *maps,
-            *parallel_tasks(_best, 1, maps, share * _CLIMBING_SECONDS + estimating),
-        ]
+        best = parallel_tasks(_best, 1, maps, share * _CLIMBING_SECONDS + estimating)
+        return [first, *maps, *best]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the map, and of the solver if there is one."""
@@ -214,7 +210,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
 
     def setting(self, store: Store) -> Setting:
         """Return the coil on the store's scalp, with the poses to try."""
-        check_unchanged(self.coil, store, "coil")
+        self.check_inputs(store, "coil")
         centre = targeting.read_goal(store).centre
         return Setting(self.search_space(), stored_scalp(store), resident_coil(self.coil), centre)
 

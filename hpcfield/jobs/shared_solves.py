@@ -48,7 +48,10 @@ def _waiting_goals(paths: Sequence[Path]) -> Iterator[Goal]:
     """Read the goals that lack their currents. Any trouble with a store is left to its own job."""
     for path in paths:
         with suppress(InputError, ComputeError, OSError, KeyError):
-            if Records(path).is_done(CREATE) and not (store := Store(path)).has("currents"):
+            if not Records(path).is_done(CREATE):
+                continue
+            store = Store(path)
+            if not store.has("currents"):
                 yield targeting.read_goal(store)
 
 

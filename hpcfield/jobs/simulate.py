@@ -107,18 +107,17 @@ def _solve(job: SimulateJob, store: Store, index: int) -> None:
     matrices, didt = variables.read_poses(store, rows)
     coil = resident_coil(job.coil)
     solving = job.solving_subject(store, job.head).solving
-    errors = np.full(len(matrices), np.nan)
-    if not job.accuracy:
-        meanwhile(lambda: job.response(store), coil.prepare)
     if job.accuracy:
         points = variables.read_points(store)
         fields, errors = refined_at_points(solving, coil, matrices, didt, points, job)
-    elif job.estimate_error and index == 0:
-        points = variables.read_points(store)
-        response = job.response(store)
-        fields, errors = fields_with_errors(solving, response, coil, matrices, didt, points)
     else:
-        fields = fields_at_poses(job.response(store), coil, matrices, didt, store.sizes["points"])
+        response, _ = meanwhile(lambda: job.response(store), coil.prepare)
+        if job.estimate_error and index == 0:
+            points = variables.read_points(store)
+            fields, errors = fields_with_errors(solving, response, coil, matrices, didt, points)
+        else:
+            fields = fields_at_poses(response, coil, matrices, didt, store.sizes["points"])
+            errors = np.full(len(matrices), np.nan)
     store.write("E", fields, rows)
     if store.has("error"):  # A store that an earlier release began has none.
         store.write("error", errors, rows)

@@ -1,5 +1,6 @@
 """A subject's given stimulations, measured in regions. `stimulation_tasks` has the tasks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
@@ -223,14 +224,16 @@ class StimulationJob(SolvingJob, AccuracyOptions):
     def located_regions(self) -> tuple[list[Patch], list[str]]:
         """Return the regions in this head, and the warnings about them."""
 
+        by_share = bool(self.accuracy)
+
         def locate() -> tuple[list[Patch], list[str]]:
             samples = basis_samples(self.basis.open("basis")) if self.basis else None
             names = self.statement.regions
             return locate_regions(self.regions, names, self.anatomy(), samples, by_share=by_share)
 
-        by_share = bool(self.accuracy)
-        inputs = (self.head, self.regions, self.basis)
-        return _regions.get((by_share, *(each and each.fingerprint() for each in inputs)), locate)
+        basis_key = self.basis.fingerprint() if self.basis else None
+        key = (by_share, self.head.fingerprint(), self.regions.fingerprint(), basis_key)
+        return _regions.get(key, locate)
 
     def coils(self) -> list[Windings]:
         """Return each stimulation's coil, a flexible one in its first shape."""
@@ -313,7 +316,7 @@ class StimulationJob(SolvingJob, AccuracyOptions):
     def _solve_seconds(self, sizes: Sizes, poses: int) -> float:
         if self.basis:
             return 0
-        solves = -(-min(poses, _SPANNING_SOLVES) // LANES)
+        solves = math.ceil(min(poses, _SPANNING_SOLVES) / LANES)
         if self.accuracy:
             return solves * _REFINED_SHARE * self._refinement_cost(sizes).seconds
         return solves * self.solver_method.seconds_to_solve(sizes["nodes"], LANES)

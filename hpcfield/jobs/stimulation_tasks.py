@@ -3,6 +3,7 @@
 place → estimate → (measure, sample) → conclude
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -186,14 +187,20 @@ def _placement(job: "StimulationJob", store: Store, row: int, poses: StoredPoses
     depth = anatomy.cortex_samples(job.cortex).depth_below(anatomy.scalp, pose)
     shape = store.read("deformations", row) if store.has("deformations") else np.empty(0)
     coil = Path(job.stimulations.each[row].coil.source).name
-    described = (coil, in_mm(pose).tolist(), depth / MM)
     deformations = tuple(shape[np.isfinite(shape)].tolist())
+    placed = Placed(coil, in_mm(pose).tolist(), depth / MM, deformations=deformations)
     if job.landmarks is None:
-        return Placed(*described, deformations=deformations)
+        return placed
     system = anatomy.scalp_system()
     site = locate_on_scalp(system, pose, pose[:3, 3], landmarks_given=False)
-    coordinates = (site.nasion_inion, site.left_right, system.handle_deg(pose))
-    return Placed(*described, *coordinates, site.electrode, site.electrode_mm, deformations)
+    return replace(
+        placed,
+        nasion_inion=site.nasion_inion,
+        left_right=site.left_right,
+        midline_deg=system.handle_deg(pose),
+        electrode=site.electrode,
+        electrode_mm=site.electrode_mm,
+    )
 
 
 def _head_figures(job: "StimulationJob", store: Store) -> StimulationResult:

@@ -17,7 +17,7 @@ from hpcfield.engine.pool import Call, Pool, Worker, attempt
 from hpcfield.errors import ComputeError
 
 _FETCHERS = 16  # threads, so that a host that does not answer holds up no other
-_FETCH_PATIENCE = 120  # s
+_FETCH_TIMEOUT = 120  # s
 _LOST = Failure(Cause.WORKER_LOST, "the workers' logs say how they ended")
 
 
@@ -108,7 +108,7 @@ class DaskPool(Pool):
 
     def _fetch(self, worker: Worker, future: "Future[Any]") -> None:
         try:
-            result = future.result(timeout=_FETCH_PATIENCE)
+            result = future.result(timeout=_FETCH_TIMEOUT)
         except BaseException as error:  # the call's own errors come as results
             is_lost = future.status != "error" or isinstance(error, KilledWorker)
             result = _LOST if is_lost else Failure.of(error)

@@ -33,7 +33,7 @@ def prepare_worker(modules: Sequence[str]) -> None:
 def memory_limit() -> int:
     """Return the bytes of memory of this machine, or of this container if that has less.
 
-    Dask has such a function, but importing it would delay every local run by most of a second.
+    `distributed` has such a function, but its import would delay a local run by most of a second.
     """
     limits = [psutil.virtual_memory().total]
     for name in _CGROUP_LIMITS:

@@ -26,7 +26,7 @@ from hpcfield.engine.pool import Call, Pool, Worker, attempt
 from hpcfield.kernels.threads import limit_threads
 
 _WORKER_MODULE = "hpcfield.engine.clusters.local_worker"
-_PATIENCE = 10  # s for which an interrupted run waits for a task in its own process
+_INTERRUPT_TIMEOUT = 10  # s for which an interrupted run waits for a task in its own process
 
 
 class _Thread(Pool):
@@ -54,7 +54,7 @@ class _Thread(Pool):
     def close(self) -> None:
         """End the thread, and free its memory."""
         self._calls.put(None)
-        self._thread.join(_PATIENCE)
+        self._thread.join(_INTERRUPT_TIMEOUT)
         clear_worker_caches()
 
     def _serve(self) -> None:

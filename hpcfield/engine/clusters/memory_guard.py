@@ -21,7 +21,7 @@ _MARGIN = 1.5e8  # bytes, for the job's supervisor and for what is taken between
 
 @contextmanager
 def guarding_memory(worker_ids: Callable[[], list[int]]) -> Iterator[None]:
-    """Kill the largest of these processes when they and this one are about to exceed the job's."""
+    """Kill the largest of these processes when they and this one near the job's memory limit."""
     limit = _memory_of_this_task()
     if limit is None or not slurm.cancels_jobs_over_memory():
         yield

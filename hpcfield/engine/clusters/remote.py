@@ -18,7 +18,7 @@ from hpcfield.engine.clusters.memory_guard import guarding_memory
 from hpcfield.store.atomic import write_atomically
 
 _FILE = "scheduler.json"
-_PATIENCE = 60  # s for which a worker tries to reach its scheduler
+_CONNECT_TIMEOUT = 60  # s for which a worker tries to reach its scheduler
 _STAGGER = 0.05  # of the lifetime, so that workers do not all retire at once
 
 
@@ -52,7 +52,7 @@ async def _work(private: Path, name: str | None) -> None:
             security=read_keys(private),
             protocol="tls",
             interface=invitation.interface,
-            death_timeout=_PATIENCE,
+            death_timeout=_CONNECT_TIMEOUT,
             lifetime=invitation.lifetime,
             lifetime_stagger=_STAGGER * (invitation.lifetime or 0),
             **NO_DASHBOARD,

@@ -24,7 +24,7 @@ from hpcfield.errors import ComputeError, InputError
 from hpcfield.kernels.threads import limit_threads
 
 _USABLE_SHARE = 0.95  # of a worker's wall time, which leaves room to stagger their ends
-_CONNECT_PATIENCE = 20  # s
+_CONNECT_TIMEOUT = 20  # s
 
 
 @contextmanager
@@ -68,7 +68,7 @@ def existing_scheduler(cluster: Cluster) -> Iterator[Pool]:
         _configure_dask(stack, threads)
         try:
             client = Client(
-                cluster.address, security=security, timeout=_CONNECT_PATIENCE, set_as_default=False
+                cluster.address, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False
             )
         except (OSError, RuntimeError) as error:
             raise InputError(

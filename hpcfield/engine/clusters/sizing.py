@@ -34,7 +34,7 @@ class ClusterSize:
 
 
 def speed_up(cores: int) -> float:
-    """Estimate how many times as fast as one core this many are."""
+    """Estimate how many times faster this many cores are than one."""
     return 1 + _EFFICIENCY * (cores - 1)
 
 

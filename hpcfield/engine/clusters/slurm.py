@@ -13,10 +13,10 @@ from pathlib import Path
 from hpcfield.engine.clusters.config import seconds_in
 from hpcfield.errors import ComputeError, InputError
 
-_PATIENCE = 120  # s
+_COMMAND_TIMEOUT = 120  # s
 _SINFO_COLUMNS = 4
 _UNSET_MEMORY_MB = 1  # what SLURM reports for a node whose memory the site has not stated
-_PASSING_REFUSALS = ("timed out", "MaxSubmit", "temporarily", "Unable to contact")
+_TEMPORARY_REFUSALS = ("timed out", "MaxSubmit", "temporarily", "Unable to contact")
 # These would filter what SLURM lists or cancels, or change the shape of a job.
 _MISLEADING_VARIABLES = (
     "SQUEUE_",
@@ -92,7 +92,7 @@ def check_script(script: str) -> None:
     try:
         _call("sbatch", "--test-only", *_options_in(script), script=script)
     except ComputeError as error:
-        if not any(words in str(error) for words in _PASSING_REFUSALS):
+        if not any(words in str(error) for words in _TEMPORARY_REFUSALS):
             raise InputError(
                 f"SLURM would refuse the job. {error}. Correct the cluster file."
             ) from None
@@ -182,10 +182,12 @@ def _call(*command: str, script: str = "", folder: Path | None = None) -> str:
             env=variables,
             text=True,
             capture_output=True,
-            timeout=_PATIENCE,
+            timeout=_COMMAND_TIMEOUT,
         )
     except subprocess.TimeoutExpired:
-        raise ComputeError(f"{command[0]} timed out after {_PATIENCE} s. Try again.") from None
+        raise ComputeError(
+            f"{command[0]} timed out after {_COMMAND_TIMEOUT} s. Try again."
+        ) from None
     except OSError as error:
         raise ComputeError(f"{command[0]} could not be started: {error}") from error
     if done.returncode:
