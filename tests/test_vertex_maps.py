@@ -18,6 +18,7 @@ from hpcfield.errors import InputError
 from hpcfield.formats import standard_brain
 from hpcfield.formats.memory import memory_file
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES, fsaverage, fsaverage_cortex
+from hpcfield.formats.vertex_maps import connectome
 from hpcfield.formats.vertex_maps.patches import read_surface_file
 from hpcfield.formats.vertex_maps.reading import is_vertex_file, read_vertex_maps
 
@@ -231,3 +232,19 @@ def test_fsaverage_is_nilearns_wherever_its_files_lie(kind, monkeypatch):
     for found, wanted in zip(from_files, fsaverage.__wrapped__(kind), strict=True):
         np.testing.assert_array_equal(found.vertices, wanted.vertices)
         np.testing.assert_array_equal(found.faces, wanted.faces)
+
+
+def test_a_gifti_map_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
+    path = save_gifti(tmp_path / "lh.func.gii", np.ones(2**19))
+    assert len(read_vertex_maps(path)[0].values) == 2**19
+    monkeypatch.setattr(connectome, "MAX_BYTES", 2**20)
+    with pytest.raises(InputError, match=r"lh.func.gii: unpacked, it is over the limit of 1 MiB"):
+        read_vertex_maps(path)
+
+
+def test_a_gifti_map_with_entities_is_refused(tmp_path):
+    path = save_gifti(tmp_path / "lh.func.gii", LABELS)
+    declaration = b'<!DOCTYPE GIFTI [<!ENTITY a "b">]>'
+    path.write_bytes(re.sub(rb"<!DOCTYPE[^>]*>", declaration, path.read_bytes()))
+    with pytest.raises(InputError, match="not a whole GIFTI file"):
+        read_vertex_maps(path)

@@ -1,11 +1,9 @@
 """One triangle surface from an STL, GIFTI or FreeSurfer file."""
 
-import base64
 import io
 import math
 import re
 import warnings
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +18,7 @@ from hpcfield.anatomy.surfaces.refinement import MAX_FACETS
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError
 from hpcfield.formats.files import file_size, opened, read_text, refuse_other_kind
+from hpcfield.formats.gifti_limits import check_markup, unpacks_beyond
 
 MAX_SURFACE_BYTES = 512 * 2**20
 _FREESURFER = b"\xff\xff\xfe"
@@ -32,9 +31,6 @@ _UNKNOWN = xform_codes.code["unknown"]
 # The volume centres that fMRIPrep and SimNIBS write into surfaces that need no move.
 _PLACEHOLDERS = ([0, 0, 0], [0, 1, 0])
 _SPHERE_RADIUS = 100  # of the spheres that register hemispheres, which lie in no head
-_PACKED_DATA = re.compile(rb"<Data>([^<]*)")
-_DIMENSIONALITY = re.compile(rb"""Dimensionality\s*=\s*["']\s*([0-9_]+)""")
-_PIECE = 2**24  # bytes
 
 
 def read_surface(path: Path, unit: float = MM, *, scanner_ras: bool = True) -> Surface:
@@ -140,7 +136,12 @@ def _stl(path: Path, *, binary: bool) -> tuple[Floats, Ints]:
 def _gifti(path: Path, scanner_ras: bool) -> tuple[Floats, Ints]:
     with opened(path) as stream:
         data = stream.read()
-    _check_gifti_limits(data)
+    check_markup(data)
+    if unpacks_beyond(data, MAX_SURFACE_BYTES):
+        raise _NoSurfaceError(
+            f"unpacked, it is over the limit of {MAX_SURFACE_BYTES >> 20} MiB for a surface. "
+            "Decimate it."
+        )
     image = GiftiImage.from_bytes(data)
     points, triangles = (image.get_arrays_from_intent(kind) for kind in ("pointset", "triangle"))
     if image.darrays and not (points or triangles):
@@ -152,29 +153,6 @@ def _gifti(path: Path, scanner_ras: bool) -> tuple[Floats, Ints]:
         raise ValueError("it needs one array of points and one of triangles")
     vertices = _in_scanner_frame(points[0], image.meta) if scanner_ras else points[0].data
     return vertices, triangles[0].data
-
-
-def _check_gifti_limits(data: bytes) -> None:
-    """Refuse what nibabel would expand without a limit."""
-    if b"<!ENTITY" in data:
-        raise ValueError("it defines XML entities")
-    if any(len(digits) > 1 for digits in _DIMENSIONALITY.findall(data)):
-        raise ValueError("an array has too many dimensions")
-    total = 0
-    for packed in _PACKED_DATA.findall(data):
-        unpacker = zlib.decompressobj()
-        try:
-            rest = base64.b64decode(packed)
-            while rest and not unpacker.eof and total <= MAX_SURFACE_BYTES:
-                total += len(unpacker.decompress(rest, _PIECE))
-                rest = unpacker.unconsumed_tail
-        except (ValueError, zlib.error):
-            continue  # The array is not compressed, or nibabel will find it damaged.
-    if total > MAX_SURFACE_BYTES:
-        raise _NoSurfaceError(
-            f"unpacked, it is over the limit of {MAX_SURFACE_BYTES >> 20} MiB for a surface. "
-            "Decimate it."
-        )
 
 
 def _in_scanner_frame(points: Any, file_metadata: Mapping[str, str]) -> Floats:

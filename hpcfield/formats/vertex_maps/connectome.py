@@ -3,7 +3,6 @@
 import io
 import logging
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +12,12 @@ import numpy as np
 
 from hpcfield.anatomy.cortex import LEFT, NO_SIDE, RIGHT
 from hpcfield.errors import InputError
-from hpcfield.formats.vertex_maps.vertex_map import MAX_VERTICES, VertexMap
+from hpcfield.formats.gifti_limits import check_markup, unpacks_beyond
+from hpcfield.formats.vertex_maps.vertex_map import MAX_BYTES, MAX_VERTICES, VertexMap
 
 _GIFTI_SIDES = {"CortexLeft": LEFT, "CortexRight": RIGHT}
 _CIFTI_SIDES = {"CIFTI_STRUCTURE_CORTEX_LEFT": LEFT, "CIFTI_STRUCTURE_CORTEX_RIGHT": RIGHT}
 _CIFTI_EXTENSION = 32
-_ENDLESS = re.compile(rb"""Dimensionality\s*=\s*["']\s*[0-9_]{2}""")  # nibabel loops over them all
 
 
 @contextmanager
@@ -43,8 +42,12 @@ def parse_gifti(data: bytes) -> VertexMap:
     from nibabel.gifti.gifti import GiftiImage  # slow to import
 
     with _parsing("GIFTI"):
-        if _ENDLESS.search(data):
-            raise ValueError("an array has too many dimensions")
+        check_markup(data)
+        if unpacks_beyond(data, MAX_BYTES):
+            raise InputError(
+                f"unpacked, it is over the limit of {MAX_BYTES >> 20} MiB. Save the one map that "
+                "you want by itself."
+            )
         image = GiftiImage.from_bytes(data)
         geometry = [*image.get_arrays_from_intent("pointset")]
         geometry += image.get_arrays_from_intent("triangle")
