@@ -212,3 +212,10 @@ def test_a_flexible_coil_fits_a_real_head_and_solves(shared, real_mesh, tmp_path
     )
     assert relative_error(fem, bem) < 0.2  # the error of first-order elements on this mesh
     assert 0.3 < np.linalg.norm(bem, axis=2).max() < 5
+
+
+def test_a_sampled_coil_reads_its_limit_as_a_ccd_file_does(tmp_path):
+    image = nibabel.Nifti1Image(*sampled(DISCS, 2))
+    image.header["descrip"] = "dIdtmax=1.5e2"
+    nibabel.save(image, tmp_path / "c.nii")
+    assert read_coil(tmp_path / "c.nii").max_didt == 150e6

@@ -8,13 +8,14 @@ import numpy as np
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil
-from hpcfield.errors import InputError
+from hpcfield.errors import InputError, located
 from hpcfield.formats.files import read_text
 from hpcfield.formats.surface_mesh import read_surface
 
 _MAX_REACH = 1.0  # m
 _MAX_MOMENT = 1e6  # A·m² per ampere; a whole commercial coil has under 1
 _COUNT = re.compile(r"[0-9]{1,18}")
+_MAX_DIDT = re.compile(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)")
 
 
 def read_ccd(path: Path) -> Coil:
@@ -39,11 +40,20 @@ def read_ccd(path: Path) -> Coil:
     dipoles = np.array([_dipole(path, number, cells) for number, cells in rows[1:]])
     if not dipoles[:, 3:].any():
         raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
-    limit = re.search(r"dIdtmax\s*=\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?)", lines[0])
-    max_didt = float(limit[1]) * A_PER_US if limit else None
+    with located(f"{path}, line 1"):
+        max_didt = stated_max_didt(lines[0])
+    return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt)
+
+
+def stated_max_didt(header: str) -> float | None:
+    """Return the dI/dt at full output in A/s, if the header of a .ccd or NIfTI coil states it."""
+    stated = _MAX_DIDT.search(header)
+    if not stated:
+        return None
+    max_didt = float(stated[1]) * A_PER_US
     if max_didt == np.inf:
-        raise InputError(f"{path}, line 1: dIdtmax is no possible number. Give it in A/µs.")
-    return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt or None)
+        raise InputError("dIdtmax is no possible number. Give it in A/µs.")
+    return max_didt or None
 
 
 def casing_file(path: Path) -> Path | None:

@@ -1,7 +1,6 @@
 """Coils from every kind of file, told apart by their endings."""
 
 import json
-import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -9,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.arrays import A_PER_US, MM, Floats
+from hpcfield.arrays import MM, Floats
 from hpcfield.coils.builtin import BUILTIN_ARRAYS, BUILTIN_COILS, BUILTIN_NAMES, wire
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil, joined
 from hpcfield.coils.flexible import FlexibleCoil, rigid
 from hpcfield.coils.poses import made_rigid
 from hpcfield.coils.sampled import sampled_coil
 from hpcfield.errors import InputError, located
-from hpcfield.formats.ccd import casing_file, read_casing, read_ccd
+from hpcfield.formats.ccd import casing_file, read_casing, read_ccd, stated_max_didt
 from hpcfield.formats.files import read_toml, refuse_other_kind, refuse_unknown_keys
 from hpcfield.formats.listing import listed_file
 from hpcfield.formats.memory import as_path
@@ -117,15 +116,14 @@ def _read_sampled(path: Path) -> list[Coil]:
     values, affine = read_volume(path)
     if values.ndim == 4:
         values = values[:, :, :, None]
-    description = read_header(path).fields["descrip"].tobytes()
-    limit = re.search(rb"dIdtmax=([0-9]+\.?[0-9]*)", description)
-    most = float(limit[1]) * A_PER_US if limit else None
+    description = read_header(path).fields["descrip"].tobytes().decode("latin-1")
     name = path.name.partition(".")[0]
     with located(path):
         if values.ndim == 5 and values.shape[3] > MAX_COILS:
             raise InputError(f"it has over {MAX_COILS} stimulators. A coil needs (X, Y, Z, 3).")
+        max_didt = stated_max_didt(description)
         grids = np.moveaxis(values, 3, 0) if values.ndim == 5 else values[None]
-        return [replace(sampled_coil(name, grid, affine), max_didt=most) for grid in grids]
+        return [replace(sampled_coil(name, grid, affine), max_didt=max_didt) for grid in grids]
 
 
 def _read_wire(path: Path) -> Coil:
