@@ -219,3 +219,12 @@ def test_a_sampled_coil_reads_its_limit_as_a_ccd_file_does(tmp_path):
     image.header["descrip"] = "dIdtmax=1.5e2"
     nibabel.save(image, tmp_path / "c.nii")
     assert read_coil(tmp_path / "c.nii").max_didt == 150e6
+
+
+@pytest.mark.parametrize(
+    ("more", "key"), [({}, "coilElementList"), ({"coilCasing": "first"}, "coilCasing")]
+)
+def test_a_tcd_blames_the_key_that_is_wrong(tmp_path, more, key):
+    (tmp_path / "c.tcd").write_text(json.dumps({"stimulatorList": []} | more))
+    with pytest.raises(hpcfield.InputError, match=f"c.tcd: {key} is incomplete"):
+        read_coil(tmp_path / "c.tcd")

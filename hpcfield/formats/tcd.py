@@ -23,6 +23,12 @@ _KEYS = (
 )
 _MOST_VALUE = 1e7  # of any length in mm, angle, moment or index
 _MOST_CASING_POINTS = 3_000_000
+_DIPOLES = 1  # the types of elements
+_WIRE = 2
+_GRID = 3
+
+# Points all over a casing, and those that should lie near the scalp.
+_Model = tuple[Floats, Floats | None]
 
 
 def read_tcd(path: Path) -> FlexibleCoil:
@@ -40,21 +46,15 @@ def read_tcd(path: Path) -> FlexibleCoil:
             steps = [_deformation(each, len(ranges)) for each in document.get(place, [])]
             place = "coilModels"
             models = _models(document.get(place, []))
-            casing, contact = (
-                _pick(models, document["coilCasing"]) if "coilCasing" in document else (None, None)
-            )
+            place = "coilCasing"
+            casing, contact = _casing(document, place, models)
+            place = "coilElementList"
             total = 0
             parts: list[Part] = []
-            for number, each in enumerate(document["coilElementList"], start=1):
-                with located(place := f"element {number}"):
-                    shell, near = (
-                        _pick(models, each["elementCasing"])
-                        if "elementCasing" in each
-                        else (None, None)
-                    )
-                    moves = tuple(_pick(steps, index) for index in each.get("deformations", []))
-                    stimulator = _pick(list(range(len(limits))), each["stimulator"])
-                    parts.append(Part(_element(each, shell), stimulator, moves, near))
+            for number, element in enumerate(document[place], start=1):
+                place = f"element {number}"
+                with located(place):
+                    parts.append(_part(element, models, steps, len(limits)))
                     total += len(parts[-1].coil.positions)
                     if total > MAX_ELEMENTS:
                         raise InputError(f"the coil is over the limit of {MAX_ELEMENTS:,} sources.")
@@ -67,6 +67,24 @@ def read_tcd(path: Path) -> FlexibleCoil:
         if not parts:
             raise InputError("it has no element. Add one to coilElementList.")
     return FlexibleCoil(path.stem, tuple(parts), ranges, limits, casing, contact)
+
+
+def _part(
+    given: dict[str, Any], models: list[_Model], steps: list[Deformation], n_stimulators: int
+) -> Part:
+    casing, contact = _casing(given, "elementCasing", models)
+    deformations = tuple(_pick(steps, index) for index in given.get("deformations", []))
+    stimulator = _pick(list(range(n_stimulators)), given["stimulator"])
+    return Part(_element(given, casing), stimulator, deformations, contact)
+
+
+def _casing(
+    owner: dict[str, Any], key: str, models: list[_Model]
+) -> tuple[Floats | None, Floats | None]:
+    """The model that a coil or an element refers to, if it has one."""
+    if key not in owner:
+        return None, None
+    return _pick(models, owner[key])
 
 
 def _numbers(given: Any) -> Floats:
@@ -116,7 +134,7 @@ def _array(given: Any, kind: str = "<f8") -> NDArray[Any]:
     return values
 
 
-def _models(given: list[dict[str, Any]]) -> list[tuple[Floats, Floats | None]]:
+def _models(given: list[dict[str, Any]]) -> list[_Model]:
     models = []
     total = 0
     for each in given:
@@ -127,15 +145,13 @@ def _models(given: list[dict[str, Any]]) -> list[tuple[Floats, Floats | None]]:
     return models
 
 
-def _model(given: dict[str, Any]) -> tuple[Floats, Floats | None]:
-    """Points all over a casing, and those that should lie near the scalp."""
-    surface = Scalp(_array(given["points"]) * MM, _array(given["faces"], "<i8"))
-    if surface.faces.size and not 0 <= surface.faces.min() <= surface.faces.max() < len(
-        surface.vertices
-    ):
+def _model(given: dict[str, Any]) -> _Model:
+    vertices = _array(given["points"]) * MM
+    faces = _array(given["faces"], "<i8")
+    if faces.size and not 0 <= faces.min() <= faces.max() < len(vertices):
         raise ValueError("a face without a point")
     contact = _array(given["minDistancePoints"]) * MM if given.get("minDistancePoints") else None
-    return surface.covering(), contact
+    return Scalp(vertices, faces).covering(), contact
 
 
 def _deformation(given: dict[str, Any], n_ranges: int) -> Deformation:
@@ -150,7 +166,7 @@ def _deformation(given: dict[str, Any], n_ranges: int) -> Deformation:
 
 
 def _element(given: dict[str, Any], casing: Floats | None) -> Coil:
-    if given["type"] == 3:
+    if given["type"] == _GRID:
         if isinstance(given["data"], str):
             raise InputError(
                 "its grid is a Python pickle, which could run any code and is never opened. Save "
@@ -160,8 +176,8 @@ def _element(given: dict[str, Any], casing: Floats | None) -> Coil:
         return sampled_coil("grid", np.array(given["data"], float), affine, casing=casing)
     positions = _array(given["points"]) * MM
     values = _array(given["values"])
-    if given["type"] not in (1, 2) or positions.shape != values.shape or not len(values):
+    if given["type"] not in (_DIPOLES, _WIRE) or positions.shape != values.shape or not len(values):
         raise ValueError("its type, or its counts of points and values")
-    if given["type"] == 1:
+    if given["type"] == _DIPOLES:
         return Coil("dipoles", "dipoles", positions, values, casing=casing)
     return Coil("wire", "segments", positions, values * MM, casing=casing)
