@@ -15,7 +15,7 @@ from hpcfield.coils.builtin import BUILTIN_COILS, circular
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import applied
 from hpcfield.coils.reference_sphere import field_in_sphere
-from hpcfield.formats.coils import read_coil, read_flexible
+from hpcfield.formats.coils import read_channels, read_coil, read_flexible
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.store.variables import from_mm
 
@@ -228,3 +228,12 @@ def test_a_tcd_blames_the_key_that_is_wrong(tmp_path, more, key):
     (tmp_path / "c.tcd").write_text(json.dumps({"stimulatorList": []} | more))
     with pytest.raises(hpcfield.InputError, match=f"c.tcd: {key} is incomplete"):
         read_coil(tmp_path / "c.tcd")
+
+
+@pytest.mark.parametrize("read", [read_coil, read_channels])
+def test_a_bad_matrix_of_an_assembly_is_located_once(tmp_path, read):
+    path = tmp_path / "a.toml"
+    path.write_text(f'[[coils]]\nfile = "circular"\nmatrix_mm = {(2 * np.eye(4)).tolist()}')
+    with pytest.raises(hpcfield.InputError, match="sheared or scaled") as refusal:
+        read(path)
+    assert str(refusal.value).count("a.toml, coil 1") == 1
