@@ -27,7 +27,7 @@ def read_signed_map(path: Path) -> Mask:
 
 
 def read_volume_atlas(path: Path) -> tuple[Mask, list[str]]:
-    """Read a volume of labels. Its parcels are numbered from one, in the order of their names."""
+    """Read a volume of labels, and number its parcels from one. Their names are in that order."""
     image = read_label_image(path)
     numbers = np.unique(image.values[image.values != 0])
     _check_numbers(str(path), numbers)
@@ -38,7 +38,11 @@ def read_volume_atlas(path: Path) -> tuple[Mask, list[str]]:
 
 
 def numbered_parcels(file: SurfaceFile) -> tuple[SurfaceFile, list[str]]:
-    """Do the same for a surface file. A name that both hemispheres have gets "lh." or "rh."."""
+    """Number the parcels of a surface atlas from one, and return their names in that order.
+
+    The medial wall and the like are left out. A name that both hemispheres have gets "lh." or
+    "rh.".
+    """
     maps = []
     parcels: list[tuple[int, int, str]] = []  # each one's side, number and name
     for each in file.maps:

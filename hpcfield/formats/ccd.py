@@ -57,7 +57,7 @@ def stated_max_didt(header: str) -> float | None:
 
 
 def casing_file(path: Path) -> Path | None:
-    """The STL file of the same name beside a coil, if there is one."""
+    """Return the STL file of the same name beside a coil, if there is one."""
     stem = path.with_suffix("") if path.suffix == ".gz" else path
     return stem.with_suffix(".stl") if stem.with_suffix(".stl").is_file() else None
 

@@ -21,6 +21,11 @@ Quantities = Mapping[str, Floats]
 GIFTI_MARK = "Exported by hpcfield"  # in the metadata of each surface and each file of values
 _STRUCTURES = {"left": "CortexLeft", "right": "CortexRight", None: "Cortex"}
 _LONGEST_NIFTI1_SIDE = 2**15 - 1
+_PIECE = 2**24  # bytes that one thread compresses
+_SAMPLE = 2**12  # bytes, of each of the samples that show how well a piece compresses
+_SAMPLE_STEP = 2**18 + _SAMPLE
+_WORTHWHILE = 0.8  # the compressed share of the samples; a dense field stays above it
+_GZIP_WINDOW = zlib.MAX_WBITS | 16
 _PLACE_FIELDS = (
     *("sform_code", "srow_x", "srow_y", "srow_z", "qform_code", "xyzt_units"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -142,24 +147,25 @@ def nifti_file(
 
 
 def packed(data: bytes, name: str) -> bytes:
-    """Compressed if the file's name asks for that: in pieces, which gzip reads as one."""
+    """Compress a file's content if its name ends in .gz: in pieces, which gzip reads as one."""
     if not name.lower().endswith(".gz"):
         return data
     pieces: dict[int, bytes] = {}
     view = memoryview(data)
 
     def compress(start: int, stop: int) -> None:
-        samples = b"".join(view[at : at + 2**12] for at in range(start, stop, 2**18 + 2**12))
-        worthwhile = len(zlib.compress(samples, 1)) < 0.8 * len(samples)  # not for a dense field
-        packer = zlib.compressobj(int(worthwhile), wbits=31, strategy=zlib.Z_RLE)
+        samples = b"".join(view[at : at + _SAMPLE] for at in range(start, stop, _SAMPLE_STEP))
+        is_worthwhile = len(zlib.compress(samples, 1)) < _WORTHWHILE * len(samples)
+        level = zlib.Z_BEST_SPEED if is_worthwhile else zlib.Z_NO_COMPRESSION
+        packer = zlib.compressobj(level, wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
         pieces[start] = packer.compress(view[start:stop]) + packer.flush()
 
-    in_parallel(compress, len(data), 2**24)
+    in_parallel(compress, len(data), _PIECE)
     return b"".join(pieces[start] for start in sorted(pieces))
 
 
 def gmsh_element_data(quantities: Quantities) -> bytes:
-    """The sections that follow a binary mesh of version 2.2, as SimNIBS reads them."""
+    """Encode values by element as SimNIBS reads them after a binary mesh of version 2.2."""
     sections = []
     for name, values in quantities.items():
         rows = values.reshape(len(values), -1)

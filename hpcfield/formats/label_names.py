@@ -38,7 +38,7 @@ def label_numbers(atlas: Path, labels: Sequence[int | str]) -> tuple[int, ...]:
 
 
 def label_names(atlas: Path) -> dict[int, str]:
-    """Return the names in that table by number, or none if there is no table."""
+    """Return an atlas's names by number from the .tsv table beside it, if it has one."""
     path = _table_of(atlas)
     return dict(_read_names(path)) if path.is_file() else {}
 

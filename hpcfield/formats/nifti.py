@@ -100,7 +100,11 @@ def read_header(path: Path) -> ImageHeader:
 
 def image_notes(path: Path) -> tuple[str, ...]:
     """Return the warnings about an image's header. Each names the file."""
-    return tuple(f"{path}: {note}" for note in read_header(path).notes)
+    return _located_notes(path, read_header(path))
+
+
+def _located_notes(path: Path, header: ImageHeader) -> tuple[str, ...]:
+    return tuple(f"{path}: {note}" for note in header.notes)
 
 
 def open_image(path: Path) -> Any:
@@ -175,7 +179,7 @@ def read_image(path: Path, max_bytes: int = MAX_IMAGE_BYTES) -> Image:
     """Read an image with at least three axes, and without further ones of length one."""
     header = read_header(path)
     values = _scaled(_stored_values(path, header, max_bytes), header)
-    return Image(values, header.affine, image_notes(path))
+    return Image(values, header.affine, _located_notes(path, header))
 
 
 def read_volume(path: Path) -> tuple[NDArray[Any], Floats]:
@@ -234,7 +238,7 @@ def read_label_image(path: Path) -> Image:
         is_quantised = header.scaling and header.dtype.kind in "iu"
         if _are_labels(np.unique(values), header.scaling if is_quantised else None):
             np.rint(values, out=values)
-    return Image(values, image.affine, image_notes(path))
+    return Image(values, image.affine, _located_notes(path, header))
 
 
 def _cropped(path: Path, image: Volume) -> Volume:

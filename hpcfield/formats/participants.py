@@ -134,7 +134,7 @@ def _with_head(participant: Participant, pattern: str | None) -> Participant:
 
 
 def check_participants(participants: list[Participant]) -> list[Participant]:
-    """Each name becomes a folder, so it must be safe and distinct even where case is ignored."""
+    """Return the participants, if each name can be a folder's and differs by more than case."""
     seen: dict[str, Participant] = {}
     for each in participants:
         if problem := unsafe_name(each.name):

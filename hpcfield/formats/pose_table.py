@@ -17,7 +17,7 @@ from hpcfield.errors import InputError
 from hpcfield.formats.meps import MEP, mep_in
 from hpcfield.formats.navigators.recording import MAX_DIDT, MAX_ENTRY, Logged, check_matrices
 from hpcfield.formats.points import POSITION
-from hpcfield.formats.rows import Sheet, read_candidates
+from hpcfield.formats.rows import Sheet
 from hpcfield.formats.sites import (
     ELECTRODE,
     MAX_OFFSET,
@@ -100,16 +100,8 @@ def has_pose_header(candidates: list[Sheet]) -> bool:
     return any(has_header(candidates, [name]) for name in (MATRIX[0], *_ANGLES))
 
 
-def read_pose_table(path: Path, finder: SiteFinder) -> PoseTable:
-    """Read a table of matrices, or of sites and angles."""
-    notes: list[str] = []
-    table = pose_table_in(path, read_candidates(path, notes), finder)
-    table.notes.extend(notes)
-    return table
-
-
 def pose_table_in(path: Path, candidates: list[Sheet], finder: SiteFinder) -> PoseTable:
-    """Do the same as `read_pose_table`, for a file that `read_candidates` has already read."""
+    """Return the matrices, or the sites and angles, in a file that `read_candidates` has read."""
     known = ("name", *MATRIX, *_LAST_ROW, *_PLACEMENT, DIDT, _TRACKED, MEP)
     guarded = (DIDT, _TRACKED) if has_header(candidates, MATRIX[:1]) else (DIDT, *_GAP)
     table = table_in(path, candidates, known, guarded=guarded)

@@ -111,8 +111,8 @@ class _NoSurfaceError(Exception):
 
 
 def _check_arrays(vertices: Floats, faces: Ints) -> None:
-    sound = vertices.shape[1:] == faces.shape[1:] == (3,) and faces.dtype.kind in "iu"
-    if not (sound and 0 <= faces.min() <= faces.max() < len(vertices)):
+    are_triangles = vertices.shape[1:] == faces.shape[1:] == (3,) and faces.dtype.kind in "iu"
+    if not (are_triangles and 0 <= faces.min() <= faces.max() < len(vertices)):
         raise ValueError("its triangles name vertices that it does not have")
     if vertices.dtype.kind not in "iuf" or not (np.abs(vertices) < _MOST_COORDINATE).all():
         raise ValueError("a vertex has a coordinate that is not a number")

@@ -40,7 +40,7 @@ def read_surface_head(path: Path) -> SurfaceHead:
 
 
 def surface_files(path: Path) -> list[Path]:
-    """The files that the TOML file names, in its order and without itself."""
+    """Return the files that the TOML file names, in its order and without itself."""
     return [entry.path for entry in _listing(path)[1]]
 
 

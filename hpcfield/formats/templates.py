@@ -10,13 +10,13 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def template(name: str) -> Path:
-    """A wheel carries them inside the package, and a checkout beside it."""
+    """Return a folder of templates. It is in the package, or beside it in a checkout."""
     packed = _PACKAGE / "templates"
     return (packed if packed.is_dir() else _PACKAGE.parent) / name
 
 
 def write_templates(folder: Path) -> list[Path]:
-    """Write those that are missing, and return them. A file that exists is the user's."""
+    """Copy the templates that a folder lacks, and return their paths. Existing files stay."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: this is a file. Give a folder.")
     written = []
