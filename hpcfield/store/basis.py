@@ -19,6 +19,7 @@ _PANEL = 4 * POINT_CHUNK
 def mode_variables(
     rank: int, n_points: int, per_file: int, n_skeleton: int, *, rounded: bool = False
 ) -> dict[str, Variable]:
+    """Describe the modes, in files of `per_file` points, and the currents that weight them."""
     return {
         "modes": Variable(
             {"mode": rank, "point": n_points, "xyz": 3},
@@ -35,6 +36,7 @@ def mode_variables(
 
 
 def region_attribute(region: ValidRegion) -> dict[str, float]:
+    """Return the poses for which a basis is valid, as its attribute `valid_region` holds them."""
     return {
         "lowest_z_mm": region.lowest / MM,
         "least_gap_mm": region.least_gap / MM,
@@ -44,6 +46,7 @@ def region_attribute(region: ValidRegion) -> dict[str, float]:
 
 
 def read_region(store: Store) -> ValidRegion:
+    """Read the limits of the poses for which a basis is valid."""
     given = store.attributes["valid_region"]
     return ValidRegion(
         given["lowest_z_mm"] * MM,
@@ -54,6 +57,7 @@ def read_region(store: Store) -> ValidRegion:
 
 
 def read_currents(store: Store) -> Currents:
+    """Read the currents of a basis or of a search, with their positions in m."""
     return Currents(store.read("skeleton_mm") * MM, store.read("currents"))
 
 
@@ -73,7 +77,7 @@ def read_mode_panels(store: Store) -> Iterator[tuple[slice, Floats]]:
 
 
 def read_modes(store: Store, rows: Ints) -> Floats:
-    """The modes, (mode, len(rows), 3), at some points, reading only the chunks that hold them."""
+    """Read the modes, (mode, len(rows), 3), at some points, from the chunks that hold them."""
     rank, n_points, _ = store.shape("modes")
     modes = np.empty((rank, len(rows), 3), np.float32)
     for chunk in blocks(n_points, POINT_CHUNK):

@@ -12,6 +12,7 @@ from hpcfield.store.store import Store
 
 
 def write_panel(store: Store, index: int, panel: Panel) -> None:
+    """Write one panel as plain arrays, which can be mapped into memory."""
     store.add_plain(f"panels/indices-{index}", panel.indices, "see solvers/fmm_lu/panel.py")
     store.add_plain(f"panels/values-{index}", panel.values, "of the same panel")
 
@@ -20,13 +21,15 @@ class StoredPanels(Sequence[Panel]):
     """Each panel is mapped when it is asked for, and leaves memory with its last reference."""
 
     def __init__(self, store: Store, count: int) -> None:
-        self._store, self._count = store, count
+        self._store = store
+        self._count = count
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: Any) -> Any:
-        index, store = range(self._count)[index], self._store
+        index = range(self._count)[index]  # Its IndexError ends a loop over the panels.
+        store = self._store
         indices = store.mapped(f"panels/indices-{index}", "<i4")[0].copy()
         values, mapping = store.mapped(f"panels/values-{index}", store.attributes["precision"])
         panel = Panel(indices, values, lambda: mapping.madvise(mmap.MADV_DONTNEED))
@@ -35,6 +38,7 @@ class StoredPanels(Sequence[Panel]):
 
 
 def read_factor(store: Store, *, stream: bool) -> Factor:
+    """Read a factor. With `stream`, its panels stay on disk and are mapped when they are used."""
     panels: Sequence[Panel] = StoredPanels(store, store.sizes["panels"])
     if not stream:
         panels = [Panel(each.indices, np.array(each.values)) for each in panels]
@@ -42,4 +46,5 @@ def read_factor(store: Store, *, stream: bool) -> Factor:
 
 
 def factor_bytes(store: Store) -> int:
+    """Return the size of all panels on disk."""
     return sum(path.stat().st_size for path in store.path.glob("panels/*/c*"))

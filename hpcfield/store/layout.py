@@ -39,7 +39,7 @@ class Variable:
 
 
 def constant_variable(values: ArrayLike, dims: str, description: str) -> Variable:
-    """A variable with its values; `dims` is separated by spaces."""
+    """Describe an array whose values are known. `dims` names its axes, separated by spaces."""
     array = np.asarray(values)
     if array.dtype.kind == "U":
         array = array.astype(np.dtypes.StringDType())
@@ -49,7 +49,7 @@ def constant_variable(values: ArrayLike, dims: str, description: str) -> Variabl
 def group_files(
     attributes: Mapping[str, Any], variables: Mapping[str, Variable], others: Mapping[str, bytes]
 ) -> dict[str, bytes]:
-    """The files of a group with these variables, besides arrays whose metadata is in `others`."""
+    """Return the files of a group by name. `others` holds the metadata of its existing arrays."""
     buffer = default_buffer_prototype().buffer
     memory: dict[str, Any] = {name: buffer.from_bytes(data) for name, data in others.items()}
     store = MemoryStore(memory)
@@ -63,7 +63,7 @@ def group_files(
 
 
 def plain_files(values: NDArray[Any], description: str) -> dict[str, bytes]:
-    """The files of a flat array that is one chunk of raw bytes and their checksum."""
+    """Return the files of a flat array that is one chunk of raw bytes and their checksum."""
     memory: dict[str, Any] = {}
     zarr.create_array(
         MemoryStore(memory),

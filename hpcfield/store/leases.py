@@ -52,7 +52,7 @@ def lease(folder: Path, stores: Sequence[Path]) -> Iterator[Path]:
     heart.start()
     try:
         write_atomically(own / _CLAIM, json.dumps(claim).encode())
-        _settle(own, claim)
+        _check_rivals(own, claim)
         yield own
     finally:
         stop.set()
@@ -78,8 +78,8 @@ def live_runs(folder: Path) -> list[Path]:
     return found
 
 
-def _settle(own: Path, claim: dict[str, Any]) -> None:
-    """Give way to a live run that came first, and clear away dead ones with their keys."""
+def _check_rivals(own: Path, claim: dict[str, Any]) -> None:
+    """Give way to a live run on the same stores, and remove the folders of dead ones."""
     deadline = time.monotonic() + _SILENCE
     rivals = {}
     for other in own.parent.glob(f"{PREFIX}*"):
@@ -88,7 +88,7 @@ def _settle(own: Path, claim: dict[str, Any]) -> None:
             if other != own and set(rival["stores"]) & set(claim["stores"]):
                 rivals[other] = rival, _last_beat(other)
     for other, (rival, beat) in rivals.items():
-        if _lives(other, rival, claim, beat, deadline):
+        if _is_alive(other, rival, claim, beat, deadline):
             job = f", SLURM job {rival['job']}" if rival["job"] else ""
             raise InputError(
                 f"{own.parent}: another run is writing here (process {rival['pid']} on "
@@ -104,9 +104,10 @@ def _last_beat(other: Path) -> str:
         return ""
 
 
-def _lives(
+def _is_alive(
     other: Path, rival: dict[str, Any], claim: dict[str, Any], beat: str, deadline: float
 ) -> bool:
+    """Judge a rival by its process if it is on this host, and otherwise by its next beat."""
     if rival["job"] and rival["job"] == claim["job"] and rival["restarts"] < claim["restarts"]:
         return False  # this very job, before it was requeued
     if rival["order"] > claim["order"]:

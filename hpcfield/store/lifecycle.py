@@ -29,7 +29,10 @@ def _shelf(path: Path) -> Path:
 
 
 def existing(path: Path, kind: str) -> Store | None:
-    """The store at an output path. Anything else there is the user's, and is never replaced."""
+    """Return the store at an output path, or None if the path is free.
+
+    Anything else there is the user's, and is refused so that it is never replaced.
+    """
     if path.name.lower().endswith((".nii", ".gz", ".gii", ".msh", ".vtu", ".csv", ".npz")):
         raise InputError(
             f"{path}: results are Zarr stores. Name it NAME.zarr; `hpcfield export` makes files."
@@ -48,7 +51,7 @@ def existing(path: Path, kind: str) -> Store | None:
 
 
 def resume(path: Path, kind: str, key: str) -> Store | None:
-    """The store with this key, brought back from the shelf if need be."""
+    """Return the store with this key, if there is one. It may come back from `<name>.previous`."""
     store = existing(path, kind)
     if (store is None or store.key != key) and _is_shelved(_shelf(path) / key):
         _shelve(path, kind)

@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from hpcfield.anatomy.head import Mesh
-from hpcfield.store.layout import METADATA, constant_variable
-from hpcfield.store.store import Store
+from hpcfield.store.layout import constant_variable
+from hpcfield.store.store import Store, complete_store
 
 
 def write_mesh(store: Store, mesh: Mesh) -> None:
+    """Write a mesh's nodes, tetrahedra and tags."""
     store.add_variables(
         {
             "node_m": constant_variable(
@@ -22,8 +23,8 @@ def write_mesh(store: Store, mesh: Mesh) -> None:
 
 
 def stored_mesh(path: Path, labels: str) -> Mesh | None:
-    """The mesh, if a complete store has it for the labels with this fingerprint."""
-    store = Store(path) if (path / METADATA).is_file() else None
-    if not (store and store.complete and store.attributes["inputs"].get("labels") == labels):
+    """Return the mesh, if a complete store has it for the labels with this fingerprint."""
+    store = complete_store(path, "labels", labels)
+    if store is None:
         return None
     return Mesh(*map(store.read, ("node_m", "corners", "tag")))

@@ -100,8 +100,9 @@ def map_plain(path: Path, dtype: DTypeLike, *, check: bool) -> tuple[NDArray[Any
 def encode_values(
     array: "zarr.Array[Any]", region: Region, values: Any, save: Callable[[str, Any], None]
 ) -> None:
-    """Call save(name, bytes) for each file. Two writers of one file would lose data silently, so
-    the region must be made of whole ones.
+    """Call save(name, bytes) for each file of a region.
+
+    The region must be made of whole files, because two writers of one would silently lose data.
     """
     files = _Files(array, region)
     for span, extent, size in zip(files.spans, files.extents, array.shape, strict=True):

@@ -33,7 +33,8 @@ class Shards:
             return None
         metadata: Any = array.metadata.to_dict()
         sharding = metadata["codecs"][0]["configuration"]
-        chunk, index = sharding["codecs"], sharding["index_codecs"]
+        chunk = sharding["codecs"]
+        index = sharding["index_codecs"]
         is_known = (
             len(metadata["codecs"]) == 1
             and sharding["index_location"] == "end"

@@ -131,7 +131,8 @@ class Store:
     def set_attribute(self, name: str, value: Any) -> None:
         """Change an attribute that the key does not depend on."""
         root = json.loads((self.path / METADATA).read_bytes())
-        root["attributes"][name] = self.attributes[name] = value
+        root["attributes"][name] = value
+        self.attributes[name] = value
         write_atomically(self.path / METADATA, json.dumps(root, indent=2).encode())
 
     def damaged(self, name: str, error: Exception) -> ComputeError:
@@ -157,6 +158,16 @@ class Store:
             if intended_name(path) not in (None, f"{FINISH}.json"):  # that may be a twin's record
                 path.unlink(missing_ok=True)
         return removed
+
+
+def complete_store(path: Path, input_name: str, fingerprint: str) -> Store | None:
+    """Return the store at a path, if it is complete and one of its inputs has this fingerprint."""
+    if not (path / METADATA).is_file():
+        return None
+    store = Store(path)
+    if store.complete and store.attributes["inputs"].get(input_name) == fingerprint:
+        return store
+    return None
 
 
 def _read_attributes(path: Path) -> dict[str, Any]:

@@ -69,6 +69,7 @@ def read_order(store: Store) -> Order:
 
 
 def goal_variables(goal: Goal) -> dict[str, Variable]:
+    """Describe the points of a goal, and what each counts for."""
     return {
         "point_mm": constant_variable(goal.points / MM, "point xyz", "samples of the regions"),
         "weight": constant_variable(goal.weights, "point", "in the target's mean"),
@@ -80,6 +81,7 @@ def goal_variables(goal: Goal) -> dict[str, Variable]:
 
 
 def read_goal(store: Store) -> Goal:
+    """Read the goal of a search."""
     arrays = (store.read(name) for name in ("weight", "direction", "penalty"))
     return Goal(store.attributes["objective"], store.read("point_mm") * MM, *arrays)
 
@@ -103,7 +105,7 @@ def cortex_variables(cortex: CortexValues) -> dict[str, Variable]:
 
 
 def read_cortex(store: Store, basis: Store) -> CortexValues | None:
-    """Read that, if the hot spot matters."""
+    """Read what the points of a basis mean to a hot spot, if the search judges one."""
     if not store.has("cortex_value"):
         return None
     networks = None
@@ -138,6 +140,7 @@ def _score_variables(score: HotSpotScore) -> dict[str, Variable]:
 
 
 def reciprocal_variables(currents: Currents, objective: Objective) -> dict[str, Variable]:
+    """Describe the currents of a search, and how their functionals give its objective."""
     return {
         **current_variables(currents),
         **(_score_variables(objective.hot_spot) if objective.hot_spot else {}),
@@ -163,7 +166,7 @@ def error_variables(errors: Floats) -> dict[str, Variable]:
 
 
 def read_errors(store: Store) -> Floats | None:
-    """Read those errors, if the store has them."""
+    """Read a target's two numerical errors, if the store has them."""
     return store.read("numerical_error") if store.has("numerical_error") else None
 
 
@@ -174,11 +177,12 @@ def level_variables(level: Level) -> dict[str, Variable]:
 
 
 def read_level(store: Store) -> Level | None:
-    """Read that level, if the head was refined."""
+    """Read the level to which the head was refined round the target, if it was."""
     return Level(*store.read("refinement").tolist()) if store.has("refinement") else None
 
 
 def read_objective(store: Store) -> Objective:
+    """Read the objective that `reciprocal_variables` describes."""
     score = None
     if store.has("hot_fields"):
         arrays = map(store.read, ("hot_fields", "hot_weight", "hot_value"))

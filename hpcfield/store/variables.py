@@ -12,6 +12,7 @@ XYZ = {"xyz": constant_variable(["x", "y", "z"], "xyz", "axes of the head frame"
 
 
 def point_variables(points: Floats) -> dict[str, Variable]:
+    """Describe the points, (n, 3) in m, at which a store gives fields."""
     return {
         **XYZ,
         "point_mm": constant_variable(points / MM, "point xyz", "where the field is given"),
@@ -19,10 +20,12 @@ def point_variables(points: Floats) -> dict[str, Variable]:
 
 
 def read_points(store: Store) -> Floats:
+    """Read a store's points, (n, 3) in m."""
     return store.read("point_mm") * MM
 
 
 def pose_variables(poses: Poses, gaps: Floats) -> dict[str, Variable]:
+    """Describe poses, with their gaps to the scalp in m. An untracked pose has a gap of NaN."""
     return {
         "pose": constant_variable(
             poses.names, "pose", "the poses' names, in the order of the input rows"
@@ -41,12 +44,12 @@ def pose_variables(poses: Poses, gaps: Floats) -> dict[str, Variable]:
 
 
 def read_poses(store: Store, rows: slice) -> tuple[Floats, Floats]:
-    """Matrices and dI/dt."""
+    """Read the matrices, (n, 4, 4) in m, and dI/dt in A/s of some poses."""
     return from_mm(store.read("matrix_mm", rows)), store.read("didt_a_per_us", rows) * A_PER_US
 
 
 def field_variable(n_poses: int, n_points: int, poses_per_file: int) -> dict[str, Variable]:
-    """E, in chunks of whole poses that are a power of two, so that they divide the files."""
+    """Describe E. A chunk holds a power of two of whole poses, so that chunks divide the files."""
     per_chunk = 1 << max(0, (2**18 // n_points).bit_length() - 1)
     return {
         "E": Variable(
@@ -59,6 +62,7 @@ def field_variable(n_poses: int, n_points: int, poses_per_file: int) -> dict[str
 
 
 def scalp_variables(scalp: Scalp) -> dict[str, Variable]:
+    """Describe the vertices and the triangles of a scalp."""
     return {
         **XYZ,
         "scalp_mm": constant_variable(
@@ -71,4 +75,5 @@ def scalp_variables(scalp: Scalp) -> dict[str, Variable]:
 
 
 def read_scalp(store: Store) -> Scalp:
+    """Read a store's scalp, in m."""
     return Scalp(store.read("scalp_mm") * MM, store.read("scalp_faces"))

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.volumes import Volume
-from hpcfield.store.layout import METADATA, constant_variable
-from hpcfield.store.store import Store
+from hpcfield.store.layout import constant_variable
+from hpcfield.store.store import Store, complete_store
 
 
 def write_warp(store: Store, mni: MniMap) -> None:
@@ -26,10 +26,8 @@ def write_warp(store: Store, mni: MniMap) -> None:
 
 def stored_warp(path: Path, registration: str) -> MniMap | None:
     """Return the map, if a complete store has it for the registration with this fingerprint."""
-    store = Store(path) if (path / METADATA).is_file() else None
-    if not (store and store.complete):
-        return None
-    if store.attributes["inputs"].get("registration") != registration:
+    store = complete_store(path, "registration", registration)
+    if store is None:
         return None
     warp = Volume(store.read("position_m"), store.read("voxel_to_mni_m"))
     return MniMap(store.read("affine_fit_m"), warp)
