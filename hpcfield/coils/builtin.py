@@ -19,9 +19,9 @@ def _rings(radii: Floats, step: float) -> tuple[Floats, Floats]:
     """Midpoints and vectors of the segments of concentric loops about the z axis."""
     counts = np.maximum(12, np.ceil(2 * np.pi * radii / step)).astype(int)
     angle = np.concatenate([(np.arange(n) + 0.5) * 2 * np.pi / n for n in counts])
-    radius, zero = np.repeat(radii, counts)[:, None], np.zeros_like(angle)
+    radius = np.repeat(radii, counts)[:, None]
     length = 2 * np.pi * radius / np.repeat(counts, counts)[:, None]
-    outward = np.column_stack([np.cos(angle), np.sin(angle), zero])
+    outward = np.column_stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)])
     return radius * outward, length * np.cross([0, 0, 1], outward)
 
 
@@ -47,7 +47,8 @@ def figure8(
     positions, vectors = _rings(radii, step)
     turn = Rotation.from_rotvec([0, -bend, 0])
     wing = turn.apply(positions + np.array([radii.max() + MM, 0, 0])) - [0, 0, _CASING + setback]
-    current, mirror = turn.apply(vectors), np.array([-1, 1, 1])
+    current = turn.apply(vectors)
+    mirror = np.array([-1, 1, 1])
     return Coil(
         name, "segments", np.vstack([wing, wing * mirror]), np.vstack([current, current * mirror])
     )

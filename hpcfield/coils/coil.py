@@ -32,6 +32,7 @@ class Grid:
     stand_in: "Coil"
 
     def correct(self, points: Floats, potential: Floats) -> None:
+        """Within the box, put the samples in place of the fitted elements' share of `potential`."""
         voxels = applied(np.linalg.inv(self.affine), points)
         rows = np.flatnonzero(
             ((voxels >= 0) & (voxels <= np.array(self.values.shape[:3]) - 1)).all(axis=1)
@@ -55,15 +56,18 @@ class Coil:
 
     @property
     def dipoles(self) -> Bools:
+        """Which elements are dipoles. The others are segments of wire."""
         given = self.kind == "dipoles" if isinstance(self.kind, str) else self.kind
         return np.broadcast_to(given, len(self.positions))
 
     def by_kind(self) -> list[tuple[bool, Floats, Floats]]:
         """For each kind that it has: whether that is dipoles, the positions and the moments."""
-        chosen = ((curl, self.dipoles == curl) for curl in (True, False))
-        return [
-            (curl, self.positions[rows], self.moments[rows]) for curl, rows in chosen if rows.any()
-        ]
+        kinds = []
+        for are_dipoles in (True, False):
+            rows = self.dipoles == are_dipoles
+            if rows.any():
+                kinds.append((are_dipoles, self.positions[rows], self.moments[rows]))
+        return kinds
 
     def without_grids(self) -> "Coil":
         """The elements alone. Their field is smooth, which that of a grid is not."""
@@ -110,7 +114,10 @@ class Coil:
             _ = self._table
 
     def sampler(self, count: int) -> Callable[[Floats], Floats]:
-        """The elements' potential at `count` float32 points, always in the same array."""
+        """Return a function that gives the elements' potential at `count` float32 points.
+
+        Each call of it overwrites the array that the last one returned.
+        """
         values, near, sums = np.empty((3, count, 3), np.float32)
         missed = np.empty(count, np.bool_)
 
@@ -148,7 +155,10 @@ class Coil:
 
 
 def joined(name: str, coils: Sequence[Coil], casing: Floats | None = None) -> Coil:
-    """Coils in one frame as one. Its output ends where the first stimulator's does."""
+    """Join coils that share a frame. The result's `max_didt` is the lowest of theirs.
+
+    It is unknown if that of any coil which carries a current is unknown.
+    """
     casings = [each for each in (casing, *(coil.casing for coil in coils)) if each is not None]
     limits = [coil.max_didt or 0 for coil in coils if coil.moments.any()]
     return Coil(

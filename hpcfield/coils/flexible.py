@@ -21,7 +21,9 @@ class Deformation:
     pivot: Floats | None
 
     def matrix(self, parameters: Floats) -> Floats:
-        matrix, value = np.eye(4), parameters[self.parameter]
+        """Return the motion, (4, 4) in m, for the values of all of a coil's parameters."""
+        matrix = np.eye(4)
+        value = parameters[self.parameter]
         if self.pivot is None:
             matrix[:3, 3] = value * MM * self.axis
         else:
@@ -32,12 +34,15 @@ class Deformation:
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """A rigid piece of a coil, with the zero-based number of the stimulator that drives it."""
+
     coil: Coil
     stimulator: int
     deformations: tuple[Deformation, ...] = ()  # applied in this order, about fixed axes
     contact: Floats | None = None  # points that should lie near the scalp
 
     def matrix(self, parameters: Floats) -> Floats:
+        """Return the motion, (4, 4) in m, by all of the part's deformations."""
         matrix = np.eye(4)
         for step in self.deformations:
             matrix = step.matrix(parameters) @ matrix
@@ -46,6 +51,8 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class FlexibleCoil:
+    """A coil before its shape and its currents are chosen. `shaped` makes it a `Coil`."""
+
     name: str
     parts: tuple[Part, ...]
     ranges: Floats  # (parameter, 3): initial, least and greatest, in the files' mm or degrees
@@ -56,7 +63,7 @@ class FlexibleCoil:
     def shaped(
         self, parameters: Sequence[float] | None = None, currents: Sequence[float] | None = None
     ) -> Coil:
-        """The coil in one shape, with each stimulator's dI/dt as a multiple of the pose's."""
+        """Return one shape of the coil. A current is a stimulator's dI/dt over the pose's."""
         values = self.ranges[:, 0] if parameters is None else np.array(parameters, float)
         scales = np.ones(len(self.max_didt)) if currents is None else np.array(currents, float)
         if len(values) != len(self.ranges) or len(scales) != len(self.max_didt) or not scales.any():
@@ -64,7 +71,9 @@ class FlexibleCoil:
                 f"{self.name} takes {len(self.ranges)} deformations and {len(self.max_didt)} "
                 "currents, not all zero. Give that many."
             )
-        for row in np.flatnonzero((values < self.ranges[:, 1]) | (values > self.ranges[:, 2])):
+        is_outside = (values < self.ranges[:, 1]) | (values > self.ranges[:, 2])
+        if is_outside.any():
+            row = is_outside.argmax()
             low, high = self.ranges[row, 1:]
             raise InputError(f"deformation {row + 1} is {values[row]:g}. Give {low:g} to {high:g}.")
         parts = [
@@ -76,21 +85,24 @@ class FlexibleCoil:
         return joined(self.name, parts, self.casing)
 
     def points(self, parameters: Floats, stride: int) -> tuple[Floats, Floats]:
-        """Every stride-th point of what must stay outside the head, and of what should be near."""
-        bodies, contacts = [self.casing], [self.contact]
+        """Return the points that must stay outside the head, and those that should be near it.
+
+        Of each part, every `stride`-th point is taken. If the coil names no points of contact, all
+        should be near.
+        """
+        bodies = [] if self.casing is None else [self.casing]
+        contacts = [] if self.contact is None else [self.contact]
         for part in self.parts:
-            matrix, coil = part.matrix(parameters), part.coil
-            bodies.append(
-                applied(matrix, (coil.positions if coil.casing is None else coil.casing)[::stride])
-            )
-            contacts.append(
-                None if part.contact is None else applied(matrix, part.contact[::stride])
-            )
-        body = np.vstack([each for each in bodies if each is not None])
-        return body, np.vstack([each for each in contacts if each is not None] or [body])
+            matrix = part.matrix(parameters)
+            outline = part.coil.positions if part.coil.casing is None else part.coil.casing
+            bodies.append(applied(matrix, outline[::stride]))
+            if part.contact is not None:
+                contacts.append(applied(matrix, part.contact[::stride]))
+        body = np.vstack(bodies)
+        return body, np.vstack(contacts or [body])
 
 
 def rigid(*coils: Coil) -> FlexibleCoil:
-    """Fixed parts, each on a stimulator of its own."""
+    """Return a coil of fixed parts, each on a stimulator of its own."""
     parts = tuple(Part(coil, stimulator) for stimulator, coil in enumerate(coils))
     return FlexibleCoil(coils[0].name, parts, np.empty((0, 3)), tuple(c.max_didt for c in coils))

@@ -26,7 +26,9 @@ def made_rigid(matrices: Floats, places: list[str]) -> Floats:
     lost = np.isnan(matrices).any(axis=(1, 2), keepdims=True)
     left, stretch, right = np.linalg.svd(np.where(lost, np.eye(3), matrices[:, :3, :3]))
     distortion = np.abs(stretch - 1).max(axis=1)
-    for row in np.flatnonzero(distortion > _ROUNDING):
+    is_distorted = distortion > _ROUNDING
+    if is_distorted.any():
+        row = is_distorted.argmax()
         raise InputError(
             f"{places[row]}: the matrix is sheared or scaled by {distortion[row]:.1%}, so it would "
             "distort the coil. Its first three columns must be perpendicular unit vectors; export "
@@ -34,7 +36,9 @@ def made_rigid(matrices: Floats, places: list[str]) -> Floats:
         )
     rigid = matrices.copy()
     rigid[:, :3, :3] = left @ right
-    for row in np.flatnonzero(np.linalg.det(rigid[:, :3, :3]) < 0):
+    is_mirrored = np.linalg.det(rigid[:, :3, :3]) < 0
+    if is_mirrored.any():
+        row = is_mirrored.argmax()
         raise InputError(
             f"{places[row]}: the matrix is mirrored (its determinant is -1). Make the first "
             "column the cross product of the second and third, and check for a flipped image axis."
@@ -75,10 +79,13 @@ def tilted(matrices: Floats, tilts: Floats) -> Floats:
 
 def turned(matrices: Floats, angles: Floats) -> Floats:
     """Poses turned about their own axes, counter-clockwise as seen from outside the head."""
-    x, y = matrices[:, :3, 0], matrices[:, :3, 1]
-    cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+    x = matrices[:, :3, 0]
+    y = matrices[:, :3, 1]
+    cos = np.cos(angles)[:, None]
+    sin = np.sin(angles)[:, None]
     result = matrices.copy()
-    result[:, :3, 0], result[:, :3, 1] = cos * x - sin * y, cos * y + sin * x
+    result[:, :3, 0] = cos * x - sin * y
+    result[:, :3, 1] = cos * y + sin * x
     return result
 
 

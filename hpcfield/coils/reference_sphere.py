@@ -16,6 +16,8 @@ _SCREENING = 0.8  # the share of dA/dt that the charges on the sphere usually le
 
 @dataclass(frozen=True)
 class SphereField:
+    """How strong a coil's field is in the reference sphere, and how deep it reaches."""
+
     peak: float  # V/m at 1 A/µs, on the cortex
     half_depth: float  # m under the cortex, at which the peak has halved
 

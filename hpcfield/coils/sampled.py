@@ -221,9 +221,8 @@ def _element_sites(survey: Survey, roughness: float) -> Floats:
     """Places in the windings, which lie closest where they face the head."""
     points = survey.winding_points(roughness)
     points = points[:: 1 + len(points) // _MOST_CANDIDATES]
-    columns = np.unique(np.rint(points[:, :2] / survey.step), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    cells = np.rint(points[:, :2] / survey.step)
+    columns = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     front = np.full(columns.max() + 1, -np.inf)
     np.maximum.at(front, columns, points[:, 2])
     spacing = np.where(points[:, 2] > front[columns] - survey.step, 1, _HIDDEN_SPACING)
