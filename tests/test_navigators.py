@@ -120,3 +120,10 @@ def test_unclear_files_are_refused(tmp_path, suffix, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(hpcfield.InputError, match=message):
         read_poses(path)
+
+
+def test_untracked_poses_are_counted_with_the_first(tmp_path):
+    matrices = np.tile(np.eye(4), (3, 1, 1))
+    matrices[1] = np.nan
+    write_poses(tmp_path / "m.xml", ["a", "b", "c"], matrices, np.full(3, 1e6))
+    assert "was not tracked (1 of 3 in all)" in read_poses(tmp_path / "m.xml").notes[0]

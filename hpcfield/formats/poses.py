@@ -86,8 +86,8 @@ def read_poses(
     lost = np.flatnonzero(~table.tracked)
     if len(lost):
         table.notes.append(
-            f"{table.places[lost[0]]}: this pose was not tracked (nor were {len(lost)} of "
-            f"{len(table.names)}). They keep their rows, marked as such and without a field."
+            f"{table.places[lost[0]]}: this pose was not tracked ({len(lost)} of "
+            f"{len(table.names)} in all). Such poses keep their rows, marked and without a field."
         )
     if len(lost) == len(table.names):
         raise _no_tracked_pose(path)
