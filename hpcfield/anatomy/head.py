@@ -57,6 +57,11 @@ class Head:
         """The function that gives the tetrahedron which holds each point, or OUTSIDE."""
         return ElementFinder(self.nodes, self.tets)
 
+    @cached_property
+    def corners_by_node(self) -> tuple[Ints, Ints]:
+        """The places in `tets` at which each node stands, as `group_by` gives them."""
+        return tetrahedra.group_by(self.tets, len(self.nodes))
+
     def contains(self, points: Floats) -> Bools:
         return self.holders(points) != tetrahedra.OUTSIDE
 
@@ -130,7 +135,9 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
         notes.append(f"{np.sum(~used)} loose nodes belong to no tetrahedron and were left out.")
     owner, side = np.divmod(np.flatnonzero(across == tetrahedra.OUTSIDE), 4)
     scalp = outer_surface(nodes, tets[owner[:, None], tetrahedra.FACES[side]])
-    return Head(nodes, tets, tags, conductivity, scalp, tuple(notes))
+    head = Head(nodes, tets, tags, conductivity, scalp, tuple(notes))
+    vars(head)["corners_by_node"] = around  # which spares the solver the same sort
+    return head
 
 
 def _check_units(nodes: Floats) -> None:

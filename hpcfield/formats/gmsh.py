@@ -6,8 +6,8 @@ meshio cannot take this over: it needs a line end after binary data, which SimNI
 import mmap
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,7 @@ class _Cursor:
         return end
 
     def peek(self, kind: DTypeLike, most: int) -> NDArray[Any]:
-        """Up to `most` of the next values."""
+        """Up to `most` of the next values. In a binary file, they are a view that cannot change."""
         if most < 0:
             raise ValueError("negative count")
         if self.binary:
@@ -87,7 +87,7 @@ class _Cursor:
             most = min(most, (len(self.data) - self.at) // size)
             if most <= 0:
                 return np.zeros(0, kind)
-            return np.frombuffer(self.data, kind, most, self.at).copy()
+            return np.frombuffer(self.data, kind, most, self.at)
         if self._numbers is None:
             with warnings.catch_warnings(action="error"):
                 self._numbers = np.fromstring(self.data[self.at : self._end()], sep=" ")
@@ -119,19 +119,18 @@ def _reading(path: Path) -> Iterator[_Cursor]:
     content = memory_content(path)
     with opened(path) as stream, located(path):
         cursor = None
-        with (
-            mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            if content is None
-            else nullcontext(content)
-        ) as data:
-            try:
-                cursor = _Cursor(data)
-                yield cursor
-            except InputError:
-                raise
-            except (ValueError, IndexError, OverflowError, DeprecationWarning):
-                section = cursor.section if cursor else "MeshFormat"
-                raise InputError(f"section ${section} is cut off or damaged. {_REMEDY}") from None
+        # The map is closed when the last array that views it is gone.
+        data = (
+            mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) if content is None else content
+        )
+        try:
+            cursor = _Cursor(data)
+            yield cursor
+        except InputError:
+            raise
+        except (ValueError, IndexError, OverflowError, DeprecationWarning):
+            section = cursor.section if cursor else "MeshFormat"
+            raise InputError(f"section ${section} is cut off or damaged. {_REMEDY}") from None
 
 
 def count_nodes(path: Path) -> int:
@@ -172,7 +171,7 @@ def read_gmsh(path: Path) -> Mesh:
             cursor.leave()
         if nodes is None or not found or not sum(len(block[0]) for block in found):
             raise InputError("the file holds no tetrahedra. Give a complete volume mesh.")
-        numbers, groups, corners = (np.concatenate(part) for part in zip(*found, strict=True))
+        numbers, groups, corners = (_joined(parts) for parts in zip(*found, strict=True))
         tags, notes, renumbered = tissue_tags(groups.astype(np.int32, copy=False), names)
         with np.errstate(invalid="ignore"):
             positions = nodes[1] * MM
@@ -180,13 +179,23 @@ def read_gmsh(path: Path) -> Mesh:
         return Mesh(positions, tets, tags, numbers, notes=notes, renumbered=renumbered)
 
 
+def _joined(parts: Sequence[Ints]) -> Ints:
+    """Copy some blocks' numbers or corners into one new array."""
+    if parts[0].ndim == 1 or any(part.strides[1] != parts[0].itemsize for part in parts):
+        return np.concatenate(parts)
+    # Copying each row as one item is several times faster.
+    row = np.dtype((np.void, 4 * parts[0].itemsize))
+    return np.concatenate([part.view(row) for part in parts]).view(parts[0].dtype)
+
+
 def _rows(node_numbers: Ints, corners: Ints, numbers: Ints) -> Ints:
-    """Turn node numbers, which may have gaps and any order, into rows."""
+    """Turn node numbers, which may have gaps and any order, into rows. It may overwrite corners."""
     count = len(node_numbers)
     if np.array_equal(node_numbers, np.arange(1, count + 1)):
-        rows = corners - 1
         if corners.min() >= 1 and corners.max() <= count:
-            return rows.astype(np.int32, copy=False)
+            corners -= 1
+            return corners.astype(np.int32, copy=False)
+        rows = corners
         unknown = (corners < 1) | (corners > count)
     else:
         order = np.argsort(node_numbers)

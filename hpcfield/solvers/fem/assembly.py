@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import gradients, group_by
+from hpcfield.anatomy.tetrahedra import gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.simd import lane
@@ -27,7 +27,7 @@ def assemble(head: Head) -> tuple[csr_array, Floats]:
     Each row gathers from the tetrahedra round its node, so threads share no entry.
     """
     n = len(head.nodes)
-    around = head.tets, *group_by(head.tets, n)
+    around = head.tets, *head.corners_by_node
     indptr, indices = pattern_of(*around)
     stiffness, coupling = np.zeros(len(indices)), np.zeros((len(indices), 3), np.float32)
     sigma = conductivity_rows(head)

@@ -14,13 +14,11 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import EDGES, gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
-from hpcfield.kernels.simd import lane, lane_zeros, load, runs, store, zero_run
+from hpcfield.kernels.simd import lane_zeros, load, runs, store, zero_run
 from hpcfield.kernels.sparse import PART
-from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.threads import in_parallel, thread_count
 from hpcfield.kernels.xyz import dot, local_vectors, put, xyz
 from hpcfield.solvers.fem.assembly import conducted, conductivity_rows
-
-_PIECES = 4  # of the nodes; each looks through all tetrahedra, and writes only what its nodes own
 
 
 def edge_correction(
@@ -36,7 +34,8 @@ def edge_correction(
     mesh = head.nodes, head.tets, conductivity_rows(head), edges.bounds, edges.padded
     coefficients = lane_zeros(len(edges), width=width)
     diagonal = np.zeros(len(edges), np.float32)
-    piece = -(-count // _PIECES)
+    # Each piece looks through all tetrahedra, in their order, and writes only what its nodes own.
+    piece = -(-count // thread_count())
     in_parallel(_add_residuals, count, piece, *mesh, runs(v), runs(a), runs(coefficients), diagonal)
     diagonal[skipped] = np.inf
 
@@ -58,6 +57,35 @@ def _touches(tets: Ints, t: int, start: int, stop: int) -> bool:
     return found
 
 
+@inlined
+def _shifted(vector: Any, a: Floats, node: int) -> Any:
+    """A vector, as its three components in lanes, plus a fifth of a at a node."""
+    x, y, z = vector
+    row = 3 * node
+    return x + 0.2 * load(a, row), y + 0.2 * load(a, row + 1), z + 0.2 * load(a, row + 2)
+
+
+@inlined
+def _along(vectors: Floats, row: int, other: Any) -> Any:
+    """The scalar product of one of some vectors with one whose components are in lanes."""
+    x, y, z = other
+    return vectors[row, 0] * x + vectors[row, 1] * y + vectors[row, 2] * z
+
+
+@inlined
+def _rows_of_edges(tets: Ints, t: int, bounds: Ints, upper: Ints) -> Any:
+    """The rows of a tetrahedron's edges, in the order of EDGES."""
+    a, b, c, d = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
+    return (
+        edge_row(bounds, upper, a, b),
+        edge_row(bounds, upper, a, c),
+        edge_row(bounds, upper, a, d),
+        edge_row(bounds, upper, b, c),
+        edge_row(bounds, upper, b, d),
+        edge_row(bounds, upper, c, d),
+    )
+
+
 @kernel
 def _add_residuals(
     start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, bounds: Ints, upper: Ints,
@@ -65,36 +93,37 @@ def _add_residuals(
 ) -> None:  # fmt: skip
     """Add -∫ σ(∇v + a)·∇b and ∫ σ∇b·∇b for each edge function b whose lower node is in range."""
     hats, fluxes = local_vectors(4), local_vectors(4)
+    first_row, end_row = bounds[start], bounds[stop]
     for t in range(len(tets)):
         if not _touches(tets, t, start, stop):
             continue
+        rows = _rows_of_edges(tets, t, bounds, upper)
         volume = gradients(nodes, tets, t, hats)
-        # The mean of ∇v + a, weighted by a corner's hat function, is this plus a/5 there.
         base = load(v, tets[t, 0])
         x = y = z = zero_run(v)
         for corner in range(4):
             put(fluxes, corner, volume * conducted(sigma, t, xyz(hats, corner)))
-            node = tets[t, corner]
-            rise = load(v, node) - base
-            x += hats[corner, 0] * rise + 0.2 * load(a, 3 * node)
-            y += hats[corner, 1] * rise + 0.2 * load(a, 3 * node + 1)
-            z += hats[corner, 2] * rise + 0.2 * load(a, 3 * node + 2)
+            rise = load(v, tets[t, corner]) - base
+            x, y, z = _shifted((x, y, z), a, tets[t, corner])
+            x += hats[corner, 0] * rise
+            y += hats[corner, 1] * rise
+            z += hats[corner, 2] * rise
+        # The means of ∇v + a, weighted by each corner's hat function.
+        means = (
+            _shifted((x, y, z), a, tets[t, 0]),
+            _shifted((x, y, z), a, tets[t, 1]),
+            _shifted((x, y, z), a, tets[t, 2]),
+            _shifted((x, y, z), a, tets[t, 3]),
+        )
         for edge in range(6):
             i = EDGES[edge, 0]
             j = EDGES[edge, 1]
-            row = edge_row(bounds, upper, tets[t, i], tets[t, j])
-            if not bounds[start] <= row < bounds[stop]:
-                continue
-            total = load(residuals, row)
-            for end in range(2):
-                node = tets[t, EDGES[edge, end]]
-                other = EDGES[edge, 1 - end]
-                total -= fluxes[other, 0] * (x + 0.2 * load(a, 3 * node))
-                total -= fluxes[other, 1] * (y + 0.2 * load(a, 3 * node + 1))
-                total -= fluxes[other, 2] * (z + 0.2 * load(a, 3 * node + 2))
-            store(residuals, row, total)
-            energy = dot(xyz(fluxes, i), xyz(hats, i) + xyz(hats, j))
-            diagonal[np.uint32(row)] += 1.6 * (energy + dot(xyz(fluxes, j), xyz(hats, j)))
+            row = rows[edge]
+            if first_row <= row < end_row:
+                inflow = _along(fluxes, j, means[i]) + _along(fluxes, i, means[j])
+                store(residuals, row, load(residuals, row) - inflow)
+                energy = dot(xyz(fluxes, i), xyz(hats, i) + xyz(hats, j))
+                diagonal[np.uint32(row)] += 1.6 * (energy + dot(xyz(fluxes, j), xyz(hats, j)))
 
 
 @kernel
@@ -103,23 +132,27 @@ def _add_charges(
     coefficients: Floats, charges: Floats,
 ) -> None:  # fmt: skip
     """Add -∫ σ∇w·∇λ at each node in range, where w is the sum of the edge functions."""
-    hats = local_vectors(4)
+    hats, flux = local_vectors(4), local_vectors(1)
     for t in range(len(tets)):
         if not _touches(tets, t, start, stop):
             continue
+        rows = _rows_of_edges(tets, t, bounds, upper)
         volume = gradients(nodes, tets, t, hats)
-        x = y = z = zero_run(charges)
-        for edge in range(6):
-            i = EDGES[edge, 0]
-            j = EDGES[edge, 1]
-            coefficient = load(coefficients, edge_row(bounds, upper, tets[t, i], tets[t, j]))
-            slope = xyz(hats, i) + xyz(hats, j)
-            x += lane(slope, 0) * coefficient
-            y += lane(slope, 1) * coefficient
-            z += lane(slope, 2) * coefficient
+        ab = load(coefficients, rows[0])
+        ac = load(coefficients, rows[1])
+        ad = load(coefficients, rows[2])
+        bc = load(coefficients, rows[3])
+        bd = load(coefficients, rows[4])
+        cd = load(coefficients, rows[5])
+        # The mean of ∇w is that of a linear function, which rises by this from the first corner.
+        to_b = bc + bd - ac - ad
+        to_c = bc + cd - ab - ad
+        to_d = bd + cd - ab - ac
+        x = hats[1, 0] * to_b + hats[2, 0] * to_c + hats[3, 0] * to_d
+        y = hats[1, 1] * to_b + hats[2, 1] * to_c + hats[3, 1] * to_d
+        z = hats[1, 2] * to_b + hats[2, 2] * to_c + hats[3, 2] * to_d
         for corner in range(4):
             node = tets[t, corner]
             if start <= node < stop:
-                flux = volume * conducted(sigma, t, xyz(hats, corner))
-                outflow = lane(flux, 0) * x + lane(flux, 1) * y + lane(flux, 2) * z
-                store(charges, node, load(charges, node) - outflow)
+                put(flux, 0, volume * conducted(sigma, t, xyz(hats, corner)))
+                store(charges, node, load(charges, node) - _along(flux, 0, (x, y, z)))

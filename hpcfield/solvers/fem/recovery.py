@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import barycentric, group_by
+from hpcfield.anatomy.tetrahedra import barycentric
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
@@ -35,7 +35,7 @@ class Recovery:
             head.tets[held].astype(np.int64) << 32 | head.tags[held, None], return_inverse=True
         )
         nodes, tags = keys >> 32, keys & 0xFFFFFFFF
-        bounds, around = group_by(head.tets, len(head.nodes))
+        bounds, around = head.corners_by_node
         starts = np.r_[0, np.diff(bounds)[nodes].cumsum()]
         columns, weights = np.zeros(starts[-1], np.int32), np.zeros(starts[-1], np.float32)
         centroids = sum(head.nodes[corner] for corner in head.tets.T) / 4
