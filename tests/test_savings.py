@@ -56,7 +56,7 @@ TARGETS = [
 
 KEPT = """
 import numpy
-from hpcfield.kernels.jit import kept_on_disk
+from hpcfield.kernels.disk_cache import kept_on_disk
 
 @kept_on_disk
 def arrays(count):

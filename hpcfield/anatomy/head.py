@@ -63,10 +63,11 @@ class Head:
         return tetrahedra.group_by(self.tets, len(self.nodes))
 
     def contains(self, points: Floats) -> Bools:
+        """Tell which points lie in the head."""
         return self.holders(points) != tetrahedra.OUTSIDE
 
     def tags_at(self, points: Floats) -> Ints:
-        """0 in air."""
+        """Return the tissue's tag at each point, or 0 in air."""
         holders = self.holders(points)
         return np.where(holders == tetrahedra.OUTSIDE, 0, self.tags[holders])
 
@@ -95,6 +96,7 @@ class Head:
         return (self.volumes(rows) > _LEAST_VOLUME) & (heights > _LEAST_HEIGHT)
 
     def volumes(self, rows: Ints | slice) -> Floats:
+        """Return the volumes of some tetrahedra, in m³."""
         return tetrahedra.signed_volumes(self.nodes, self.tets[rows])
 
     def part(self, chosen: Bools) -> "Head":

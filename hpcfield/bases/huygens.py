@@ -31,12 +31,15 @@ _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the current
 
 @dataclass(frozen=True, eq=False)
 class HuygensSurfaces:
+    """The points at which the currents flow, and those at which they are fitted."""
+
     skeleton: Floats  # (s, 3), m
     shell: Floats  # (c, 3), m
     _factor: list[Any] = field(default_factory=list)  # of the normal equations, after the first fit
 
     @classmethod
     def of(cls, scalp: Scalp) -> "HuygensSurfaces":
+        """Spread both evenly round a scalp."""
         area = np.linalg.norm(scalp.area_vectors, axis=1).sum()
         spacing = max(_SPACING, np.sqrt(0.65 * area / _MOST_POINTS))
         count = int(12 * area / spacing**2)

@@ -27,11 +27,14 @@ _REGULARISATION = 0.05  # of the least singular value that is kept
 
 @dataclass(frozen=True, eq=False)
 class DipoleBasis:
+    """The sites of the dipoles, and the points at which a coil is matched."""
+
     sites: Floats  # (s, 3), m, each with three orthogonal dipoles
     matching: Floats  # (p, 3), m
 
     @classmethod
     def of(cls, scalp: Scalp, region: ValidRegion, n_sites: int) -> "DipoleBasis":
+        """Spread both round a scalp, more densely where coils may lie."""
         n_points = int(_POINTS_PER_SITE * n_sites)
 
         def layer(height: float, count: int) -> Floats:
@@ -59,6 +62,7 @@ class DipoleBasis:
         return vectors.T[::-1].reshape(count, -1, 3)
 
     def source(self, moments: Floats) -> PlacedCoil:
+        """Return the dipoles with these moments, (site, 3), as a coil."""
         return PlacedCoil(
             Coil("dipoles", "dipoles", self.sites, moments, tabulate=False), np.eye(4)
         )

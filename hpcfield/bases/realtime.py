@@ -38,20 +38,25 @@ class Frames:
         read_modes: Callable[[Ints], Floats],
         rounding: Floats,
     ) -> None:
-        rows, found, outside = _patches(points), [], []
+        rows = _patches(points)
+        found = []
+        outside = []
         for part in blocks(len(rows), _AT_ONCE):
-            modes = read_modes(wanted := np.concatenate(rows[part]))
+            wanted = np.concatenate(rows[part])
+            modes = read_modes(wanted)
             missing = np.isnan(modes[0, :, 0])
             modes[:, missing] = 0
             outside.append(wanted[missing])
             ends = np.cumsum([len(patch) for patch in rows[part]])
             found += _compressed(np.split(modes, ends[:-1], axis=1), rounding)
             del modes  # before the next are read
-        self._patches, self._outside = QuantisedPatches(rows, found), np.concatenate(outside)
+        self._patches = QuantisedPatches(rows, found)
+        self._outside = np.concatenate(outside)
         self._sample = coil.without_grids().sampler(len(currents.positions))
         self._skeleton = currents.positions.astype(np.float32)
         self._currents = np.ascontiguousarray(currents.moments.reshape(self._skeleton.size, -1))
-        self._local, self._dadt = np.empty_like(self._skeleton), np.empty_like(self._skeleton)
+        self._local = np.empty_like(self._skeleton)
+        self._dadt = np.empty_like(self._skeleton)
         self._weights = np.empty(self._currents.shape[1], np.float32)
 
     @property
@@ -81,7 +86,8 @@ def _patches(points: Floats) -> list[Ints]:
 
 def _compressed(patches: list[Floats], rounding: Floats) -> list[Quantised]:
     """Each patch's modes as mixtures of fewer fields."""
-    typical, found = (1 + np.arange(len(patches[0])) / _DECAY) ** -2, {}
+    typical = (1 + np.arange(len(patches[0])) / _DECAY) ** -2
+    found = {}
 
     def compress(index: int, _: int) -> None:
         flat = patches[index].reshape(len(typical), -1)

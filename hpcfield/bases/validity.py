@@ -22,6 +22,7 @@ class ValidRegion:
 
     @classmethod
     def of(cls, scalp: Scalp) -> "ValidRegion":
+        """Return the usual region of a scalp, which reaches down to the ears."""
         return cls(float(scalp.vertices[:, 2].max() - _REACH))
 
     def holds(self, scalp: Scalp, matrices: Floats, gaps: Floats) -> Bools:

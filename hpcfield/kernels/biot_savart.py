@@ -62,14 +62,20 @@ def _convolved(
     One axis is transformed as a whole, and the other two plane by plane. So the padded grid, twenty
     times the given one, never exists, and no line of zeros is transformed.
     """
-    shape, steps = np.array(values.shape[:3]), np.linalg.norm(axes, axis=0)
-    reach, real = float(np.linalg.norm(shape * steps)), values.dtype.type
-    sizes = [fft.next_fast_len(int(n) + 1, True) for n in shape + reach / steps]
-    sizes = sizes if kind == "free" else list(2 * shape)
+    shape = np.array(values.shape[:3])
+    steps = np.linalg.norm(axes, axis=0)
+    reach = float(np.linalg.norm(shape * steps))
+    real = values.dtype.type
+    if kind == "free":
+        sizes = [fft.next_fast_len(int(n) + 1, True) for n in shape + reach / steps]
+    else:
+        sizes = list(2 * shape)
     waves = [2 * np.pi * fft.fftfreq(size, step) for size, step in zip(sizes, steps, strict=True)]
     # The highest wave of an even grid has no sign, and so no derivative.
     signed = [k * (2 * np.arange(len(k)) != len(k)) for k in waves]
-    turn, given, count = axes / steps, values.shape[3], len(range(3)[wanted])
+    turn = axes / steps
+    given = values.shape[3]  # components
+    count = len(range(3)[wanted])
     across = [np.outer(signed[axis], turn[:, axis]).astype(real) for axis in range(3)]
     halves = [k[: len(k) // 2 + 1] ** 2 for k in waves]  # G is even
     mirrored = [np.minimum(np.arange(size), size - np.arange(size)) for size in sizes]
@@ -88,7 +94,8 @@ def _convolved(
             green = 2 * np.sin(real(reach / 2) * np.sqrt(square)) ** 2 / square
         else:
             green = (square > 1e-20) / square
-        green, k = green.take(mirrored[2], 1), across[0][index] + across[1]
+        green = green.take(mirrored[2], 1)
+        k = across[0][index] + across[1]
         narrow = fft.fft(planes[:given, index], sizes[1], 1)
         for rows in blocks(sizes[1], _ROWS):
             spectra = np.zeros((3, len(k[rows]), sizes[2]), planes.dtype)
@@ -96,7 +103,9 @@ def _convolved(
             spectra[:given] = fft.fft(spectra[:given], overwrite_x=True)
             for curl in range(curls):
                 factor = green[mirrored[1][rows]]
-                _curl(spectra.view(real), k[rows], of_columns, factor**0 if curl else factor)
+                if curl:  # G counts only once
+                    factor = np.ones_like(factor)
+                _curl(spectra.view(real), k[rows], of_columns, factor)
             lines = fft.ifft(spectra[wanted], overwrite_x=True)
             narrow[:count, rows] = lines[..., : shape[2]]
         planes[:count, index] = fft.ifft(narrow[:count], axis=1, overwrite_x=True)[:, : shape[1]]

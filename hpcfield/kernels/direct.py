@@ -17,9 +17,11 @@ class VectorSum:
     def __init__(self, sources: Floats, moments: Floats, *, curl: bool) -> None:
         # m × (t - s) = m × t - m × s, so the inner loop needs no cross product.
         columns = [sources, moments, *([np.cross(moments, sources)] if curl else [])]
-        self._table, self._curl = np.concatenate(columns, axis=1, dtype=np.float32), curl
+        self._table = np.concatenate(columns, axis=1, dtype=np.float32)
+        self._curl = curl
 
     def __call__(self, targets: Floats) -> Floats:
+        """Return the sums at the targets."""
         points = np.ascontiguousarray(targets, np.float32)
         sums = np.zeros_like(points)
         self.add(points, sums)

@@ -48,7 +48,9 @@ class Multigrid:
         strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
             level, matrix = _coarsened(matrix, strength, second)
-            strength, second = strength if second else strength / 2, None
+            if second is None:
+                strength /= 2
+            second = None
             self._levels.append(level)
             self._sizes.append(matrix.shape[0])
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))

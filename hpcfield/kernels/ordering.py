@@ -50,8 +50,10 @@ def taken(values: NDArray[Any], rows: Ints) -> NDArray[Any]:
 
 def thin_out(points: Floats, spacing: Floats | float) -> Ints:
     """Rows of an even subset: each kept point removes the later ones within its spacing."""
-    tree, radii = KDTree(points), np.broadcast_to(spacing, len(points))
-    free, kept = np.ones(len(points), np.bool_), []
+    tree = KDTree(points)
+    radii = np.broadcast_to(spacing, len(points))
+    free = np.ones(len(points), np.bool_)
+    kept = []
     for part in blocks(len(points), _AT_ONCE):
         rows = part.start + np.flatnonzero(free[part])
         balls = tree.query_ball_point(points[rows], radii[rows], return_sorted=False)

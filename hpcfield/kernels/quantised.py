@@ -17,6 +17,8 @@ _PIECE = 8  # patches
 
 
 class Quantised(NamedTuple):
+    """The fields of a patch as whole numbers, with the scale of each tile."""
+
     mixing: Floats  # (field, weight), padded to whole lanes
     fine: Ints  # this and the rest are flat, tile after tile
     coarse: Ints
@@ -49,13 +51,15 @@ class QuantisedPatches:
         self._values = Quantised(*map(np.concatenate, zip(*patches, strict=True)))
         sizes = np.array([[len(r), *map(len, p)] for r, p in zip(rows, patches, strict=True)])
         self._starts = np.pad(sizes.cumsum(axis=0), ((1, 0), (0, 0)))
-        self._weights, pieces = np.zeros_like(self._values.mixing[0]), -(-len(rows) // _PIECE)
+        self._weights = np.zeros_like(self._values.mixing[0])
+        pieces = -(-len(rows) // _PIECE)
         self._mixed = np.zeros((pieces, sizes[:, 1].max()), np.float32)
         self._totals = np.zeros((pieces, 3 * sizes[:, 0].max() + _TILE), np.float32)
         self.sum = np.zeros((len(self._rows), 3), np.float32)
 
     @property
     def nbytes(self) -> int:
+        """The memory that one sum reads and writes."""
         return sum(array.nbytes for array in (*self._values, self._rows, self.sum))
 
     def combine(self, weights: Floats) -> None:

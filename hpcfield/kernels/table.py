@@ -29,10 +29,12 @@ class Cubes:
     """
 
     def __init__(self, sources: Floats, reach: float, where: Floats | None = None) -> None:
-        tree, asked = KDTree(sources), None if where is None else KDTree(where, balanced_tree=False)
+        tree = KDTree(sources)
+        asked = None if where is None else KDTree(where, balanced_tree=False)
         # A link is a cube's first child, or -2 - its row of coefficients, or _UNTABULATED.
         links, samples = [], []
-        centres, cubes, leaves = np.zeros((1, 3)), 0, 0
+        centres = np.zeros((1, 3))
+        cubes = leaves = 0
         for depth in range(_DEPTH + 1):
             half = reach / 2**depth
             bound = _SEPARATION * 2 * half
@@ -50,7 +52,8 @@ class Cubes:
             leaves += int(far.sum())
             samples.append(centres[far, None] + half * chebyshev.cube_nodes(_ORDER))
             centres = (centres[near, None] + half / 2 * _OCTANTS).reshape(-1, 3)
-        self.links, self.reach = np.concatenate(links).astype(np.int32), reach
+        self.links = np.concatenate(links).astype(np.int32)
+        self.reach = reach
         self.nodes = np.concatenate(samples).reshape(-1, 3)
 
 
@@ -60,7 +63,9 @@ class FieldTable:
     def __init__(
         self, field: Callable[[Floats], Floats], cubes: Cubes, values: Floats | None = None
     ) -> None:
-        self._field, self._links, self._reach = field, cubes.links, cubes.reach
+        self._field = field
+        self._links = cubes.links
+        self._reach = cubes.reach
         values = field(cubes.nodes) if values is None else values
         powers = chebyshev.to_monomials(_ORDER)
         flat = np.kron(np.kron(powers, powers), powers).reshape(_ORDER**2, _ORDER, -1)

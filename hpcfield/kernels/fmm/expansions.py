@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.disk_cache import kept_on_disk
 from hpcfield.kernels.fmm.harmonics import harmonics, recurrence
 from hpcfield.kernels.fmm.product import ROWS
-from hpcfield.kernels.jit import kept_on_disk
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 
 OCTANTS = np.array(list(product((0, 1), repeat=3)))

@@ -27,6 +27,7 @@ class Sampling:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], affine: Floats, body: Floats) -> "Sampling":
+        """Subdivide an image, and extend it over the points of a body."""
         parts = np.ceil(np.linalg.norm(affine[:3, :3], axis=0) / _COARSEST - 1e-6).astype(int)
         voxels = applied(np.linalg.inv(affine), body)
         low = np.minimum(np.floor(voxels.min(axis=0)), 0).astype(int)
@@ -44,6 +45,8 @@ class Sampling:
 
 
 class Imager:
+    """Samples the current density of a head on a grid."""
+
     def __init__(self, head: Head, sampling: Sampling) -> None:
         points = voxel_centres(sampling.shape, sampling.affine)
         holders = head.field_elements(points)

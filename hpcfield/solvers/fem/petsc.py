@@ -28,7 +28,8 @@ class PetscSystem:
     """Solves a connected Laplacian, like `Multigrid`, with PETSc's own options."""
 
     def __init__(self, matrix: csr_array, options: Mapping[str, str]) -> None:
-        petsc, prefix = _petsc(), f"hpcfield{uuid.uuid4().hex[:8]}_"
+        petsc = _petsc()
+        prefix = f"hpcfield{uuid.uuid4().hex[:8]}_"
         # Tying one node to ground suits direct solvers, and only adds a constant to the solution.
         tie = np.zeros(matrix.shape[0])
         tie[matrix.diagonal().argmax()] = matrix.diagonal().max()
@@ -37,7 +38,8 @@ class PetscSystem:
         operator = petsc.Mat().createAIJ(tied.shape, csr=rows, comm=petsc.COMM_SELF)
         operator.setOption(petsc.Mat.Option.SPD, True)
         self._x, self._b = operator.createVecs()
-        self._ksp, database = petsc.KSP().create(petsc.COMM_SELF), petsc.Options(prefix)
+        self._ksp = petsc.KSP().create(petsc.COMM_SELF)
+        database = petsc.Options(prefix)
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(operator)
         given = DEFAULTS | dict(options)

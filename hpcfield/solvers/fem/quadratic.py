@@ -39,6 +39,7 @@ def fill_stiffness(
     start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, unknowns: Ints, bounds: Ints,
     places: Ints, indptr: Ints, indices: Ints, stiffness: Floats,
 ) -> None:  # fmt: skip
+    """Add up some rows of K, each from the elements round its unknown."""
     hats, slopes, row = local_vectors(4), local_vectors(10), np.empty(10)
     entry = np.empty(len(indptr), np.int32)
     for i in range(start, stop):

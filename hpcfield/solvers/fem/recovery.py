@@ -56,9 +56,11 @@ class Recovery:
         )
 
     def __call__(self, values: Floats) -> Floats:
+        """Return the values at the points, given those of `tets`."""
         return self.to_points @ (self.to_nodes @ values)
 
     def transposed(self, weights: Floats) -> Floats:
+        """Return the weights of `tets` that give the same sum as these weights of the points."""
         return self.to_nodes.T @ (self.to_points.T @ weights)
 
 

@@ -25,6 +25,8 @@ Potentials = tuple[Floats, Floats]  # v and dA/dt at the nodes, in lanes
 
 
 class LinearSystem(Protocol):
+    """A prepared solver for the stiffness matrix K."""
+
     def solve(self, b: Floats, /, *, slack: float = 0) -> Floats:
         """K⁻¹b, up to constants, for b in lanes, which may be overwritten.
 
@@ -86,6 +88,7 @@ class FemSolver:
         self._positions = head.nodes.astype(np.float32)
 
     def at(self, points: Floats) -> "FemResponse | RecoveredResponse":
+        """Return the response at points, (n, 3) in m."""
         holder = self.head.field_elements(points)
         rows = np.flatnonzero(holder != OUTSIDE)
         if not self.recovery:
@@ -115,6 +118,7 @@ class FemResponse:
     holders: Ints  # (len(rows), 4), the nodes round them
 
     def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
+        """Return E, (source, point, 3)."""
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources), LANES):
             self.fill(*self.solver.potentials(sources[block], slack), fields[block])
@@ -126,6 +130,7 @@ class FemResponse:
         in_parallel(operators.fields, len(self.rows), PART, *probe, runs(v), runs(a), fields)
 
     def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
+        """Return the currents of functionals, (k, point, 3)."""
         nodes = self.solver.head.nodes
         moments = np.empty((len(nodes), 3, len(functionals)), np.float32)
         for block in blocks(len(functionals), LANES):
@@ -150,6 +155,7 @@ class RecoveredResponse:
     rows: Ints  # the points inside the head
 
     def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
+        """Return E, (source, point, 3)."""
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
         for block in blocks(len(sources), LANES):
             self.fill(*self.elements.solver.potentials(sources[block], slack), fields[block])
@@ -166,6 +172,7 @@ class RecoveredResponse:
         in_parallel(recover, len(given), 1)
 
     def adjoint(self, functionals: Floats, slack: float = 0) -> Currents:
+        """Return the currents of functionals, (k, point, 3)."""
         spread = [self.recovery.transposed(c[self.rows].astype(np.float32)) for c in functionals]
         return self.elements.adjoint(np.array(spread), slack)
 
