@@ -58,9 +58,9 @@ def test_a_single_electrode_is_refused_as_too_few(subject, small_files):
         eeg_sites(capped.anatomy)
 
 
-def test_a_subject_imports_the_boundary_element_solvers_only_to_use_them():
-    program = "import sys, hpcfield.model.subject; print(*sys.modules)"
+def test_the_boundary_element_solvers_are_imported_only_to_be_used():
+    program = "import sys, hpcfield; hpcfield.Subject, hpcfield.simulate; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "hpcfield.solvers.fem.solver" in modules
     assert "hpcfield.solvers.bem.solver" not in modules
-    assert "hpcfield.solvers.fmm_lu" not in modules
+    assert "hpcfield.solvers.fmm_lu.skeleton" not in modules

@@ -1,9 +1,13 @@
-"""The FMM-LU factor of a head: panels, level by level and colour by colour, then a trial."""
+"""The FMM-LU factor of a head: panels, level by level and colour by colour, then a trial.
+
+Every job that solves imports this module, so the solver is imported only where it is used.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,18 +16,17 @@ from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
 from hpcfield.errors import ComputeError, InputError, located
 from hpcfield.jobs.resident import in_place_of_solver, resident_subject
+from hpcfield.model.boundary_methods import Factoring, Lu
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.solvers import Factoring, Lu, Method
-from hpcfield.solvers.bem.solver import BemSolver, facets_for
+from hpcfield.model.method import Method
 from hpcfield.solvers.fmm_lu import levels
-from hpcfield.solvers.fmm_lu.factorisation import factor_panel, trial_residual
-from hpcfield.solvers.fmm_lu.matrix import Matrix
-from hpcfield.solvers.fmm_lu.skeleton import precision
-from hpcfield.solvers.fmm_lu.updates import State
-from hpcfield.store.factor import StoredPanels, factor_bytes, write_panel
 from hpcfield.store.layout import constant_variable
 from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
+
+if TYPE_CHECKING:
+    from hpcfield.solvers.bem.solver import BemSolver
+    from hpcfield.solvers.fmm_lu.matrix import Matrix
 
 _USELESS_RESIDUAL = 0.5  # beyond this, a factor does not even precondition
 _REMEDY = "loosen the solver's `tolerance` and give a `residual`, or use the solver bem"
@@ -63,6 +66,9 @@ class FactorJob(Job, Factoring):
 
     def layout(self) -> Layout:
         """Find the facets."""
+        from hpcfield.solvers.bem.solver import facets_for
+        from hpcfield.solvers.fmm_lu.skeleton import precision
+
         head = resident_subject(self.head).anatomy.head
         with located(self.head.source):
             facets = facets_for(head, self.in_si())
@@ -114,7 +120,10 @@ def _sizes(facets: int, level_count: int) -> Sizes:
     return {"facets": facets, "levels": level_count, "panels": panels}
 
 
-def _operator(job: FactorJob, store: Store) -> tuple[BemSolver, Matrix]:
+def _operator(job: FactorJob, store: Store) -> tuple["BemSolver", "Matrix"]:
+    from hpcfield.solvers.bem.solver import BemSolver
+    from hpcfield.solvers.fmm_lu.matrix import Matrix
+
     def make() -> tuple[BemSolver, Matrix]:
         solver = BemSolver(resident_subject(job.head).anatomy.head, job.in_si())
         return solver, Matrix.of(solver.operator)
@@ -124,6 +133,10 @@ def _operator(job: FactorJob, store: Store) -> tuple[BemSolver, Matrix]:
 
 
 def _panel(job: FactorJob, store: Store, index: int) -> None:
+    from hpcfield.solvers.fmm_lu.factorisation import factor_panel
+    from hpcfield.solvers.fmm_lu.updates import State
+    from hpcfield.store.factor import StoredPanels, write_panel
+
     _, matrix = _operator(job, store)
     place = levels.schedule(store.sizes["facets"], store.sizes["levels"])[index]
     level = _level.get((store.key, place.depth), lambda: levels.at(matrix.centres, place.depth))
@@ -133,6 +146,9 @@ def _panel(job: FactorJob, store: Store, index: int) -> None:
 
 
 def _trial(job: FactorJob, store: Store, _index: int) -> None:
+    from hpcfield.solvers.fmm_lu.factorisation import trial_residual
+    from hpcfield.store.factor import StoredPanels, factor_bytes
+
     solver, _ = _operator(job, store)
     residual = trial_residual(solver, StoredPanels(store, store.sizes["panels"]))
     if not residual < _USELESS_RESIDUAL:

@@ -19,7 +19,6 @@ from hpcfield.errors import InputError, suggest
 from hpcfield.kernels.first_run import rehearse_if_compiling
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
 from hpcfield.model.boundary_methods import Bem, Lu
-from hpcfield.model.boundary_methods import Factoring as Factoring
 from hpcfield.model.heads import AnyHead, HeadInput
 from hpcfield.model.method import TOLERANCE_LIMITS, Method
 from hpcfield.options.heads import SolverOptions
