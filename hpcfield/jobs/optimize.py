@@ -42,8 +42,9 @@ from hpcfield.jobs.solving import (
 from hpcfield.kernels.simd import LANES
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.basis_points import shows_crowns
 from hpcfield.model.coil import CoilInput
-from hpcfield.model.goals import GoalInput, shows_crowns
+from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.search_error import refined_for, with_errors
 from hpcfield.model.searching import (

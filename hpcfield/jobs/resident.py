@@ -10,7 +10,8 @@ from hpcfield.engine.caches import worker_cache
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.coil import CoilInput
 from hpcfield.model.heads import HeadInput
-from hpcfield.model.solvers import Method, SolverChoice
+from hpcfield.model.method import Method
+from hpcfield.model.solvers import SolverChoice
 from hpcfield.model.solving import Solving
 from hpcfield.model.subject import Subject
 from hpcfield.options.inputs import FileInput

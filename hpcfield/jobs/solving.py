@@ -15,9 +15,9 @@ from hpcfield.jobs.provenance import solver_options_found
 from hpcfield.jobs.resident import resident_subject
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.heads import HeadInput
+from hpcfield.model.method import Method
 from hpcfield.model.points import PointsInput, checked_points, estimate_points, names_cortex
-from hpcfield.model.regions import options_for_surfaces
-from hpcfield.model.solvers import Method, SolverChoice
+from hpcfield.model.solvers import SolverChoice, options_for_surfaces
 from hpcfield.model.solving import BLOCK
 from hpcfield.model.subject import Subject
 from hpcfield.options.inputs import FileInput

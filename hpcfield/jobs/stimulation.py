@@ -26,14 +26,9 @@ from hpcfield.jobs.solving import SolvingJob, refined_footprint, solver_footprin
 from hpcfield.kernels.simd import LANES
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
+from hpcfield.model.basis_points import basis_samples
 from hpcfield.model.dosing import own_doses
-from hpcfield.model.field_sources import (
-    SPAN_BYTES,
-    BasisFields,
-    FieldSource,
-    SolvedFields,
-    basis_samples,
-)
+from hpcfield.model.field_sources import SPAN_BYTES, BasisFields, FieldSource, SolvedFields
 from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.probes import MapFrames, Regions, locate_regions

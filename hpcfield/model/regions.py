@@ -4,7 +4,7 @@
 `Locator` does the work, on a head or on the points of a basis.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,7 +42,6 @@ from hpcfield.model.basis_points import BASIS_REACH, nearest_in_basis
 from hpcfield.model.frames import CentralSurface, CortexSource, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.shape_files import ON_SPHERES, check_shape, is_on_surface, surface_file
-from hpcfield.model.solvers import METHODS
 from hpcfield.options.inputs import Input
 from hpcfield.options.regions import (
     LargestCluster,
@@ -130,16 +129,6 @@ def frames_for(
         "registration": registration,
         "cortex": CortexSource(head=chosen().head, central=central) if needs_cortex else None,
     }
-
-
-def options_for_surfaces(solver: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return a solver's options with recovery, if it has that.
-
-    First-order elements have one field each, which is several per cent off at a vertex.
-    """
-    if solver in METHODS and "recovery" in METHODS[solver].model_fields:
-        return {**(options or {}), "recovery": True}
-    return dict(options or {})
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The solvers by name, and the options and costs of those that use finite elements."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -142,3 +143,13 @@ class SolverChoice(SolverOptions):
                 f"{head.source}: the solver {self.solver} needs a tetrahedral mesh. For a head of "
                 "surfaces, use the solver bem."
             )
+
+
+def options_for_surfaces(solver: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return a solver's options with recovery, if it has that.
+
+    First-order elements have one field each, which is several per cent off at a vertex.
+    """
+    if solver in METHODS and "recovery" in METHODS[solver].model_fields:
+        return {**(options or {}), "recovery": True}
+    return dict(options or {})

@@ -23,10 +23,9 @@ from hpcfield.model.frames import CentralSurface, Landmarks, Registration
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.montages import MontageInput
 from hpcfield.model.poses import warp_for
-from hpcfield.model.regions import options_for_surfaces
 from hpcfield.model.responses import Session
 from hpcfield.model.selection import Selection
-from hpcfield.model.solvers import SolverChoice
+from hpcfield.model.solvers import SolverChoice, options_for_surfaces
 from hpcfield.options.atlas import AtlasSteps
 from hpcfield.options.bases import PointRegion
 from hpcfield.options.group import GroupOptions, GroupRuleOptions
