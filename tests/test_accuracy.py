@@ -9,6 +9,7 @@ import pytest
 from analytic import relative_error
 
 import hpcfield
+from hpcfield.analysis.regional import Patch
 from hpcfield.anatomy.bisection import refined
 from hpcfield.arrays import A_PER_US, MM, from_mm, in_mm
 from hpcfield.coils.coil import PlacedCoil
@@ -16,7 +17,8 @@ from hpcfield.formats.points import write_points
 from hpcfield.formats.poses import write_poses
 from hpcfield.model.coil import windings_of
 from hpcfield.model.goals import GoalInput
-from hpcfield.model.numerical_error import mean_errors, refined_in_regions
+from hpcfield.model.numerical_error import mean_errors
+from hpcfield.model.stimulation_error import at_level, refined_errors
 from hpcfield.options.accuracy import AccuracyOptions
 from hpcfield.options.regions import RegionTable
 from hpcfield.solvers.fem.adaptive import refine
@@ -103,12 +105,13 @@ def test_the_estimate_of_means_covers_their_error_closely(subject, poses, fields
 
 def test_regions_are_refined_to_the_accuracy(subject, poses, fields):
     region = samples(subject, by_share=True)
-    didt = np.full(len(poses), 2 * A_PER_US)
+    patches = [Patch(region.points, region.weights, np.empty((0, 3)), np.nan)]
+    pulses = [PlacedCoil(COIL, pose, 2 * A_PER_US) for pose in poses]
     options = AccuracyOptions(accuracy=0.005)
-    found = refined_in_regions(subject.solving, COIL, poses, didt, [region], options)
-    assert not found.warnings
-    assert found.errors.mean_magnitude.max() <= 0.005
-    means = np.linalg.norm(found.fields[0], axis=2) @ region.weights
+    level, errors = refined_errors(subject.solving, pulses, patches, options)
+    assert errors.max() <= 0.005
+    found = at_level(subject.solving, patches, level).solver().at(region.points).forward(pulses)
+    means = np.linalg.norm(found, axis=2) @ region.weights
     np.testing.assert_allclose(means, 2 * np.linalg.norm(fields, axis=2).mean(axis=1), rtol=0.005)
 
 

@@ -50,15 +50,6 @@ class MeanErrors:
         return cls(errors[..., MEAN_MAGNITUDE], errors[..., VECTOR_MEAN], errors[..., COMPONENT])
 
 
-@dataclass(frozen=True, eq=False)
-class RefinedRegions:
-    """Fields in regions, solved to an accuracy as far as the limits allowed."""
-
-    fields: list[Floats]  # for each region, (pose, point, 3) in V/m
-    errors: MeanErrors
-    warnings: tuple[str, ...]  # if the accuracy was not reached
-
-
 def mean_errors(
     solving: Solving, coil: Windings, matrices: Floats, regions: Sequence[Samples]
 ) -> MeanErrors:
@@ -165,40 +156,6 @@ def refined_at_points(
                 solving, response, coil, matrices[some], didt[some], points
             )
     return fields, errors
-
-
-def refined_in_regions(
-    solving: Solving,
-    coil: Windings,
-    matrices: Floats,
-    didt: Floats,
-    regions: Sequence[Samples],
-    options: AccuracyOptions,
-) -> RefinedRegions:
-    """Solve until each pose's ⟨‖E‖⟩ in each region has the options' accuracy.
-
-    Take the regions from `Locator.samples` with `by_share`, so that their rims add no error.
-    """
-    means = RegionMeans([Averaging(each.points, each.weights, each.normals) for each in regions])
-    fields = np.full((len(matrices), len(means.points), 3), np.nan, np.float32)
-    errors = np.full((len(matrices), len(regions), 3), np.nan)
-    counts = np.arange(3) == MEAN_MAGNITUDE
-    for rows in _tracked_blocks(matrices):
-        sources = [PlacedCoil(coil, matrices[row], didt[row]) for row in rows]
-        if found := solving.refine(sources, means, options, lambda _: counts):
-            fields[rows] = found.fields
-            errors[rows] = found.errors
-            del found  # and with it the solver, before the next is made
-            continue
-        fields[rows] = solving.solver().at(means.points).forward(sources)
-        no_shapes = [None] * len(regions)
-        errors[rows] = errors_of_averages(solving, coil, matrices[rows], means.regions, no_shapes)
-    warnings: tuple[str, ...] = ()
-    if len(tracked_rows(matrices)):
-        warnings = options.shortfall(largest(errors[..., MEAN_MAGNITUDE]))
-    return RefinedRegions(
-        [fields[:, group] for group in means.groups], MeanErrors.of(errors), warnings
-    )
 
 
 def largest(errors: Floats) -> float | None:
