@@ -21,8 +21,8 @@ from matplotlib.figure import Figure
 
 from hpcfield.jobs.group import GroupJob
 from hpcfield.report import figures
+from hpcfield.report.gathering import gather
 from hpcfield.report.markup import as_jpeg
-from hpcfield.report.results import gather
 from hpcfield.study.stages import STAGES
 from hpcfield.targeting.common_placement import GroupResult
 

@@ -14,10 +14,11 @@ from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.options.inputs import json_checksum
 from hpcfield.report.atlas import ATLAS_FILE, GROUP_ATLAS_FILE
 from hpcfield.report.comparison import COMPARISON_FILE
+from hpcfield.report.gathering import gather
 from hpcfield.report.measures import MEASURES_FILE
 from hpcfield.report.motor_map import MOTOR_MAPS_FILE
 from hpcfield.report.page import page
-from hpcfield.report.results import MANIFEST, Manifest, gather
+from hpcfield.report.results import MANIFEST, Manifest
 from hpcfield.report.summary import summary_csv
 from hpcfield.store import records
 from hpcfield.store.atomic import write_atomically

@@ -1,4 +1,4 @@
-"""What a study's folder holds, gathered for the summary and the report."""
+"""What a study's folder holds, as the summary and the report's chapters see it."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -11,18 +11,16 @@ from hpcfield.analysis.delivered import StimulationResult
 from hpcfield.analysis.plausibility.doubts import untrusted
 from hpcfield.analysis.pose_figures import PoseFigures
 from hpcfield.conventions import SCORES
-from hpcfield.engine.job import Job, job_type_of
+from hpcfield.engine.job import Job
 from hpcfield.engine.pool import Mapper
-from hpcfield.errors import ComputeError, InputError
+from hpcfield.errors import InputError
 from hpcfield.formats.files import read_json
 from hpcfield.formats.participants import unsafe_name
 from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.field import FieldJob
-from hpcfield.jobs.mesh import MeshJob
 from hpcfield.jobs.motor_map import MotorMapJob
 from hpcfield.jobs.stimulation import StimulationJob
 from hpcfield.model.motor_mapping import MotorMapResult
-from hpcfield.store import failures
 from hpcfield.store.atomic import write_atomically
 from hpcfield.store.results import Result
 from hpcfield.store.store import FORMAT_VERSION, Store
@@ -255,64 +253,3 @@ class Results(Stores):
     def numbers(self) -> dict[str, int]:
         """The number by which figures call each participant."""
         return {name: number for number, name in enumerate(self.manifest.participants, start=1)}
-
-
-def gather(folder: Path, known_stages: Sequence[StageOutput]) -> Results:
-    """Read the results of the study that last ran in a folder."""
-    manifest = Manifest.read(folder)
-    stages = [stage for stage in known_stages if stage.kind in manifest.stages]
-    finished = []
-    problems = {}
-    for stage in stages:
-        if stage.scope != "group":
-            continue
-        if cause := failures.failure_cause(stage.path(folder)):
-            problems[stage.kind] = cause
-        elif found := _finished(stage.path(folder), stage.job_types):
-            finished.append(found)
-    cases = [
-        case
-        for participant in manifest.participants
-        for case in _cases_of(participant, folder, manifest, known_stages)
-    ]
-    return Results(manifest, stages, cases, problems, finished=finished)
-
-
-def _cases_of(
-    participant: str, folder: Path, manifest: Manifest, known_stages: Sequence[StageOutput]
-) -> list[Case]:
-    stages = [stage for stage in known_stages if stage.kind in manifest.stages]
-    mesh = folder / participant / MESH_STORE
-    stores = manifest.stores_of(participant, folder, stages)
-    causes = filter(None, map(failures.failure_cause, stores))
-    cause = next(causes, None)
-    # These are shown if they are there. An old manifest does not list a basis that was used.
-    own = [(mesh, (MeshJob,))] + [
-        (stage.path(folder, participant), stage.job_types)
-        for stage in known_stages
-        if stage.scope == "participant" and (stage in stages or stage.kind == "basis")
-    ]
-    shared = [found for path, job_types in own if (found := _finished(path, job_types))]
-    cases = []
-    for target in manifest.targets or [""]:
-        needed = [
-            _finished(stage.path(folder, participant, target), stage.job_types)
-            for stage in stages
-            if stage.scope == ("target" if target else "participant")
-        ]
-        if cause or not all(needed):
-            # A mesh or a factor that failed is to blame only if a result is missing.
-            blamed = cause or failures.any_cause(folder / participant)
-            cases.append(Case(participant, target, f"failed: {blamed}" if blamed else "unfinished"))
-        else:
-            cases.append(Case(participant, target, None, finished=[*filter(None, needed), *shared]))
-    return cases
-
-
-def _finished(path: Path, job_types: Sequence[type[Job]]) -> Finished | None:
-    try:
-        store = Store(path)
-        job_type = job_type_of(store, job_types)
-        return Finished(store, job_type, job_type.result(store)) if store.complete else None
-    except (InputError, ComputeError):
-        return None  # `status` explains a store that is absent or damaged
