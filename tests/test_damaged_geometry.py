@@ -23,6 +23,7 @@ from hpcfield.formats.gmsh import count_nodes, gmsh_file, read_gmsh
 from hpcfield.formats.nifti import open_image, read_mask
 from hpcfield.formats.surface_mesh import read_surface
 from hpcfield.formats.surfaces import read_surface_head
+from hpcfield.formats.tissue_table import read_tissue_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -172,4 +173,4 @@ def test_surfaces(tmp_path, name):
     "text", ["index\tname\n1\tWM\n2\tcsf\n", "# LUT\n1 WM 1 2 3 4\n2 CSF 1 2 3 4\n"]
 )
 def test_tables_of_tissues(text):
-    check(text.encode(), "tissues.txt", images.read_tissue_table)
+    check(text.encode(), "tissues.txt", read_tissue_table)

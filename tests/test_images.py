@@ -11,9 +11,10 @@ from volumes import ball_labels, save
 
 from hpcfield.arrays import MM
 from hpcfield.errors import InputError
-from hpcfield.formats.images import read_labels, read_tissue_table
+from hpcfield.formats.images import read_labels
 from hpcfield.formats.memory import image_file
 from hpcfield.formats.nifti import open_image, read_mask, read_volume
+from hpcfield.formats.tissue_table import read_tissue_table
 
 LAYERS, AFFINE = ball_labels(np.array([40, 50, 60, 70, 80]), np.diag([-6.0, 6, 7]))
 LABELS = np.array([0, 1, 2, 3, 7, 5], np.uint8)[LAYERS]

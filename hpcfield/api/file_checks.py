@@ -33,6 +33,7 @@ from hpcfield.formats.roles import Role
 from hpcfield.formats.sensors import read_sensors
 from hpcfield.formats.standard_brain import mni_template
 from hpcfield.formats.surface_mesh import read_surface
+from hpcfield.formats.tissue_table import read_tissue_table
 from hpcfield.formats.vertex_maps.reading import read_vertex_maps
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.points import checked_points, points_input
@@ -194,7 +195,7 @@ def _sensors(path: Path, _anatomy: Anatomy | None) -> Reading:
 
 
 def _tissue_table(path: Path, _anatomy: Anatomy | None) -> Reading:
-    table = images.read_tissue_table(path)
+    table = read_tissue_table(path)
     names = (f"{label} is {tissue_name(tag) if tag else 'air'}" for label, tag in table.items())
     return Reading(", ".join(names))
 

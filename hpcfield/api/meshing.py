@@ -13,9 +13,9 @@ from hpcfield.api.common import PathLike, new_file
 from hpcfield.arrays import MM
 from hpcfield.errors import warn_of
 from hpcfield.formats.gmsh import write_gmsh
-from hpcfield.formats.images import read_tissue_table
 from hpcfield.formats.memory import image_file, table_file
 from hpcfield.formats.nifti import image_notes
+from hpcfield.formats.tissue_table import read_tissue_table
 from hpcfield.model.heads import LabelsInput
 from hpcfield.options.inputs import existing_file
 from hpcfield.options.trust import Trust

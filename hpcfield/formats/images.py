@@ -17,7 +17,6 @@ from hpcfield.formats.nifti import (
     read_label_image,
     refuse_shear,
 )
-from hpcfield.formats.tissue_table import read_tissue_table as read_tissue_table
 
 IMAGE_ENDINGS = (".nii", ".nii.gz", ".mgz", ".mgh")
 MOST_TISSUES = 32
