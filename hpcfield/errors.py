@@ -20,7 +20,7 @@ class ResultWarning(UserWarning):
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
+def errors_at(place: object) -> Iterator[None]:
     """Put a file or place in front of input errors from code that does not know it."""
     try:
         yield

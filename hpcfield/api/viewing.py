@@ -19,7 +19,7 @@ from hpcfield.api.viewer.server import ViewServer
 from hpcfield.api.viewer.shapes import Canvas
 from hpcfield.api.viewer.targets import Target
 from hpcfield.api.viewer.tracker import Tracker, tracker_address
-from hpcfield.errors import InputError, located, warn_of
+from hpcfield.errors import InputError, errors_at, warn_of
 from hpcfield.formats.memory import image_file
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.jobs.provenance import head_behind
@@ -250,7 +250,7 @@ def _goals(
     """Check the regions and their files, which needs no head yet."""
     goals = {}
     for name, keys in named.items():
-        with located(name):
+        with errors_at(name):
             goals[name] = GoalInput.from_arguments({"space": space, **keys}, (), chosen)
     with_head = next((goal for goal in goals.values() if goal.needed_head), None)
     chosen.refuse_unused(with_head, space)
@@ -279,7 +279,7 @@ def _targets(
 ) -> list[Target]:
     targets = []
     for name, goal in goals.items():
-        with located(name):
+        with errors_at(name):
             targets.append(Target.in_basis(name, goal, basis, scalp, anatomy))
     return targets
 

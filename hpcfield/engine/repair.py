@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hpcfield.engine.inspection import damaged_tasks
 from hpcfield.engine.job import Job, job_type_of
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.store.store import Store
 
 
@@ -23,7 +23,7 @@ def jobs_to_repair(
         try:
             store = Store(path)
             job = job_type_of(store, job_types).recorded(store).with_inputs_found(store)
-            with located(f"{path} cannot be repaired"):
+            with errors_at(f"{path} cannot be repaired"):
                 if job.identity()["key"] != store.key:
                     changes = ", ".join(job.changes_from(store))
                     raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.builtin import BUILTIN_NAMES
 from hpcfield.coils.poses import made_rigid
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import read_toml, refuse_unknown_keys
 from hpcfield.formats.listing import listed_file
 
@@ -34,7 +34,7 @@ def read_entries(path: Path) -> list[Entry]:
     if len(entries) > MAX_COILS:
         raise InputError(f"{path}: {len(entries)} coils are over the limit of {MAX_COILS}.")
     for number, entry in enumerate(entries, start=1):
-        with located(f"{path}, coil {number}"):
+        with errors_at(f"{path}, coil {number}"):
             _check_entry(entry)
         if entry["file"] not in BUILTIN_NAMES:
             entry["file"] = str(listed_file(path, entry["file"]))

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import read_text
 from hpcfield.formats.surface_mesh import read_surface
 
@@ -40,7 +40,7 @@ def read_ccd(path: Path) -> Coil:
     dipoles = np.array([_dipole(path, number, cells) for number, cells in rows[1:]])
     if not dipoles[:, 3:].any():
         raise InputError(f"{path}: every moment is zero. Give them in the last three columns.")
-    with located(f"{path}, line 1"):
+    with errors_at(f"{path}, line 1"):
         max_didt = stated_max_didt(lines[0])
     return Coil(path.stem, "dipoles", dipoles[:, :3], dipoles[:, 3:], max_didt)
 

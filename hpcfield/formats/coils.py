@@ -10,7 +10,7 @@ from hpcfield.coils.builtin import BUILTIN_ARRAYS, BUILTIN_COILS, BUILTIN_NAMES
 from hpcfield.coils.coil import Coil, joined
 from hpcfield.coils.flexible import FlexibleCoil, rigid
 from hpcfield.coils.sampled import sampled_coil
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.assemblies import (
     MAX_COILS,
     Entry,
@@ -49,7 +49,7 @@ def read_coil(source: str | Path) -> Coil:
         return read_flexible(source).shaped()
     coils = []
     for number, entry in enumerate(read_entries(Path(source)), start=1):
-        with located(place := f"{source}, coil {number}"):
+        with errors_at(place := f"{source}, coil {number}"):
             flexible = read_flexible(entry["file"])
             coil = flexible.shaped(entry.get("deformations"), entry.get("currents"))
         coils.append(coil.moved(entry_matrix(entry, place)))
@@ -60,7 +60,7 @@ def read_channels(source: str | Path) -> list[Coil]:
     """Return what each stimulator of each of an array's coils drives, at one ampere."""
     channels = []
     for number, entry in enumerate(_entries_of(source), start=1):
-        with located(place := f"{source}, coil {number}"):
+        with errors_at(place := f"{source}, coil {number}"):
             flexible = read_flexible(entry["file"])
             shapes = []
             for currents in np.eye(len(flexible.max_didt)).tolist():
@@ -116,7 +116,7 @@ def _read_sampled(path: Path) -> list[Coil]:
         values = values[:, :, :, None]
     description = read_header(path).fields["descrip"].tobytes().decode("latin-1")
     name = path.name.partition(".")[0]
-    with located(path):
+    with errors_at(path):
         if values.ndim == 5 and values.shape[3] > MAX_COILS:
             raise InputError(f"it has over {MAX_COILS} stimulators. A coil needs (X, Y, Z, 3).")
         max_didt = stated_max_didt(description)

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from hpcfield.anatomy.head import MAX_TETRAHEDRA, Mesh
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import opened, refuse_other_kind
 from hpcfield.formats.gmsh_groups import tissue_tags
 from hpcfield.formats.memory import memory_content
@@ -117,7 +117,7 @@ class _Cursor:
 def _reading(path: Path) -> Iterator[_Cursor]:
     refuse_other_kind(path, "a Gmsh mesh", ["gmsh"])
     content = memory_content(path)
-    with opened(path) as stream, located(path):
+    with opened(path) as stream, errors_at(path):
         cursor = None
         # The map is closed when the last array that views it is gone.
         data = (

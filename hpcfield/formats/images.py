@@ -9,7 +9,7 @@ from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.tissues import MOST_TAG
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.nifti import (
     MAX_IMAGE_BYTES,
     Image,
@@ -87,7 +87,7 @@ def read_warp(path: Path) -> MniMap:
     """Read a warp from MNI space to a head. A voxel that is all zero lies outside it."""
     warp = read_vectors(path, 3, "the head's x, y and z at each voxel of MNI space")
     positions = np.where(warp.values.any(axis=3, keepdims=True), MM * warp.values, np.nan)
-    with located(path):
+    with errors_at(path):
         return MniMap.of_warp(Volume(positions.astype(np.float32), warp.affine))
 
 

@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from hpcfield.anatomy.regions import Mask
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, Floats
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import file_size, opened, refuse_other_kind
 from hpcfield.formats.image_header import HEADER_BYTES, ImageHeader, parse_header
 
@@ -68,7 +68,7 @@ class _Unread:
 @contextmanager
 def _unpacked(path: Path) -> Iterator[io.BufferedIOBase]:
     """Open a file, which its first bytes may show to be compressed."""
-    with opened(path) as stream, located(path):
+    with opened(path) as stream, errors_at(path):
         start = stream.read(3)
         stream.seek(0)
         try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcfield.arrays import A_PER_US, MM, Floats
 from hpcfield.coils.poses import made_rigid
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.navigators import ant, brainsight, localite, simnibs, softaxic
 from hpcfield.formats.navigators.frames import CORNER_FRAME, brainsight_to_head, needs_image
 from hpcfield.formats.navigators.recording import MNI_FRAME, Recording
@@ -211,7 +211,7 @@ def write_poses(
     """Write matrices, (n, 4, 4) in m, and dI/dt in A/s; return warnings of what is lost."""
     suffix = path.suffix.lower()
     notes = []
-    with located(path):
+    with errors_at(path):
         if suffix == ".csv":
             data = poses_csv(names, matrices, didt)
         elif suffix == ".xml":

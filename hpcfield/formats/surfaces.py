@@ -7,7 +7,7 @@ from typing import Any
 from hpcfield.anatomy.surfaces.head import Shell, SurfaceHead, make_surface_head
 from hpcfield.anatomy.tissues import GREY_MATTER, TISSUES, tissue_tag
 from hpcfield.arrays import MM
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import read_toml, refuse_unknown_keys
 from hpcfield.formats.listing import listed_file
 from hpcfield.formats.surface_mesh import read_surface
@@ -32,10 +32,10 @@ def read_surface_head(path: Path) -> SurfaceHead:
     unit, entries = _listing(path)
     shells = []
     for entry in entries:
-        with located(f"{path}, surface '{entry.name}'"):
+        with errors_at(f"{path}, surface '{entry.name}'"):
             surface = read_surface(entry.path, unit, scanner_ras=entry.scanner_ras)
         shells.append(Shell(entry.name, surface, entry.inside, entry.outside, entry.grey_matter))
-    with located(path):
+    with errors_at(path):
         return make_surface_head(shells)
 
 
@@ -46,7 +46,7 @@ def surface_files(path: Path) -> list[Path]:
 
 def _listing(path: Path) -> tuple[float, list[_Entry]]:
     document = read_toml(path)
-    with located(path):
+    with errors_at(path):
         _check_keys(document, ("surfaces", "unit"))
         unit = str(document.get("unit", "mm")).strip().lower()
         tables = document.get("surfaces")
@@ -64,7 +64,7 @@ def _listing(path: Path) -> tuple[float, list[_Entry]]:
             )
     entries: list[_Entry] = []
     for number, table in enumerate(tables, start=1):
-        with located(f"{path}, [[surfaces]] number {number}"):
+        with errors_at(f"{path}, [[surfaces]] number {number}"):
             entry = _entry(table, path)
             if any(entry.name == earlier.name for earlier in entries):
                 raise InputError(
@@ -114,6 +114,6 @@ def _conductivity(table: dict[str, Any], key: str) -> tuple[float, int | None]:
     try:
         return float(value), None
     except ValueError:
-        with located(key):
+        with errors_at(key):
             tag = tissue_tag(str(value))
         return dict(TISSUES.values())[tag], tag

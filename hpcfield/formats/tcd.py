@@ -14,7 +14,7 @@ from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import MAX_ELEMENTS, Coil
 from hpcfield.coils.flexible import Deformation, FlexibleCoil, Part
 from hpcfield.coils.sampled import sampled_coil
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import read_json, refuse_unknown_keys
 
 _KEYS = (
@@ -35,7 +35,7 @@ def read_tcd(path: Path) -> FlexibleCoil:
     """Read a coil of any number of parts."""
     document = read_json(path)
     place = "the top level"
-    with located(path):
+    with errors_at(path):
         try:
             refuse_unknown_keys(document, _KEYS)
             place = "stimulatorList"
@@ -53,7 +53,7 @@ def read_tcd(path: Path) -> FlexibleCoil:
             parts: list[Part] = []
             for number, element in enumerate(document[place], start=1):
                 place = f"element {number}"
-                with located(place):
+                with errors_at(place):
                     parts.append(_part(element, models, steps, len(limits)))
                     total += len(parts[-1].coil.positions)
                     if total > MAX_ELEMENTS:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from hpcfield.anatomy.tissues import tags_by_label
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import file_kind, read_text
 from hpcfield.formats.table import read_table
 
@@ -26,7 +26,7 @@ def read_tissue_table(path: Path) -> dict[int, int]:
     """Read the tag of each label, from a table, a BIDS dseg.tsv or a look-up table of colours."""
     found: dict[int, int] = {}
     for place, label, tissue in _look_up_rows(path) or _table_rows(path):
-        with located(place):
+        with errors_at(place):
             ((number, tag),) = tags_by_label({label: tissue}).items()
             if found.setdefault(number, tag) != tag:
                 raise InputError(f"label {number} stands twice. Remove one of them.")

@@ -18,7 +18,7 @@ from hpcfield.bases import modes, training
 from hpcfield.bases.validity import ValidRegion
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.engine.job import Footprint, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import located
+from hpcfield.errors import errors_at
 from hpcfield.jobs.resident import resident_subject, stored_scalp
 from hpcfield.jobs.solving import FLOPS, VECTOR_BYTES, PointsJob, solver_footprint
 from hpcfield.kernels.dense import converted
@@ -196,7 +196,7 @@ class BasisJob(PointsJob, BasisOptions):
     def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
         """Return a random coil at a random pose, which depends only on the seed and these two."""
         rng = np.random.default_rng([self.seed, stream, row])
-        with located(self.head.source):
+        with errors_at(self.head.source):
             return training.random_placement(stored_scalp(store), basis.read_region(store), rng)
 
     def sources(self, store: Store, rows: slice) -> list[PlacedCoil]:

@@ -14,7 +14,7 @@ import numpy as np
 from hpcfield.cache import LastValue
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
-from hpcfield.errors import ComputeError, InputError, located
+from hpcfield.errors import ComputeError, InputError, errors_at
 from hpcfield.jobs.resident import in_place_of_solver, resident_subject
 from hpcfield.model.boundary_methods import Factoring, Lu
 from hpcfield.model.heads import HeadInput
@@ -70,7 +70,7 @@ class FactorJob(Job, Factoring):
         from hpcfield.solvers.fmm_lu.skeleton import precision
 
         head = resident_subject(self.head).anatomy.head
-        with located(self.head.source):
+        with errors_at(self.head.source):
             facets = facets_for(head, self.in_si())
         variables = {
             "centre_m": constant_variable(

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.arrays import A_PER_US, from_mm
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
-from hpcfield.errors import located
+from hpcfield.errors import errors_at
 from hpcfield.formats.pose_table import poses_csv
 from hpcfield.formats.poses import count_poses
 from hpcfield.jobs.mesh import mesh_jobs
@@ -72,7 +72,7 @@ class MotorMapJob(SolvingJob, MotorMapOptions, PoseOptions):
         if source is None:
             self.check_solver(self.head)
         responses = self.responses(subject)
-        with located(self.session.poses[0]):
+        with errors_at(self.session.poses[0]):
             points = mapped_points(subject.solving, source, len(responses.meps))
         notes = subject.anatomy.notes + responses.notes
         if source:

@@ -13,7 +13,7 @@ from hpcfield.arrays import A_PER_US, MM, blocks, in_mm
 from hpcfield.cache import LastValue
 from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Layout, Sizes, Task, parallel_tasks
-from hpcfield.errors import InputError, failing_in, located
+from hpcfield.errors import InputError, errors_at, failing_in
 from hpcfield.formats.pose_table import poses_csv
 from hpcfield.jobs.stored_search import AfterSearch
 from hpcfield.model.searching import POSITIONS_PER_BLOCK
@@ -119,7 +119,7 @@ class PlacementJob(AfterSearch, PlacementOptions):
     def grids(self) -> Grids:
         """Lay out the grids on which the errors are sampled."""
         space = self.stored_search().space
-        with located(self.optimum.path):
+        with errors_at(self.optimum.path):
             return Grids.of(space, self.sampling())
 
 

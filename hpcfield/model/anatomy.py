@@ -21,7 +21,7 @@ from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.arrays import Floats
 from hpcfield.bases.huygens import HuygensSurfaces
 from hpcfield.cache import LastValue
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.caps import Cap, load_cap
 from hpcfield.formats.images import read_warp
 from hpcfield.formats.nifti import image_notes
@@ -191,7 +191,7 @@ class Anatomy:
         head = self.head
         if not isinstance(head, Head):
             return head.default_points(DEFAULT_POINTS)
-        with located(self.source.source):
+        with errors_at(self.source.source):
             return grey_matter_points(head)
 
     def normals_at(self, points: Floats) -> Floats:
@@ -260,7 +260,7 @@ class Anatomy:
         if self.source.is_average:
             return MniMap.of_warp(SmoothWarp.seeded(average_seed(self.source.source)).sampled())
         head = self.tetrahedra("without a warp, fitting the MNI template")
-        with located(self.source.source):
+        with errors_at(self.source.source):
             return fit_template(head, mni_template())
 
     def _deform(self, registration: Registration) -> MniMap:
@@ -276,7 +276,7 @@ class Anatomy:
         if landmarks is None:
             return ScalpSystem(self.scalp, estimated_landmarks(self._undeformed(self.warp)))
         system = ScalpSystem(self.scalp, landmarks)
-        with located(self.cap.path if self.cap else self.source.source):
+        with errors_at(self.cap.path if self.cap else self.source.source):
             system.check(_middle_of_brain(self.head))
         return system
 

@@ -15,7 +15,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.parcels import Parcels
 from hpcfield.arrays import MM, Floats, blocks, in_mm
 from hpcfield.coils.coil import Coil as Windings
-from hpcfield.errors import ComputeError, located
+from hpcfield.errors import ComputeError, errors_at
 from hpcfield.formats.pose_table import DIDT, MATRIX
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.basis_points import basis_samples, require_whole_cortex
@@ -61,7 +61,7 @@ class AtlasInput(RegionFrames):
     def in_basis(self, basis: Store, anatomy: Anatomy) -> tuple[Parcels, list[str]]:
         """Return the parcels that hold any of a basis's points, and the warnings about them."""
         points, weights = basis_samples(basis)
-        with located(basis.path):
+        with errors_at(basis.path):
             require_whole_cortex(points, "an atlas")
         locator = self.locator(anatomy, anatomy.scalp, (points, weights))
         parcels = locator.parcels(self.parcels, points)

@@ -10,7 +10,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.regions import Sphere
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.arrays import MM, Floats
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.fibres import are_streamlines, read_fibres
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.selection import RegionInput
@@ -75,7 +75,7 @@ def _placed(
     (soma,) = anatomy.in_grey_matter(sphere.centre[None])
     outwards = -locator.cortex.normals[locator.cortex.tree.query(soma)[1]]
     if options.depth_mm is not None:
-        with located(anatomy.source.source):
+        with errors_at(anatomy.source.source):
             pia = _pia_above(soma, outwards, anatomy.tetrahedra("a depth below the pia"))
         soma = pia - options.depth_mm * MM * outwards
     return cell.placed(np.array(options.axis), np.radians(options.turn_deg), soma, outwards)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.analysis.delivered import MEAN, Placed, PulseTable
 from hpcfield.analysis.dose import OVER_OUTPUT, exceeds_output
 from hpcfield.arrays import Floats
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.model.recordings import IntensityUnit
 from hpcfield.options.stimulations import DoseRule, NamedDose, Statement
 
@@ -66,7 +66,7 @@ def own_doses(dose: NamedDose, intensities: Floats, unit: IntensityUnit | None) 
                 "1 A/µs. Give percent_of_output or didt_a_per_us."
             )
         return PulseDoses(np.ones(len(intensities)), limit, notes=notes)
-    with located(f"stimulation '{dose.name}'"):
+    with errors_at(f"stimulation '{dose.name}'"):
         if unit == "percent_of_output" and limit is None:
             raise InputError(f"its files give their intensity in per cent, and {_NO_LIMIT}")
         unlogged = int(np.isnan(intensities).sum())

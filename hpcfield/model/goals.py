@@ -13,7 +13,7 @@ from hpcfield.anatomy.regions import Region
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import Floats, Ints, unit
 from hpcfield.conventions import SCORES
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.memory import image_file
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.basis_points import basis_samples, require_whole_cortex, shows_crowns
@@ -127,7 +127,7 @@ class GoalInput(RegionFrames, Aim):
 
         scalp = anatomy.scalp
         locator = self.locator(anatomy, scalp)
-        with located(anatomy.source.source):
+        with errors_at(anatomy.source.source):
             return self._located(locator, scalp, normals, locator.grey_matter, by_share)
 
     def in_basis(self, basis: Store, scalp: Scalp, anatomy: Anatomy | None) -> LocatedGoal:
@@ -141,7 +141,7 @@ class GoalInput(RegionFrames, Aim):
         if anatomy and not shows_crowns(basis):
             with suppress(InputError):  # A basis also serves a head that has no grey matter.
                 grey_matter = Locator(self, anatomy, scalp).grey_matter
-        with located(basis.path):
+        with errors_at(basis.path):
             if self.needs_hot_spot:
                 require_whole_cortex(points, "a hot spot")
             found = self._located(

@@ -19,7 +19,7 @@ from hpcfield.anatomy.tissues import conductivities_by_tag
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM
 from hpcfield.conventions import TensorMapping
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats import images, subject_folder
 from hpcfield.formats.gmsh import count_nodes, read_gmsh
 from hpcfield.formats.memory import as_path
@@ -227,12 +227,12 @@ class HeadInput(Input, Trust):
                 )
             return read_surface_head(Path(self.source))
         mesh = self.labels.mesh() if self.labels else _mesh_of(self.source)
-        with located(self.source):
+        with errors_at(self.source):
             head = make_head(mesh, self.conductivities)
         if not (self.tensor and self.anisotropy):
             return head
         tensors = images.read_tensors(self.tensor.path)
-        with located(self.tensor.path):
+        with errors_at(self.tensor.path):
             return with_tensors(head, tensors, self.anisotropy)
 
 

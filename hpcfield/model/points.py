@@ -13,7 +13,7 @@ from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.sampling import beside, mid_surface, tissue_surface
 from hpcfield.anatomy.tissues import tissue_tag
 from hpcfield.arrays import MM, Floats
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.points import count_points, is_array, read_points
 from hpcfield.kernels.threads import meanwhile
 from hpcfield.model.anatomy import Anatomy
@@ -45,7 +45,7 @@ class SurfacePoints(Input):
             first, second, third, fourth = (head.nodes[corner] for corner in head.tets.T)
             return (first + second + third + fourth) / 4
         side, _, names = self.text.partition(":")
-        with located(f"points '{self.text}'"):
+        with errors_at(f"points '{self.text}'"):
             surfaces = [_named_surface(head, name.strip()) for name in names.split(",")]
             if len(surfaces) != (2 if side == "between" else 1):
                 raise InputError("name one surface, or two with a comma after 'between:'.")
@@ -89,7 +89,7 @@ def checked_points(points: PointsInput, anatomy: Anatomy) -> tuple[Floats, list[
         assert isinstance(points, SurfacePoints)
         name = points.text
         head = anatomy.head
-        with located(anatomy.source.source):
+        with errors_at(anatomy.source.source):
             positions = points.in_head(head)
     head = anatomy.head
     outside = np.flatnonzero(~head.contains(positions))

@@ -11,7 +11,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.spheres import to_template
 from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import Floats, Ints
-from hpcfield.errors import located
+from hpcfield.errors import errors_at
 from hpcfield.formats.standard_brain import fsaverage, mni_voxels
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.frames import CentralSurface, Registration
@@ -69,7 +69,7 @@ def locate_regions(
             locators[frames] = region.locator(anatomy, scalp), region.locator(anatomy, scalp, basis)
         in_head, in_basis = locators[frames]
         in_head.notes += region.notes
-        with located(anatomy.source.source):
+        with errors_at(anatomy.source.source):
             samples = in_head.samples(region.table, f"the region '{name}'")
             extents.append(_extent(samples, in_head, anatomy))
             if basis:

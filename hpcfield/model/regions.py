@@ -31,7 +31,7 @@ from hpcfield.anatomy.registration import MniMap
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.shares import samples_by_share
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.atlases import numbered_parcels, read_signed_map, read_volume_atlas
 from hpcfield.formats.label_names import label_numbers
 from hpcfield.formats.nifti import read_mask
@@ -236,7 +236,7 @@ class Locator:
         """
         region, moved = self.region(table, role)
         place = table.masks[0] if table.masks else role
-        with located(place):
+        with errors_at(place):
             if table.on == "surface":
                 samples = self._on_surface(region, moved)
             else:
@@ -274,7 +274,7 @@ class Locator:
         if shape.centre_mm is None:
             region = self._mask(shape, space)
         else:
-            with located(role):
+            with errors_at(role):
                 given = self._centre(np.array(shape.centre_mm) * MM, space)
                 centre = self._snapped(given, shape.snap)
             region = Sphere(centre, shape.radius_mm * MM)
@@ -303,10 +303,10 @@ class Locator:
 
     def _round_cluster(self, within: Region, cluster: LargestCluster, space: Space) -> Sphere:
         points, volumes = self.grey_matter
-        with located(cluster.file[0]):
+        with errors_at(cluster.file[0]):
             rows, weights = select(within, points, volumes)
         values = self.values(cluster, points[rows], space)
-        with located(cluster.file[0]):
+        with errors_at(cluster.file[0]):
             centre = largest_cluster(points[rows], weights, values, cluster.percent / 100)
         return Sphere(centre, cluster.radius_mm * MM)
 

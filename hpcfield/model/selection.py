@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, Ints
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.points import read_points
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.basis_points import basis_samples
@@ -91,7 +91,7 @@ class Selection(PointSelection):
         head = self.region.needed_head
         anatomy = anatomy_of(head) if head else None
         locator = self.region.locator(anatomy, scalp, basis_samples(basis))
-        with located(basis.path):
+        with errors_at(basis.path):
             samples = locator.samples(self.region.table, "the region")
         weights = np.bincount(samples.rows, samples.weights, len(points))
         rows = rows[weights[rows] > 0]

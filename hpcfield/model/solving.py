@@ -11,7 +11,7 @@ from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
-from hpcfield.errors import located
+from hpcfield.errors import errors_at
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.method import Method
 from hpcfield.options.accuracy import AccuracyOptions
@@ -108,7 +108,7 @@ class Solving:
             gc.collect()  # whatever the last solver left in cycles
         _prepared.set()
         head = self.anatomy.head
-        with located(self.anatomy.source.source):
+        with errors_at(self.anatomy.source.source):
             return self.method.prepare(head)
 
 

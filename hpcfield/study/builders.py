@@ -5,7 +5,7 @@ from typing import Any
 
 from hpcfield.engine.inputs import StoreInput
 from hpcfield.engine.job import Job
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.jobs.atlas import AtlasJob
 from hpcfield.jobs.basis_methods import basis_job
 from hpcfield.jobs.conductivity import ConductivityJob
@@ -58,7 +58,7 @@ def sweep(subject: SubjectScope, table: SweepTable, out: Path) -> Job:
     """Make the job of a sweep."""
     poses = subject.file(table.poses, "sweep.poses")
     points = subject.file(table.points, "sweep.points")
-    with located(f"{subject.study}, sweep"):
+    with errors_at(f"{subject.study}, sweep"):
         region = subject.region(PointRegion(**table.values_of(PointRegion)))
         selection = Selection.of(region, points, lambda: subject.registration)
     return SweepJob.checked(
@@ -76,7 +76,7 @@ def tes(subject: SubjectScope, table: TesTable, out: Path) -> Job:
     """Make the job of the currents through electrodes."""
     like = subject.file(table.like, "tes.like")
     points = subject.points(table.points, "tes.points")
-    with located(f"{subject.study}, tes"):
+    with errors_at(f"{subject.study}, tes"):
         return TesJob.checked(
             out=out,
             head=subject.head,
@@ -161,7 +161,7 @@ def group(scope: GroupScope, table: GroupTable, out: Path) -> Job:
 def atlas(subject: SubjectScope, table: AtlasTable, out: Path) -> Job:
     """Make the job of the best poses for all parcels."""
     tables = subject.tables
-    with located(f"{subject.study}, atlas"):
+    with errors_at(f"{subject.study}, atlas"):
         file = MapFile(file=table.parcels, space=table.space, sphere=table.sphere)
         return AtlasJob.checked(
             out=out,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.participants import Participant, check_participants, read_participants
 from hpcfield.study.tables import CohortSource
 
@@ -20,7 +20,7 @@ def find_participants(
     base = study.absolute().parent
     pattern = str(Path(cohort.heads).expanduser()) if cohort.heads else None
     if cohort.participants is not None:
-        with located(f"{study}, cohort.participants"):
+        with errors_at(f"{study}, cohort.participants"):
             table = base / Path(cohort.participants).expanduser()
             return read_participants(
                 table, str(base / pattern) if pattern else None, notes, columns

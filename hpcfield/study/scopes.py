@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.participants import OWN_NAME, Participant
 from hpcfield.formats.subject_folder import matching_paths
 from hpcfield.jobs.registration import REGISTRATION_STORE
@@ -34,7 +34,7 @@ class SubjectScope:
         self.folder = out / person.name
         if not person.head:
             raise InputError(person.problem)
-        with located(person.place):
+        with errors_at(person.place):
             files = {key: FileInput.of(name, person.folder) for key, name in person.files.items()}
             anisotropy = tables.cohort.anisotropy
             self.head = HeadInput.of(
@@ -59,13 +59,13 @@ class SubjectScope:
 
     def file(self, text: str | None, key: str) -> FileInput | None:
         """Describe the file that a key of the study names, if it does."""
-        with located(f"{self.study}, {key}"):
+        with errors_at(f"{self.study}, {key}"):
             return FileInput.of(self.filled(text), self.base) if text else None
 
     def matching_files(self, patterns: Sequence[str], key: str) -> tuple[Path, ...]:
         """Return the files that some paths with wildcards match, in the order of their names."""
         found: list[Path] = []
-        with located(f"{self.study}, {key}"):
+        with errors_at(f"{self.study}, {key}"):
             for pattern in patterns:
                 matches = matching_paths(str(self.base / Path(pattern).expanduser()), self.name)
                 if not matches and glob.has_magic(pattern):
@@ -79,7 +79,7 @@ class SubjectScope:
 
     def points(self, text: str | None, key: str) -> PointsInput:
         """Describe the points that a key of the study names, or else the default ones."""
-        with located(f"{self.study}, {key}"):
+        with errors_at(f"{self.study}, {key}"):
             return points_input(self.filled(text) if text else None, self.head, self.base)
 
     def region(self, region: Region) -> Region:
@@ -93,7 +93,7 @@ class SubjectScope:
     def _coil(self) -> CoilInput | None:
         if not (self.tables.coil and (self.tables.uses_coil() or self.tables.stimulations)):
             return None
-        with located(f"{self.study}, coil.file"):
+        with errors_at(f"{self.study}, coil.file"):
             coil = CoilInput.of(self.filled(self.tables.coil.file), self.base)
             if self.head.labels:
                 resident_coil(coil)  # check it now, as jobs are checked only after meshing

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hpcfield.arrays import A_PER_US
 from hpcfield.engine.job import Job
-from hpcfield.errors import located
+from hpcfield.errors import errors_at
 from hpcfield.formats.poses import is_in_mni
 from hpcfield.jobs.dosed_files import statement_checksum
 from hpcfield.jobs.maps import MapsJob
@@ -97,14 +97,14 @@ def _coil(subject: SubjectScope, table: StimulationTable) -> CoilInput:
     if table.coil is None:
         assert subject.coil, "the study's tables have checked that"
         return subject.coil
-    with located(f"{subject.study}, stimulation '{table.name}'"):
+    with errors_at(f"{subject.study}, stimulation '{table.name}'"):
         return CoilInput.of(subject.filled(table.coil), subject.base)
 
 
 def _regions(subject: SubjectScope) -> Regions:
     found = []
     for table in subject.tables.measured_regions:
-        with located(f"{subject.study}, region '{table.name}'"):
+        with errors_at(f"{subject.study}, region '{table.name}'"):
             found.append(RegionInput.of(subject.region(table), lambda: subject.registration))
     return Regions(each=tuple(found))
 
@@ -113,7 +113,7 @@ def _statement(subject: SubjectScope) -> Statement:
     """Collect the names and doses, which change how results are stated but need no solve."""
     tables = subject.tables
     doses = []
-    with located(subject.study):
+    with errors_at(subject.study):
         for table in tables.stimulations:
             coil = _coil(subject, table)
             limit = table.max_didt_a_per_us

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcfield.engine.grouping import some_of
 from hpcfield.engine.job import Job
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import read_toml
 from hpcfield.formats.participants import Participant
 from hpcfield.jobs.registration import REGISTRATION_STORE, RegistrationJob
@@ -116,7 +116,7 @@ class Study:
             elif scope == "target":
                 for target in subject.tables.targets:
                     own = TargetScope(subject, target)
-                    with located(f"{self.path}, target '{target.name}'"):
+                    with errors_at(f"{self.path}, target '{target.name}'"):
                         jobs += [
                             self._job(each, own, subject.tables, subject.name, target.name)
                             for each in stages

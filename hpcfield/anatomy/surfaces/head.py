@@ -15,7 +15,7 @@ from hpcfield.anatomy.surfaces.refinement import MAX_FACETS
 from hpcfield.anatomy.surfaces.sampling import joined
 from hpcfield.anatomy.tissues import MAX_CONDUCTIVITY
 from hpcfield.arrays import MM, Bools, Floats
-from hpcfield.errors import InputError, located, suggest
+from hpcfield.errors import InputError, errors_at, suggest
 from hpcfield.kernels.ordering import spatial_order
 
 MAX_PIECES = 1000
@@ -123,7 +123,7 @@ def make_surface_head(given: Sequence[Shell]) -> SurfaceHead:
     shells = []
     notes = []
     for shell in given:
-        with located(f"surface '{shell.name}'"):
+        with errors_at(f"surface '{shell.name}'"):
             _check_conductivities(shell)
             pieces, turned = closed_pieces(shell.surface)
         shells += [replace(shell, surface=piece) for piece in pieces]

@@ -14,7 +14,7 @@ from hpcfield.anatomy.parcels import network_of
 from hpcfield.anatomy.regions import Patch
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.arrays import Bools, Floats
-from hpcfield.errors import InputError, located, suggest
+from hpcfield.errors import InputError, errors_at, suggest
 from hpcfield.formats.standard_brain import FSAVERAGE_VERTICES, fsaverage
 from hpcfield.formats.surface_mesh import read_surface
 from hpcfield.formats.vertex_maps.reading import read_hemispheres
@@ -44,7 +44,7 @@ class SurfaceFile:
 
     def chosen(self, labels: Sequence[int | str]) -> "SurfaceFile":
         """Return weights: 1 on the labels, or without labels the file's own values."""
-        with located(self.place):
+        with errors_at(self.place):
             self._refuse_lost(labels)
             weights = _of_labels(self.maps, labels) if labels else _as_weights(self.maps)
         maps = [replace(each, values=own) for each, own in zip(self.maps, weights, strict=True)]
@@ -61,7 +61,7 @@ class SurfaceFile:
                 found += spheres.to_cortex(cortex, each.side, sphere, values, labels=whole_numbers)
             else:
                 own = cortex.sides == each.side
-                with located(self.place):
+                with errors_at(self.place):
                     found[own] = _fitted(
                         replace(each, values=values), own.sum(), "this head"
                     ).values
@@ -120,7 +120,7 @@ def read_surface_file(
     maps = read_hemispheres(paths, [own_counts] if own_counts else counts)
     if space == "subject":
         return SurfaceFile(place, tuple(maps), ())
-    with located(place):
+    with errors_at(place):
         pairs = [_with_sphere(each, space, given) for each in maps]
     fitted, own_spheres = zip(*pairs, strict=True)
     thinned = [

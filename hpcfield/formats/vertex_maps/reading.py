@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcfield.anatomy.cortex import LEFT, NO_SIDE, RIGHT, SIDE_NAMES
-from hpcfield.errors import InputError, located
+from hpcfield.errors import InputError, errors_at
 from hpcfield.formats.files import file_kind, file_size, opened, read_text
 from hpcfield.formats.vertex_maps import connectome, freesurfer
 from hpcfield.formats.vertex_maps.vertex_map import MAX_BYTES, VertexMap, side_in_name
@@ -41,7 +41,7 @@ def read_vertex_maps(path: Path) -> list[VertexMap]:
     name = path.name.lower()
     is_morph = data.startswith(freesurfer.MORPH_MARK)
     text = read_text(path) if name.endswith(_LIST_ENDINGS) and not is_morph else None
-    with located(path):
+    with errors_at(path):
         if is_morph:
             return [replace(freesurfer.parse_morph(data), side=side_in_name(path))]
         if text is not None:
