@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.simd import LANES, WIDTHS, lane_zeros
 from hpcfield.kernels.sparse_products import ROOM, product
-from hpcfield.kernels.threads import in_parallel, limit_threads
+from hpcfield.kernels.threads import in_parallel, limit_threads, meanwhile
 
 seeds = st.integers(0, 2**32)
 
@@ -153,3 +154,16 @@ def test_thinning_keeps_row_sums(seed, rows, columns):
     thin = thinned(csr_array(exact)).toarray()
     np.testing.assert_allclose(thin.sum(axis=1), exact.sum(axis=1), atol=1e-9)
     assert not thin[np.abs(exact) < 0.04 * np.abs(exact).max(axis=1, keepdims=True)].any()
+
+
+def test_a_call_runs_meanwhile_and_the_main_error_comes_first():
+    both = threading.Barrier(2, timeout=60)
+    with limit_threads(2):
+        assert sorted(meanwhile(both.wait, both.wait)) == [0, 1]
+    for threads in (1, 2):
+        with limit_threads(threads):
+            assert meanwhile(lambda: "main", lambda: "other") == ("main", "other")
+            with pytest.raises(KeyError):
+                meanwhile(lambda: {}["main"], lambda: 1 / 0)
+            with pytest.raises(ZeroDivisionError):
+                meanwhile(lambda: "main", lambda: 1 / 0)

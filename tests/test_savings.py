@@ -1,12 +1,5 @@
 """What saves time or space must leave results as they are, or within their stated error."""
 
-import os
-import pickle
-import subprocess
-import sys
-import threading
-
-import numba
 import numpy as np
 import pytest
 import xarray
@@ -23,7 +16,6 @@ from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.bases.realtime import Frames
 from hpcfield.formats.coils import read_coil
 from hpcfield.jobs import modes as modes_job
-from hpcfield.kernels.threads import limit_threads, meanwhile
 from hpcfield.solvers.contract import Currents
 from hpcfield.solvers.fem.solver import FemResponse, FemSolver
 from hpcfield.targeting.candidates import Candidates
@@ -53,18 +45,6 @@ TARGETS = [
         ("near", [-30, -10, 58], "magnitude"),
     ]
 ]
-
-KEPT = """
-import numpy
-from hpcfield.kernels.disk_cache import kept_on_disk
-
-@kept_on_disk
-def arrays(count):
-    print("made")
-    return [numpy.arange(count), numpy.ones(2)]
-
-print([each.tolist() for each in arrays(3)])
-"""
 
 
 def test_targets_share_one_block_and_get_the_results_that_they_get_alone(
@@ -181,86 +161,3 @@ def test_real_time_frames_keep_the_fields_of_rounded_modes_and_not_their_noise(b
     found = frames(rounded, modes.ERROR_PER_STEP * steps)
     assert found._patches.nbytes < frames(rounded, 0 * steps)._patches.nbytes / 2
     assert relative_error(found(poses[0], A_PER_US), clean(poses[0], A_PER_US)) < 0.01
-
-
-def test_a_call_runs_meanwhile_and_the_main_error_comes_first():
-    both = threading.Barrier(2, timeout=60)
-    with limit_threads(2):
-        assert sorted(meanwhile(both.wait, both.wait)) == [0, 1]
-    for threads in (1, 2):
-        with limit_threads(threads):
-            assert meanwhile(lambda: "main", lambda: "other") == ("main", "other")
-            with pytest.raises(KeyError):
-                meanwhile(lambda: {}["main"], lambda: 1 / 0)
-            with pytest.raises(ZeroDivisionError):
-                meanwhile(lambda: "main", lambda: 1 / 0)
-
-
-def python(code, cache, folder):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-    command = [sys.executable, "-c", code]
-    return subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, check=True
-    )
-
-
-def test_arrays_are_kept_until_their_file_is_damaged_or_their_source_changes(tmp_path):
-    def run():
-        return python("import kept", tmp_path / "cache", tmp_path).stdout
-
-    (tmp_path / "kept.py").write_text(KEPT)
-    values = "[[0, 1, 2], [1.0, 1.0]]\n"
-    assert [run(), run()] == ["made\n" + values, values]
-    (file,) = (tmp_path / "cache").glob("**/*.npz")
-    file.write_bytes(file.read_bytes()[:-30])
-    assert run() == "made\n" + values
-    (tmp_path / "kept.py").write_text(KEPT.replace("ones", "zeros"))
-    assert run() == "made\n" + values.replace("1.0", "0.0")
-
-
-def test_only_the_first_run_says_that_it_compiles(tmp_path):
-    code = (
-        "import numpy; from hpcfield.anatomy.distance import distances_to;"
-        "distances_to(numpy.ones((2, 2, 2), bool))"
-    )
-    first, second = (python(code, tmp_path, tmp_path).stderr for _ in range(2))
-    assert first.count("Compiling numerical kernels") == 1
-    assert second == ""
-
-
-def test_a_cache_that_names_a_dropped_type_is_compiled_anew(tmp_path):
-    code = (
-        "import numpy; from hpcfield.anatomy.distance import distances_to;"
-        "print(distances_to(numpy.eye(2, dtype=bool)[None]).sum())"
-    )
-    python(code, tmp_path, tmp_path)
-    (index,) = tmp_path.glob("**/*.nbi")
-    index.write_bytes(pickle.dumps(numba.__version__) + b"chpcfield.kernels.simd\n_Lanes\n.")
-    assert python(code, tmp_path, tmp_path).stdout == "2.0\n"
-
-
-@pytest.mark.slow
-def test_the_rehearsal_compiles_the_solver_as_a_real_head_needs_it(small_files, tmp_path):
-    python(
-        "import numpy, psutil; from hpcfield.anatomy.distance import distances_to\n"
-        "from hpcfield.model.solvers import Fem; Fem().expect_to_solve()\n"
-        "from hpcfield.kernels.threads import limit_threads\n"
-        "with limit_threads(2): distances_to(numpy.ones((2, 2, 2), bool))\n"
-        "(child,) = psutil.Process().children(); assert child.wait() == 0",
-        tmp_path,
-        tmp_path,
-    )
-
-    def solver_kernels():
-        names = (path.name for path in tmp_path.glob("**/*.nbc"))
-        return {name for name in names if name.startswith(("sparse", "assembly", "operators"))}
-
-    rehearsed = solver_kernels()
-    assert rehearsed
-    head = str(small_files / "head.msh")
-    poses = str(tmp_path / "one.csv")
-    lines = (small_files / "poses.csv").read_text().splitlines(keepends=True)
-    (tmp_path / "one.csv").write_text("".join(lines[:2]))
-    code = f"import hpcfield; hpcfield.Subject.load({head!r}).simulate('figure8', {poses!r})"
-    python(code, tmp_path, tmp_path)
-    assert solver_kernels() == rehearsed

@@ -13,7 +13,7 @@ from hpcfield.anatomy.tetrahedra import (
     volumes_and_shapes,
 )
 from hpcfield.arrays import Bools, Floats, Ints
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.xyz import put, xyz
 
 _SLACK = 0.5  # of its shape, which a poor tetrahedron must keep when a surface moves
@@ -74,7 +74,7 @@ def _split(tets: Ints, rows: Ints, ranks: Ints, first_new: int, pieces: Ints) ->
     return count
 
 
-@kernel
+@inlined
 def try_move(
     nodes: Floats, tets: Ints, corners: Ints, node: int, target: Floats, slack: float = 1.0
 ) -> bool:

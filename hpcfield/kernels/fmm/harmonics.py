@@ -8,7 +8,7 @@ polynomial, (degree + 1)² in all.
 import numpy as np
 
 from hpcfield.arrays import Floats
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined
 from hpcfield.kernels.simd import LANES, load, splat, store
 
 
@@ -36,7 +36,7 @@ def harmonics(degree: int, points: Floats) -> Floats:
     return np.column_stack(columns)
 
 
-@kernel
+@inlined
 def tabulate(factors: Floats, frame: Floats, count: int, slopes: bool, table: Floats) -> None:
     """Fill table[polynomial, point] for the first `count` columns of a frame.
 

@@ -7,7 +7,7 @@ from hpcfield.kernels.fmm import sides
 from hpcfield.kernels.fmm.product import ROWS, multiply_add
 from hpcfield.kernels.fmm.sides import DERIVATIVE, GRADIENT, VALUE, Side
 from hpcfield.kernels.fmm.tree import Boxes
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.simd import LANES, load, rsqrt, store
 
 SOURCE_ROWS = 336  # at a time: a tile stays in the L1 cache, and the strengths in L2
@@ -54,7 +54,7 @@ def add_near(
                 sides.unpack(targets, first, last, sums, scale * unit)
 
 
-@kernel
+@inlined
 def _fill_tile(
     target_kind: int, source_kind: int, here: Floats, row: int, there: Floats, count: int,
     tile: Floats,

@@ -7,7 +7,7 @@ lane): a panel is LANES densities. A frame is (6, row): coordinates in the box, 
 from typing import NamedTuple
 
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.simd import LANES, load, splat, store
 
 VALUE, DERIVATIVE, GRADIENT = range(3)  # what targets receive; as sources, charges or dipoles
@@ -50,7 +50,7 @@ def fill_frame(
             at += 1
 
 
-@kernel
+@inlined
 def pack(side: Side, first: int, last: int, packed: Floats, at: int) -> None:
     """Copy the strengths of points first..last, from row `at` on."""
     kind, _, order, _, numbers = side
@@ -62,7 +62,7 @@ def pack(side: Side, first: int, last: int, packed: Floats, at: int) -> None:
             at += 1
 
 
-@kernel
+@inlined
 def unpack(side: Side, first: int, last: int, packed: Floats, factor: float) -> None:
     """Add packed sums, times a factor, to points first..last."""
     kind, _, order, _, numbers = side
@@ -77,7 +77,7 @@ def unpack(side: Side, first: int, last: int, packed: Floats, factor: float) -> 
             at += 1
 
 
-@kernel
+@inlined
 def clear(packed: Floats, rows: int) -> None:
     """Zero the first rows of every panel."""
     for panel in range(len(packed)):
