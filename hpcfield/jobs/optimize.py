@@ -95,7 +95,7 @@ class OptimizeJob(SolvingJob, SearchOptions):
     coil: CoilInput
     goal: GoalInput
     checks_mean: bool = True  # A study leaves that to its solve of the best pose.
-    companions: tuple[str, ...] = ()  # the stores beside it, of other targets in the same head
+    companions: tuple[str, ...] | None = None  # in a study, the stores of the head's other targets
 
     @model_validator(mode="after")
     def _has_the_fields_it_needs(self) -> Self:
@@ -260,7 +260,8 @@ def _reciprocity(job: OptimizeJob, store: Store, _: int) -> None:
             store.add_variables(
                 targeting.level_variables(refined.level) | targeting.error_variables(refined.errors)
             )
-        if job.companions and not job.accuracy and job.solver_method.has_independent_columns:
+        can_share = job.solver_method.has_independent_columns and not job.accuracy
+        if can_share and job.companions is not None:
             others = [job.out.with_name(name) for name in job.companions]
             key = job.head.fingerprint(), repr(job.solver_method)
             currents = shared_currents(goal, others, setting, solving, key)

@@ -39,7 +39,7 @@ def shared_currents(
             if sum(each.functional_count for each in [*goals, other]) <= LANES:
                 goals.append(other)
         solved.clear()
-        found = currents_from_solves(goals, setting, solving)
+        found = currents_from_solves(goals, setting, solving, may_share=True)
         solved.update(zip(map(_digest, goals), found, strict=True))
     return solved[_digest(goal)]
 

@@ -28,7 +28,6 @@ from hpcfield.model.search_error import refined_for, target_errors, with_errors
 from hpcfield.model.solving import Solving
 from hpcfield.options.search import SearchOptions
 from hpcfield.solvers.contract import Currents, Solver
-from hpcfield.solvers.fem.solver import FemSolver
 from hpcfield.store import basis as basis_store
 from hpcfield.store.store import Store
 from hpcfield.targeting import reciprocity
@@ -48,9 +47,13 @@ BASIS_NOT_REFINED = (
 
 
 def currents_from_solves(
-    goals: Sequence[Goal], setting: Setting, solving: Solving
+    goals: Sequence[Goal], setting: Setting, solving: Solving, *, may_share: bool = False
 ) -> list[Currents]:
-    """Find the reciprocal currents of goals, by three or four adjoint solves for each."""
+    """Find the reciprocal currents of goals, by three or four adjoint solves for each.
+
+    Narrow blocks round differently. So goals that `may_share` a block always take a wide one, and
+    get the same currents alone as in company.
+    """
     surfaces = solving.anatomy.huygens_surfaces(setting.scalp)
 
     def prepare_rest() -> None:
@@ -58,8 +61,6 @@ def currents_from_solves(
         setting.coil.prepare()
 
     solver, _ = meanwhile(solving.solver, prepare_rest)
-    # Narrow blocks round differently, and a goal must get the same currents alone as in company.
-    may_share = solving.method.has_independent_columns and isinstance(solver, FemSolver)
     return reciprocity.from_solves(goals, solver, surfaces, _WIDE_BLOCK if may_share else 0)
 
 
