@@ -1,9 +1,11 @@
 import bz2
+import errno
 import gzip
 import io
 import lzma
 import tarfile
 import zipfile
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -13,6 +15,9 @@ from mutation import check_mutations
 from hpcfield.errors import InputError
 from hpcfield.formats.files import file_kind, read_json, read_text, read_toml, refuse_other_kind
 from hpcfield.formats.memory import memory_file
+from hpcfield.formats.surface_mesh import read_surface
+from hpcfield.formats.vertex_maps.reading import read_vertex_maps
+from hpcfield.formats.workbook import read_sheets
 
 VOXELS = np.ones((2, 2, 2), np.float32)
 
@@ -109,3 +114,29 @@ def test_json_beyond_the_limits_is_refused(unit, message):
 def test_damaged_toml():
     sample = b'out = "a"\n[coil]\nfile = { a.b = 1 }\n[[targets]]\ncentre_mm = [[-35, 1.5], [2]]\n'
     assert check_mutations(sample, "study.toml", read_toml)
+
+
+class FailingDisk(io.BytesIO):
+    """A file whose first bytes can be read, but not the whole."""
+
+    def read(self, size=-1):
+        if size is None or size < 0:
+            raise OSError(errno.EIO, "Input/output error")
+        return super().read(size)
+
+
+@pytest.mark.parametrize(
+    ("name", "reader"),
+    [("a.stl", read_surface), ("lh.a.annot", read_vertex_maps), ("a.xlsx", read_sheets)],
+)
+def test_a_failing_disk_is_not_blamed_on_the_file(name, reader, tmp_path, monkeypatch):
+    content = bytes(80) + (1).to_bytes(4, "little") + bytes(50)
+    (tmp_path / name).write_bytes(content)
+
+    def unreadable_archive(stream):
+        stream.read()
+
+    monkeypatch.setattr(Path, "open", lambda *_: FailingDisk(content))
+    monkeypatch.setattr(zipfile, "ZipFile", unreadable_archive)
+    with pytest.raises(OSError, match="Input/output error"):
+        reader(tmp_path / name)

@@ -1,6 +1,5 @@
 """Cells as SWC or as lists of compartments, and streamlines."""
 
-import errno
 import warnings
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from scipy.spatial import KDTree
 from hpcfield.analysis.quasipotentials import ROOT, Fibres
 from hpcfield.arrays import MM, Floats
 from hpcfield.errors import InputError
-from hpcfield.formats.files import opened, read_text, refuse_over
+from hpcfield.formats.files import opened, raise_if_disk_failed, read_text, refuse_over
 
 MAX_COMPARTMENTS = 2_000_000
 MICROMETRE = 1e-6
@@ -117,8 +116,7 @@ def _read_streamlines(path: Path) -> Fibres:
         try:
             tracts = [each for each in reader.load(stream).streamlines if len(each)]
         except Exception as error:  # nibabel raises many kinds, and warns where it guesses a frame
-            if getattr(error, "errno", None) == errno.EIO:  # The file system failed, not the file.
-                raise
+            raise_if_disk_failed(error)
             raise InputError(
                 f"{path}: these are not whole streamlines in a known frame ({str(error)[:100]}). "
                 "Save them again as .tck."

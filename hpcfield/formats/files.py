@@ -1,6 +1,7 @@
 """Opening users' files: their bytes, their text and their checksums."""
 
 import codecs
+import errno
 import hashlib
 import io
 import json
@@ -49,9 +50,16 @@ def opened(path: Path) -> Iterator[io.BufferedReader | io.BytesIO]:
     except FileNotFoundError:
         raise InputError(f"{path}: {why_missing(path)}") from None
     except OSError as error:
+        raise_if_disk_failed(error)
         raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
     with stream:
         yield stream
+
+
+def raise_if_disk_failed(error: Exception) -> None:
+    """Pass on an error of the file system, for which a reader must not blame the file."""
+    if isinstance(error, OSError) and error.errno in (errno.EIO, errno.ESTALE):
+        raise error
 
 
 def why_missing(path: Path) -> str:

@@ -7,7 +7,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from nibabel.gifti.gifti import GiftiImage
 
 from hpcfield.anatomy.average_head import SmoothWarp, average_labels
 from hpcfield.anatomy.cortex import Cortex
@@ -89,6 +88,8 @@ def fsaverage(kind: str) -> tuple[Surface, Surface]:
 
 def _fsaverage_arrays(kind: str, side: str) -> tuple[Floats, Ints]:
     """Read nilearn's file if it lies where it usually does, as importing nilearn takes a second."""
+    from nibabel.gifti.gifti import GiftiImage  # slow to import
+
     package = find_spec("nilearn")
     assert package
     assert package.origin

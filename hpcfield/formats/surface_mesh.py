@@ -9,25 +9,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.freesurfer.io import read_geometry
-from nibabel.gifti.gifti import GiftiImage
-from nibabel.nifti1 import xform_codes
 
 from hpcfield.anatomy.surfaces.closed import Surface
 from hpcfield.anatomy.surfaces.refinement import MAX_FACETS
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError
-from hpcfield.formats.files import file_size, opened, read_text, refuse_other_kind
+from hpcfield.formats.files import (
+    file_size,
+    opened,
+    raise_if_disk_failed,
+    read_text,
+    refuse_other_kind,
+)
 from hpcfield.formats.gifti_limits import check_markup, unpacks_beyond
 
 MAX_SURFACE_BYTES = 512 * 2**20
 _FREESURFER = b"\xff\xff\xfe"
 _STL_HEADER = 84  # bytes
-_STL_TRIANGLE = 50  # bytes
+_STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _LIA = np.array([[-1, 0, 0], [0, 0, -1], [0, 1, 0]])  # voxel axes in FreeSurfer's surface frame
 _MOST_COORDINATE = 1e9
-_SCANNER = xform_codes.code["scanner"]
-_UNKNOWN = xform_codes.code["unknown"]
+_UNKNOWN = 0  # NIfTI's codes of frames
+_SCANNER = 1
 # The volume centres that fMRIPrep and SimNIBS write into surfaces that need no move.
 _PLACEHOLDERS = ([0, 0, 0], [0, 1, 0])
 _SPHERE_RADIUS = 100  # of the spheres that register hemispheres, which lie in no head
@@ -47,7 +50,8 @@ def read_surface(path: Path, unit: float = MM, *, scanner_ras: bool = True) -> S
             f"{path}: the file is over the limit of {MAX_SURFACE_BYTES >> 20} MiB for a surface. "
             "Decimate it, or save it as binary."
         )
-    is_binary_stl = size == _STL_HEADER + _STL_TRIANGLE * int.from_bytes(start[-4:], "little")
+    announced = int.from_bytes(start[-4:], "little")
+    is_binary_stl = size == _STL_HEADER + _STL_TRIANGLE.itemsize * announced
     if not is_binary_stl:  # whose header may hold anything
         refuse_other_kind(
             path, "an STL, GIFTI or FreeSurfer surface", ("gifti", "freesurfer-surface")
@@ -63,7 +67,8 @@ def read_surface(path: Path, unit: float = MM, *, scanner_ras: bool = True) -> S
     try:
         with warnings.catch_warnings(action="ignore"):  # about what is checked here
             if kind == "STL":
-                vertices, faces = _stl(path, binary=is_binary_stl)
+                vertices = _binary_stl(path) if is_binary_stl else _text_stl(path)
+                faces: Ints = np.arange(len(vertices)).reshape(-1, 3)
             elif kind == "GIFTI":
                 vertices, faces = _gifti(path, scanner_ras)
             else:
@@ -72,6 +77,7 @@ def read_surface(path: Path, unit: float = MM, *, scanner_ras: bool = True) -> S
     except _NoSurfaceError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # the libraries report damage with errors of a dozen kinds
+        raise_if_disk_failed(error)
         cause = str(error)[:200] if type(error) is ValueError else "it is damaged or cut short"
         raise InputError(
             f"{path}: this is not a whole {kind} surface: {cause.rstrip('.')}. Copy or export it "
@@ -118,22 +124,28 @@ def _check_arrays(vertices: Floats, faces: Ints) -> None:
         raise ValueError("a vertex has a coordinate that is not a number")
 
 
-def _stl(path: Path, *, binary: bool) -> tuple[Floats, Ints]:
-    from trimesh.exchange import stl  # slow to import, and few commands need it
+def _binary_stl(path: Path) -> Floats:
+    """Return the triangles' corners. Most coils have such a casing, so this imports no library."""
+    with opened(path) as stream:
+        triangles = np.frombuffer(stream.read(), _STL_TRIANGLE, offset=_STL_HEADER)
+    if not len(triangles):
+        raise ValueError("it holds no complete solid")
+    return triangles["corners"].reshape(-1, 3)
 
-    if binary:
-        with opened(path) as stream:
-            loaded = stl.load_stl_binary(stream)
-    else:
-        loaded = stl.load_stl_ascii(io.BytesIO(read_text(path).encode()))
+
+def _text_stl(path: Path) -> Floats:
+    from trimesh.exchange import stl  # slow to import
+
+    loaded = stl.load_stl_ascii(io.BytesIO(read_text(path).encode()))
     solids = loaded["geometry"].values() if "geometry" in loaded else [loaded]
     if not solids:
         raise ValueError("it holds no complete solid")
-    vertices = np.concatenate([solid["vertices"] for solid in solids])
-    return vertices, np.arange(len(vertices)).reshape(-1, 3)
+    return np.concatenate([solid["vertices"] for solid in solids])
 
 
 def _gifti(path: Path, scanner_ras: bool) -> tuple[Floats, Ints]:
+    from nibabel.gifti.gifti import GiftiImage  # slow to import
+
     with opened(path) as stream:
         data = stream.read()
     check_markup(data)
@@ -187,6 +199,8 @@ def _from_surface_frame(vertices: Floats, axes: Floats, centre: Floats) -> Float
 
 
 def _freesurfer(path: Path, scanner_ras: bool) -> tuple[Floats, Ints]:
+    from nibabel.freesurfer.io import read_geometry  # slow to import
+
     with opened(path) as stream:
         stream.readline()  # who made it
         stream.readline()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcfield.errors import InputError
-from hpcfield.formats.files import opened
+from hpcfield.formats.files import opened, raise_if_disk_failed
 
 MAX_UNPACKED_BYTES = 64 * 2**20
 MAX_CELLS = 2_000_000  # of all sheets, with the empty ones between the others
@@ -30,7 +30,8 @@ def read_sheets(path: Path) -> dict[str, str]:
             return _sheets(path, stream)
         except InputError:
             raise
-        except Exception:  # openpyxl raises errors of every type for a damaged file
+        except Exception as error:  # openpyxl raises errors of every type for a damaged file
+            raise_if_disk_failed(error)
             raise InputError(
                 f"{path}: this is not a whole Excel workbook. Save the table again, as .xlsx "
                 "or as CSV."

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcfield.anatomy.cortex import LEFT, NO_SIDE, RIGHT, SIDE_NAMES
 from hpcfield.errors import InputError, errors_at
-from hpcfield.formats.files import file_kind, file_size, opened, read_text
+from hpcfield.formats.files import file_kind, file_size, opened, raise_if_disk_failed, read_text
 from hpcfield.formats.vertex_maps import connectome, freesurfer
 from hpcfield.formats.vertex_maps.vertex_map import MAX_BYTES, VertexMap, side_in_name
 
@@ -99,7 +99,8 @@ def _content(path: Path) -> bytes:
                 data = (
                     gzip.GzipFile(fileobj=stream).read(MAX_BYTES + 1) if packed else stream.read()
                 )
-            except (OSError, EOFError, zlib.error):
+            except (OSError, EOFError, zlib.error) as error:
+                raise_if_disk_failed(error)
                 raise InputError(f"{path}: it is damaged or cut short. Copy it again.") from None
     if max(file_size(path), len(data)) > MAX_BYTES:
         raise InputError(
