@@ -16,6 +16,7 @@ from hpcfield.analysis.regional import (
     shares_at_thresholds,
 )
 from hpcfield.arrays import Bools, Floats, Ints
+from hpcfield.coils.poses import are_tracked
 
 Columns = dict[str, float | None]
 
@@ -54,7 +55,7 @@ class PulseTable:
 
     def pulses_of(self, stimulation: int) -> Ints:
         """Return the rows of a stimulation's tracked pulses."""
-        tracked = ~np.isnan(self.matrices[:, 0, 0])
+        tracked = are_tracked(self.matrices)
         return np.flatnonzero((self.owners == stimulation) & ~self.is_planned & tracked)
 
     def untracked(self, stimulation: int) -> int:

@@ -12,7 +12,7 @@ from hpcfield.anatomy.tetrahedra import pieces
 from hpcfield.anatomy.triangles import area_vectors, with_own_vertices
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.coils.coil import Coil
-from hpcfield.coils.poses import Poses, oriented
+from hpcfield.coils.poses import Poses, are_tracked, oriented
 from hpcfield.conventions import NORMAL_RADIUS_MM
 from hpcfield.errors import InputError
 
@@ -103,7 +103,7 @@ class Scalp:
 
     def clearances(self, coil: Coil, poses: Poses) -> Floats:
         """The gap between windings and scalp at each pose. Windings in the head are an error."""
-        tracked = ~np.isnan(poses.matrices[:, 0, 0])
+        tracked = are_tracked(poses.matrices)
         gaps = np.full(len(poses.names), np.nan)
         gaps[tracked] = self.distance.least(coil.positions, poses.matrices[tracked])
         if (gaps < 0).any():

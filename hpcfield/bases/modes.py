@@ -9,6 +9,7 @@ import numpy as np
 from hpcfield.arrays import Floats
 from hpcfield.bases.huygens import functional_values
 from hpcfield.coils.coil import Coil
+from hpcfield.coils.poses import are_tracked
 from hpcfield.kernels import dense
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents
@@ -88,7 +89,7 @@ def swept_fields(
     currents: Currents, modes: Floats, coil: Coil, matrices: Floats, didt: Floats
 ) -> Floats:
     """Return E, (pose, point, 3), from a basis. It is NaN at the poses that were not tracked."""
-    tracked = ~np.isnan(matrices[:, 0, 0])
+    tracked = are_tracked(matrices)
     weights = np.full((len(matrices), len(modes)), np.nan, np.float32)
     weights[tracked] = functional_values(currents, coil, matrices[tracked], didt[tracked])
     return combine(weights, modes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hpcfield.arrays import Floats, unit
+from hpcfield.arrays import Bools, Floats, unit
 from hpcfield.errors import InputError
 
 _ROUNDING = 5e-3  # navigators write as few as three decimals
@@ -19,6 +19,11 @@ class Poses:
     places: list[str]  # where each stands in its file, for messages
     matrices: Floats  # (n, 4, 4), m; NaN where a navigator lost the coil
     didt: Floats  # (n,), A/s
+
+
+def are_tracked(matrices: Floats) -> Bools:
+    """Tell at which poses, (n, 4, 4), the navigator had not lost the coil."""
+    return ~np.isnan(matrices[:, 0, 0])
 
 
 def made_rigid(matrices: Floats, places: list[str]) -> Floats:

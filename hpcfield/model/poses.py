@@ -15,6 +15,7 @@ from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, Floats, from_mm
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.poses import Poses as PlacedPoses
+from hpcfield.coils.poses import are_tracked
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_frame, is_path, memory_file, number_array, table_file
 from hpcfield.formats.points import POSITION
@@ -183,7 +184,7 @@ def pose_notes(
     doubts = []
     if coil is None:
         gaps = np.full(len(poses.names), np.nan)
-        tracked = ~np.isnan(poses.matrices[:, 0, 0])
+        tracked = are_tracked(poses.matrices)
         gaps[tracked] = scalp.distance(poses.matrices[tracked, :3, 3])
     else:
         gaps = scalp.clearances(coil, poses)

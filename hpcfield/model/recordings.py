@@ -11,6 +11,7 @@ from hpcfield.analysis.drift import middle_pose, nearest_poses
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import A_PER_US, Bools, Floats, Ints
 from hpcfield.coils.coil import Coil as Windings
+from hpcfield.coils.poses import are_tracked
 from hpcfield.formats.navigators.recording import GIVEN_ONE, Logged
 from hpcfield.formats.sites import SiteFinder
 from hpcfield.model.poses import CheckedPoses, checked_poses
@@ -53,7 +54,7 @@ class Pulses:
     @property
     def delivered(self) -> Ints:
         """The rows of the tracked pulses."""
-        return np.flatnonzero(~self.is_planned & ~np.isnan(self.matrices[:, 0, 0]))
+        return np.flatnonzero(~self.is_planned & are_tracked(self.matrices))
 
     @property
     def middle(self) -> int:
@@ -78,7 +79,7 @@ def read_pulses(
     parts = [checked_poses(file, finder, coil, scalp) for file in files]
     logs = [logged for part in parts for logged in part.table.logs]
     matrices = np.concatenate([part.poses.matrices for part in parts])
-    tracked = ~np.isnan(matrices[:, 0, 0])
+    tracked = are_tracked(matrices)
     is_planned = np.concatenate([part.table.is_planned for part in parts])
     is_planned |= [logged.is_marker for logged in logs]
     notes = [note for part in parts for note in part.notes if not note.endswith(GIVEN_ONE)]
@@ -124,7 +125,7 @@ def _intensities(didt: Floats, percent: Floats, used: Bools) -> tuple[Floats, In
 
 def _plans(parts: Sequence[CheckedPoses], matrices: Floats, is_planned: Bools) -> Ints:
     """Give each pulse the target that its file names, or else the nearest one."""
-    tracked = ~np.isnan(matrices[:, 0, 0])
+    tracked = are_tracked(matrices)
     targets = np.flatnonzero(is_planned & tracked)
     pulses = np.flatnonzero(~is_planned & tracked)
     plans = np.full(len(matrices), NO_PLAN)

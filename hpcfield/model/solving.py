@@ -11,6 +11,7 @@ from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
+from hpcfield.coils.poses import are_tracked
 from hpcfield.errors import errors_at
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.method import Method
@@ -142,7 +143,7 @@ def refinement_bytes(options: AccuracyOptions) -> float:
 
 def tracked_rows(matrices: Floats) -> Ints:
     """Return the rows of the poses, (n, 4, 4), at which the coil was tracked."""
-    return np.flatnonzero(~np.isnan(matrices[:, 0, 0]))
+    return np.flatnonzero(are_tracked(matrices))
 
 
 def fields_at_poses(

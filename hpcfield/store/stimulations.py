@@ -9,6 +9,7 @@ from hpcfield.analysis.regional import LEVELS, MEASURES, QUANTITIES
 from hpcfield.anatomy import rendering
 from hpcfield.arrays import A_PER_US, Bools, Floats, Ints, from_mm, in_mm
 from hpcfield.coils.coil import Coil, PlacedCoil
+from hpcfield.coils.poses import are_tracked
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
@@ -63,7 +64,7 @@ class StoredPoses:
     @property
     def tracked(self) -> Bools:
         """Which rows have a pose."""
-        return np.asarray(~np.isnan(self.matrices[:, 0, 0]))
+        return are_tracked(self.matrices)
 
     def placed(self, row: int, coils: Sequence[Coil]) -> PlacedCoil:
         """Return a pose's coil at 1 A/µs, reversed if its recorded intensity is negative."""

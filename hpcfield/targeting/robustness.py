@@ -101,12 +101,14 @@ class Robustness:
     robust: SampledPose
     interpolation_error: float
     warnings: tuple[str, ...]
+    is_score: bool = False  # whether the objective is a hot spot's score, which has no unit
 
     @property
     def headline(self) -> str:
         """The result in a few words."""
+        unit = "" if self.is_score else " V/m"
         return (
-            f"{self.best.mean:.3f} ± {self.best.std:.3f} V/m at the best pose, "
+            f"{self.best.mean:.3f} ± {self.best.std:.3f}{unit} at the best pose, "
             f"{self.robust.mean:.3f} ± {self.robust.std:.3f} at the robust one"
         )
 
@@ -178,7 +180,11 @@ class ErrorSampler:
         if self._landscape.space.is_on_edge(robust[:2]):
             warnings.append("the robust optimum lies on the edge of the search. Widen its radius.")
         return Robustness(
-            self._describe(best.place), self._describe(robust), error, tuple(warnings)
+            self._describe(best.place),
+            self._describe(robust),
+            error,
+            tuple(warnings),
+            is_score=self._landscape.objective.hot_spot is not None,
         )
 
     def _best_place_near(self, nominal: Statistics) -> Floats:

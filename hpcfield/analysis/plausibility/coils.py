@@ -9,7 +9,7 @@ from hpcfield.analysis.plausibility.doubts import Doubt
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, unit
 from hpcfield.coils.coil import Coil
-from hpcfield.coils.poses import Poses
+from hpcfield.coils.poses import Poses, are_tracked
 from hpcfield.coils.reference_sphere import rough_peak
 
 _PEAKS = (0.1, 10.0)  # V/m at 1 A/µs; commercial coils give about 1 to 2
@@ -30,7 +30,7 @@ def coil_doubts(coil: Coil, place: object = None) -> list[Doubt]:
 
 def pose_doubts(poses: Poses, gaps: Floats, scalp: Scalp) -> list[Doubt]:
     """Check that poses face the head, and lie near it. `gaps` are NaN for untracked poses."""
-    tracked = np.flatnonzero(~np.isnan(poses.matrices[:, 0, 0]))
+    tracked = np.flatnonzero(are_tracked(poses.matrices))
     origins = poses.matrices[tracked, :3, 3]
     inwards = -unit(scalp.distance.gradient(origins, _SMOOTHING))
     cosines = np.sum(poses.matrices[tracked, :3, 2] * inwards, axis=1)
