@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.arrays import Floats, Ints
+from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.errors import InputError, suggest
 
 WHITE_MATTER = 1
@@ -17,6 +17,7 @@ BONE = 4
 SCALP = 5
 MAX_CONDUCTIVITY = 100.0  # S/m
 MOST_TAG = 999  # SimNIBS keeps higher ones for surfaces
+_TAGS_AT_ONCE = 65536  # which stay in the cache
 
 # SimNIBS's tags and default values in S/m, so that results can be compared.
 TISSUES = {
@@ -151,14 +152,19 @@ def element_conductivity(tags: Ints, overrides: Mapping[int, float]) -> Floats:
     """Each element's conductivity: the default of its tag, unless overridden."""
     table = dict(TISSUES.values()) | dict(overrides)
     known = np.array(sorted(table))
-    rows = np.searchsorted(known, tags).clip(max=len(known) - 1)
-    missing = np.unique(tags[known[rows] != tags])
+    values = np.array([table[tag] for tag in known])
+    conductivity = np.empty(len(tags))
+    missing = np.zeros(0, np.int64)
+    for part in blocks(len(tags), _TAGS_AT_ONCE):
+        rows = np.searchsorted(known, tags[part]).clip(max=len(known) - 1)
+        missing = np.union1d(missing, tags[part][known[rows] != tags[part]])
+        conductivity[part] = values[rows]
     if len(missing):
         raise InputError(
             f"tissue tag {', '.join(map(str, missing[:10]))} has no conductivity. Give one in S/m, "
             f"as in --conductivity {missing[0]}=0.3, or under [conductivities] in the study file."
         )
-    return np.array([table[tag] for tag in known])[rows]
+    return conductivity
 
 
 def unused_conductivities(tags: Ints, overrides: Mapping[int, float]) -> list[str]:

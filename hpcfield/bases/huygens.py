@@ -26,6 +26,7 @@ _MOST_POINTS = 4500  # about; a body larger than a head gets a wider spacing
 _DEPTH = 1.5  # spacings under the scalp
 _HEIGHT = 3.5 * MM
 _SLACK_SHARE = 0.05  # for the sums, whose terms cancel
+_ROWS_AT_ONCE = 128
 _DAMPING = 1e-9  # relative to the normal equations' diagonal; keeps the currents from cancelling
 
 
@@ -65,15 +66,22 @@ class HuygensSurfaces:
             normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
             self._factor.extend(cho_factor(normal.T, overwrite_a=True, check_finite=False))
 
-    def _kernel(self) -> Floats:
-        return 1 / cdist(self.skeleton, self.shell)
+    def _kernel(self, rows: slice = slice(None)) -> Floats:
+        distances = cdist(self.skeleton[rows], self.shell)
+        return np.reciprocal(distances, out=distances)
 
     def fit(self, on_shell: Floats) -> Currents:
         """The currents on the skeleton that make these potentials."""
         self.prepare()
-        kernel = self._kernel()
         wanted = on_shell.transpose(1, 2, 0).reshape(len(self.shell), -1).astype(np.float64)
-        moments = cho_solve(self._factor, dense.product(kernel, wanted), check_finite=False)
+        projected = np.empty((len(self.skeleton), wanted.shape[1]))
+
+        def project(start: int, stop: int) -> None:
+            projected[start:stop] = self._kernel(slice(start, stop)) @ wanted
+
+        with single_threaded_blas():
+            in_parallel(project, len(projected), _ROWS_AT_ONCE)
+        moments = cho_solve(self._factor, projected, check_finite=False)
         return Currents(self.skeleton, moments.reshape(len(moments), 3, -1).astype(np.float32))
 
 

@@ -12,7 +12,7 @@ from hpcfield.kernels.coarsening import prolongator, thinned
 from hpcfield.kernels.simd import lane_zeros, runs
 from hpcfield.kernels.sparse import PART, Rows, Smoother
 from hpcfield.kernels.sparse_products import product
-from hpcfield.kernels.threads import in_parallel, side_by_side
+from hpcfield.kernels.threads import in_parallel, meanwhile, side_by_side
 
 TOLERANCE = 1e-5
 _STRENGTH = 0.05  # weaker couplings, such as those across the skull, do not join an aggregate
@@ -43,7 +43,7 @@ class Multigrid:
         """`second` gives the first prolongator and the matrix below it, if those are known."""
         self._tolerance = tolerance
         self._sizes = [matrix.shape[0]]
-        self._matrix = sparse.rows_of(matrix)
+        finest = matrix
         self._levels: list[_Level] = []
         strength = _STRENGTH
         while not self._levels or matrix.shape[0] > _COARSEST:
@@ -53,6 +53,9 @@ class Multigrid:
             second = None
             self._levels.append(level)
             self._sizes.append(matrix.shape[0])
+        self._matrix = sparse.rows_of(
+            finest
+        )  # last, in the memory that the levels needed meanwhile
         self._coarsest = sparse.rows_of(csr_array(_pseudo_inverse(matrix.toarray())))
 
     def solve(self, b: Floats, max_iterations: int = 300, *, slack: float = 0) -> Floats:
@@ -120,14 +123,21 @@ def _coarsened(
 ) -> tuple[_Level, csr_array]:
     """A matrix's level, and the matrix below it."""
     matrix.sort_indices()
+    prolong, below = known or _galerkin(matrix, strength)
     smoother, left_out = sparse.smoother_of(matrix)
-    prolong = known[0] if known else prolongator(matrix, strength)
-    up = thinned(product(left_out, prolong))
+    up = product(left_out, prolong)
     del left_out
-    restrict, down = side_by_side(prolong.T.tocsr, lambda: sparse.rows_of(up.T.tocsr()))
+    up = thinned(up)
+    rows = side_by_side(lambda: sparse.rows_of(up), lambda: sparse.rows_of(up.T.tocsr()))
+    return _Level(smoother, *rows), below
+
+
+def _galerkin(matrix: csr_array, strength: float) -> tuple[csr_array, csr_array]:
+    """A prolongator P, and Pᵀ A P."""
+    prolong = prolongator(matrix, strength)
+    spread, restrict = meanwhile(lambda: product(matrix, prolong), prolong.T.tocsr)
     # It is symmetric, and transposing is the fastest way to sort its rows.
-    below = known[1] if known else product(restrict, product(matrix, prolong)).T.tocsr()
-    return _Level(smoother, sparse.rows_of(up), down), below
+    return prolong, product(restrict, spread).T.tocsr()
 
 
 def _lane_sums(parts: Floats) -> Floats:

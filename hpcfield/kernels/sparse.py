@@ -47,8 +47,14 @@ class Smoother(NamedTuple):
 def rows_of(matrix: csr_array) -> Rows:
     """Convert a matrix."""
     rows = _blank_rows(np.diff(matrix.indptr))
-    rows.columns[AHEAD:-AHEAD] = matrix.indices
-    rows.values[AHEAD:-AHEAD] = matrix.data
+    columns = rows.columns[AHEAD:-AHEAD]
+    values = rows.values[AHEAD:-AHEAD]
+
+    def copy(start: int, stop: int) -> None:
+        columns[start:stop] = matrix.indices[start:stop]
+        values[start:stop] = matrix.data[start:stop]
+
+    in_parallel(copy, len(values), 64 * PART)
     return rows
 
 
