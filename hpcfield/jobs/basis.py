@@ -5,8 +5,9 @@ solve → gram → spectrum → modes → (the method's own way to `currents`) �
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -22,6 +23,7 @@ from hpcfield.errors import errors_at
 from hpcfield.jobs.resident import resident_subject, stored_scalp
 from hpcfield.jobs.solving import FLOPS, VECTOR_BYTES, PointsJob, solver_footprint
 from hpcfield.kernels.dense import converted
+from hpcfield.kernels.threads import side_by_side
 from hpcfield.model.points import area_variables
 from hpcfield.model.solving import BLOCK
 from hpcfield.options.bases import BasisOptions
@@ -193,11 +195,16 @@ class BasisJob(PointsJob, BasisOptions):
             scratch=field * self.source_count(sizes) / (2 if rough else 1),
         )
 
-    def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
-        """Return a random coil at a random pose, which depends only on the seed and these two."""
-        rng = np.random.default_rng([self.seed, stream, row])
+    def random_coils(self, store: Store, stream: int, rows: Iterable[int]) -> list[PlacedCoil]:
+        """Return coils at random poses, each of which depends only on seed, stream and row."""
+        place = partial(training.random_placement, stored_scalp(store), basis.read_region(store))
+        generators = (np.random.default_rng([self.seed, stream, row]) for row in rows)
         with errors_at(self.head.source):
-            return training.random_placement(stored_scalp(store), basis.read_region(store), rng)
+            return side_by_side(*(partial(place, rng) for rng in generators))
+
+    def random_coil(self, store: Store, stream: int, row: int) -> PlacedCoil:
+        """Return one of the `random_coils`."""
+        return self.random_coils(store, stream, [row])[0]
 
     def sources(self, store: Store, rows: slice) -> list[PlacedCoil]:
         """Return some of the sources. The held-out coils follow those for training."""

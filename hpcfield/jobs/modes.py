@@ -104,7 +104,7 @@ class ModesJob(BasisJob):
 def _choose(job: ModesJob, store: Store, _: int) -> None:
     """Choose the random coils of which all others can best be combined."""
     rows = np.arange(store.sizes[CANDIDATES])
-    coils = [job.random_coil(store, TRAINING_STREAM, row) for row in rows.tolist()]
+    coils = job.random_coils(store, TRAINING_STREAM, rows.tolist())
     sampled = SampledSources(coils, stored_scalp(store))
     span = sampled.leading(job.training_count(store.sizes))
     weights = sampled.weights(span, rows).astype(np.float32)

@@ -1,16 +1,19 @@
-"""Large matrix products on all threads.
+"""Large matrix products and copies on all threads.
 
 BLAS's own threads change the rounding with their number, and spin while the kernels work. So
 BLAS keeps to one thread, and products are cut into fixed pieces here.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from hpcfield.arrays import Floats
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 
 _GRAM_PARTS = 4
+_COPIED_AT_ONCE = 1 << 20  # numbers
 
 
 def product(left: Floats, right: Floats) -> Floats:
@@ -30,12 +33,17 @@ def converted(values: Floats, dtype: DTypeLike) -> Floats:
     if values.dtype == dtype:
         return values
     out = np.empty(values.shape, dtype)
+    copy_rows(values, out)
+    return out
 
-    def convert(start: int, stop: int) -> None:
+
+def copy_rows(values: NDArray[Any], out: NDArray[Any]) -> None:
+    """Copy values into an array of their shape, and of any type and layout."""
+
+    def copy(start: int, stop: int) -> None:
         out[start:stop] = values[start:stop]
 
-    in_parallel(convert, len(values), 8)
-    return out
+    in_parallel(copy, len(values), 1 + _COPIED_AT_ONCE * len(values) // max(1, values.size))
 
 
 def gram(rows: Floats) -> Floats:

@@ -63,7 +63,8 @@ class Multigrid:
 
         A lane stops when its error in the energy norm, as the V-cycle estimates it, has fallen
         by the system's tolerance, or by a greater `slack`. So its result does not depend on the
-        other lanes.
+        other lanes. With a slack, the fall of the last step is foreseen from that of the step
+        before, which spares a V-cycle.
         """
         tolerance = max(slack, self._tolerance)
         n = self._sizes[0]
@@ -95,6 +96,12 @@ class Multigrid:
                 return solution
             in_parallel(sparse.multiply_laplacian, n, PART, self._matrix, p, q, dots)
             alpha = _ratio(energy, _lane_sums(partial_sums), active)
+            if slack > self._tolerance and iteration > 0:
+                foreseen = energy * _ratio(energy, previous, active)
+                active &= np.abs(foreseen) > tolerance**2 * initial
+                if not active.any() and np.isfinite(alpha).all():
+                    in_parallel(sparse.add_scaled, n, PART, runs(alpha), p, x)
+                    return solution
             in_parallel(sparse.add_scaled, n, PART, runs(-alpha), q, r)
             previous = energy
         raise ComputeError(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.arrays import Floats, Ints
+from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.row_terms import entries_at_once, no_terms, summed, terms
 from hpcfield.kernels.simd import advanced, load, prefetch, store, zero_run
@@ -47,14 +48,8 @@ class Smoother(NamedTuple):
 def rows_of(matrix: csr_array) -> Rows:
     """Convert a matrix."""
     rows = _blank_rows(np.diff(matrix.indptr))
-    columns = rows.columns[AHEAD:-AHEAD]
-    values = rows.values[AHEAD:-AHEAD]
-
-    def copy(start: int, stop: int) -> None:
-        columns[start:stop] = matrix.indices[start:stop]
-        values[start:stop] = matrix.data[start:stop]
-
-    in_parallel(copy, len(values), 64 * PART)
+    copy_rows(matrix.indices, rows.columns[AHEAD:-AHEAD])
+    copy_rows(matrix.data, rows.values[AHEAD:-AHEAD])
     return rows
 
 

@@ -12,6 +12,7 @@ from hpcfield.anatomy.edges import EdgeTable
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.simd import LANES, lane_zeros, runs, width_for
 from hpcfield.kernels.sparse import PART
@@ -141,7 +142,7 @@ class FemResponse:
             lanes = runs(weights), runs(charges), runs(currents)
             operators.spread(nodes, self.holders, self.rows, *lanes)
             self.solver.add_return_currents(charges, currents, slack)
-            moments[..., block] = currents[..., :count]
+            copy_rows(currents[..., :count], moments[..., block])
         return Currents(nodes, moments)
 
 
