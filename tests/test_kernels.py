@@ -62,15 +62,25 @@ def test_multigrid_recovers_a_known_solution(n):
     assert not found[:, 3].any()
 
 
-def test_solutions_depend_on_neither_threads_nor_other_lanes():
+@pytest.mark.parametrize("slack", [0.03, 2e-3])
+def test_a_rough_solve_is_about_as_right_as_its_slack(slack):
+    rng = np.random.default_rng(1)
+    matrix, exact = random_laplacian(40_000, rng), rng.normal(size=(40_000, LANES)).cumsum(axis=0)
+    error = Multigrid(matrix).solve(lanes_of(matrix @ exact), slack=slack) - exact
+    wrong, whole = (np.sum(each * (matrix @ each), axis=0) for each in (error, exact))
+    assert slack / 10 < np.sqrt(wrong / whole).max() < 2 * slack
+
+
+@pytest.mark.parametrize("slack", [0, 2e-3])
+def test_solutions_depend_on_neither_threads_nor_other_lanes(slack):
     rng = np.random.default_rng(0)
     matrix = random_laplacian(40_000, rng)
     sides = matrix @ rng.normal(size=(40_000, LANES))
     with limit_threads(3):
-        together = Multigrid(matrix).solve(lanes_of(sides))
+        together = Multigrid(matrix).solve(lanes_of(sides), slack=slack)
     sides[:, 1:] = 0
     with limit_threads(1):
-        alone = Multigrid(matrix).solve(lanes_of(sides))
+        alone = Multigrid(matrix).solve(lanes_of(sides), slack=slack)
     np.testing.assert_array_equal(together[:, 0], alone[:, 0])
 
 

@@ -155,3 +155,26 @@ def test_poses_name_the_electrodes_of_the_subjects_cap(small_files, tmp_path):
     np.testing.assert_allclose(*result["matrix_mm"].to_numpy())
     with pytest.raises(hpcfield.InputError, match=r"no electrode 'c3'\. Give the head, or its cap"):
         hpcfield.convert_poses(tmp_path / "p.csv", out=tmp_path / "q.csv")
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "1,2,3\n-4.5,.5,6.\n",
+        "1,2,3\n\n4,5,6",
+        "1,2\n",
+        "1,2,3,4\n",
+        "1,,3\n",
+        "1,2,3-4\n",
+        "1,2,3,\n",
+    ],
+)
+def test_a_plain_table_of_points_reads_like_any_other(body, tmp_path):
+    def read(header):
+        (tmp_path / "points.csv").write_text(f"{header}\n{body}")
+        try:
+            return read_points(tmp_path / "points.csv").tolist()
+        except InputError as error:
+            return str(error)
+
+    assert read("x_mm,y_mm,z_mm") == read('"x_mm","y_mm","z_mm"')

@@ -23,8 +23,9 @@ from hpcfield.anatomy.surfaces.sampling import (
 )
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.triangles import area_vectors
-from hpcfield.arrays import MM, Floats, Ints, blocks, unit
+from hpcfield.arrays import MM, Floats, Ints, unit
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import in_parallel
 
 LEFT = 0
 RIGHT = 1
@@ -150,27 +151,38 @@ def _sunk(pial: Surface) -> Surface:
 
 
 def cortical_normals(head: Head, points: Floats) -> Floats:
-    """Unit vectors from the pial side towards white matter; NaN in a head without grey matter.
+    """Unit vectors from the pial side towards white matter; NaN in a head without grey matter."""
+    return GreyBoundary(head).normals_at(points)
 
-    They average the nearest faces of grey matter's boundary, by area and nearness.
-    """
-    grey = head.tets[head.tags == GREY_MATTER]
-    if not len(grey):
-        return np.full(points.shape, np.nan)
-    near = np.zeros(len(head.nodes), np.bool_)
-    near[grey] = True
-    white = head.tets[head.tags == WHITE_MATTER]
-    brain = np.concatenate([grey, white[near[white].sum(axis=1) >= 3]])
-    across = tetrahedra.neighbours(brain, len(head.nodes))[: len(grey)]
-    owner, side = np.nonzero((across == tetrahedra.OUTSIDE) | (across >= len(grey)))
-    corners = head.nodes[grey[owner[:, None], tetrahedra.FACES[side]]]
-    inward = area_vectors(corners) * np.where(across[owner, side] >= 0, 1, -1)[:, None]
-    tree = KDTree(corners.mean(axis=1), balanced_tree=False, compact_nodes=False)
-    normals = np.empty_like(points)
-    for rows in blocks(len(points), 65536):
-        distances, faces = tree.query(points[rows], min(_FACES, len(inward)))
-        normals[rows] = np.einsum("pf,pfx->px", 1 / (distances + MM / 2) ** 2, inward[faces])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
+
+class GreyBoundary:
+    """The faces of grey matter's boundary, which all point from the pial side to white matter."""
+
+    def __init__(self, head: Head) -> None:
+        grey = head.tets[head.tags == GREY_MATTER]
+        near = np.zeros(len(head.nodes), np.bool_)
+        near[grey] = True
+        white = head.tets[head.tags == WHITE_MATTER]
+        brain = np.concatenate([grey, white[near[white].sum(axis=1) >= 3]])
+        across = tetrahedra.neighbours(brain, len(head.nodes))[: len(grey)]
+        owner, side = np.nonzero((across == tetrahedra.OUTSIDE) | (across >= len(grey)))
+        corners = head.nodes[grey[owner[:, None], tetrahedra.FACES[side]]]
+        self._inward = area_vectors(corners) * np.where(across[owner, side] >= 0, 1, -1)[:, None]
+        self._tree = KDTree(corners.mean(axis=1), balanced_tree=False, compact_nodes=False)
+
+    def normals_at(self, points: Floats) -> Floats:
+        """Average the normals of the nearest faces, by area and nearness; NaN without faces."""
+        if not len(self._inward):
+            return np.full(points.shape, np.nan)
+        normals = np.empty_like(points)
+
+        def average(start: int, stop: int) -> None:
+            distances, faces = self._tree.query(points[start:stop], min(_FACES, len(self._inward)))
+            nearness = 1 / (distances + MM / 2) ** 2
+            normals[start:stop] = np.einsum("pf,pfx->px", nearness, self._inward[faces])
+
+        in_parallel(average, len(points), 16384)
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
 
 
 def field_quantities(field: Floats, normals: Floats | None) -> dict[str, Floats]:

@@ -14,9 +14,10 @@ from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.locating import locate
 from hpcfield.anatomy.tissues import GREY_MATTER
-from hpcfield.arrays import MM, Floats, Ints, blocks
+from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import in_parallel
 
 Operation = Literal["union", "intersection", "difference"]
 
@@ -150,8 +151,14 @@ def grey_matter(head: Head) -> tuple[Floats, Floats]:
             f"no element has tag {GREY_MATTER} (grey matter), in which targets lie. Give the "
             "target's tissue that tag."
         )
-    parts = [head.nodes[head.tets[grey[rows]]].mean(axis=1) for rows in blocks(len(grey), 65536)]
-    return np.concatenate(parts), head.volumes(grey)
+    centroids = np.empty((len(grey), 3))
+
+    def average(start: int, stop: int) -> None:
+        a, b, c, d = (head.nodes.take(corner, axis=0) for corner in head.tets[grey[start:stop]].T)
+        centroids[start:stop] = (a + b + c + d) / 4
+
+    in_parallel(average, len(grey), 16384)
+    return centroids, head.volumes(grey)
 
 
 def select(region: Region, points: Floats, volumes: Floats) -> tuple[Ints, Floats]:

@@ -10,10 +10,11 @@ from hpcfield.analysis.plausibility.warps import warp_doubts
 from hpcfield.analysis.pose_figures import CortexSamples
 from hpcfield.anatomy.average_head import SmoothWarp
 from hpcfield.anatomy.coordinates import ScalpSystem, estimated_landmarks
-from hpcfield.anatomy.cortex import Cortex, cortical_normals, estimated_cortex
+from hpcfield.anatomy.cortex import Cortex, GreyBoundary, estimated_cortex
 from hpcfield.anatomy.deformable import deform_template
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.points import DEFAULT_POINTS, grey_matter_points, into_grey_matter
+from hpcfield.anatomy.regions import grey_matter
 from hpcfield.anatomy.registration import MniMap, fit_template, overlap
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.anatomy.surfaces.sampling import tissue_surface
@@ -47,6 +48,8 @@ class _Derived:
         self.warp_doubts: LastValue[list[Doubt]] = LastValue()
         self.huygens_surfaces: LastValue[HuygensSurfaces] = LastValue()
         self.mesh_quality: LastValue[MeshQuality] = LastValue()
+        self.grey_boundary: LastValue[GreyBoundary] = LastValue()
+        self.grey_elements: LastValue[tuple[Floats, Floats]] = LastValue()
         self.mni: LastValue[MniMap] = LastValue()
         self.overlap: LastValue[float] = LastValue()
         self.scalp_system: LastValue[ScalpSystem] = LastValue()
@@ -197,11 +200,14 @@ class Anatomy:
     def normals_at(self, points: Floats) -> Floats:
         """Return the inward cortical normals at points; NaN for a head of surfaces."""
         head = self.head
-        return (
-            cortical_normals(head, points)
-            if isinstance(head, Head)
-            else np.full_like(points, np.nan)
-        )
+        if not isinstance(head, Head):
+            return np.full(points.shape, np.nan)
+        return self._derived.grey_boundary.get(None, lambda: GreyBoundary(head)).normals_at(points)
+
+    def grey_elements(self) -> tuple[Floats, Floats]:
+        """Return the centroids and the volumes of a mesh's elements of grey matter."""
+        head = self.tetrahedra("listing the elements")
+        return self._derived.grey_elements.get(None, lambda: grey_matter(head))
 
     def cortex(self, central: CentralSurface | None) -> Cortex:
         """Return the mid-cortical surface: the given one, or else one found from the tissues."""

@@ -23,7 +23,6 @@ from hpcfield.anatomy.regions import (
     Patch,
     Region,
     Sphere,
-    grey_matter,
     select,
     select_elements,
 )
@@ -187,7 +186,7 @@ class Locator:
             return self._basis
         head = self._anatomy.head
         if isinstance(head, Head):
-            return grey_matter(head)
+            return self._anatomy.grey_elements()
         points = head.default_points(_SURFACE_SAMPLES)
         return points, np.ones(len(points))
 
