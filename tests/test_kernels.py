@@ -8,6 +8,7 @@ import pytest
 from analytic import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import splu
@@ -16,6 +17,7 @@ from scipy.spatial import Delaunay, KDTree
 from hpcfield.errors import ComputeError
 from hpcfield.kernels.coarsening import thinned
 from hpcfield.kernels.direct import VectorSum
+from hpcfield.kernels.filters import smoothed, within
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.simd import LANES, WIDTHS, lane_zeros
@@ -177,3 +179,22 @@ def test_a_call_runs_meanwhile_and_the_main_error_comes_first():
                 meanwhile(lambda: {}["main"], lambda: 1 / 0)
             with pytest.raises(ZeroDivisionError):
                 meanwhile(lambda: "main", lambda: 1 / 0)
+
+
+shapes = st.tuples(*[st.integers(1, 20)] * 3)
+
+
+@given(seeds, shapes, st.sampled_from([(1.1, 3), (0.6, 2)]))
+def test_smoothing_is_that_of_scipy(seed, shape, settings):
+    values = np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+    width, truncate = settings
+    wanted = gaussian_filter(values, width, truncate=truncate)
+    np.testing.assert_allclose(smoothed(values, width, truncate), wanted, atol=1e-6)
+
+
+@given(seeds, shapes, st.integers(1, 11))
+def test_voxels_within_reach_are_those_of_the_distance_transform(seed, shape, reach):
+    rng = np.random.default_rng(seed)
+    marked = np.zeros(shape, bool)
+    marked.flat[rng.integers(marked.size, size=2)] = True
+    np.testing.assert_array_equal(within(marked, reach), distance_transform_edt(~marked) <= reach)

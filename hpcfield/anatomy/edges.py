@@ -15,11 +15,24 @@ _PIECE = 16384
 
 def edges_of(tets: Ints) -> Ints:
     """Each edge once, (n, 2), with its lower node first, in order."""
-    first, second = tets[:, EDGES[:, 0]].ravel(), tets[:, EDGES[:, 1]].ravel()
-    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+    keys = np.empty(6 * len(tets), np.int64)
+    _edge_keys(np.ascontiguousarray(tets, np.int32), keys)
     keys.sort()
-    keys = keys[np.diff(keys, prepend=-1) > 0]
-    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+    is_new = np.ones(len(keys), np.bool_)
+    is_new[1:] = keys[1:] != keys[:-1]
+    keys = keys.compress(is_new)
+    return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1, dtype=np.int32)
+
+
+@kernel
+def _edge_keys(tets: Ints, keys: Ints) -> None:
+    """Put each edge's lower node in the upper half of a number, and its other one in the lower."""
+    for t in range(len(tets)):
+        for edge in range(6):
+            first = np.int64(tets[t, EDGES[edge, 0]])
+            second = np.int64(tets[t, EDGES[edge, 1]])
+            low = first if first < second else second
+            keys[6 * t + edge] = low << 32 | (first + second - low)
 
 
 def edge_rows(tets: Ints, edges: Ints, n_nodes: int) -> Ints:

@@ -122,6 +122,13 @@ def touching(elements: Ints, marked: Bools) -> Bools:
     return found
 
 
+def those_touching(elements: Ints, *marks: Bools) -> Ints:
+    """Return the elements that have a node with each of the marks."""
+    for marked in marks:
+        elements = elements.compress(touching(elements, marked), axis=0)
+    return elements
+
+
 @kernel
 def _touching(start: int, stop: int, elements: Ints, marked: Bools, found: Bools) -> None:
     for t in range(start, stop):

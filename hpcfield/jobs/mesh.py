@@ -14,7 +14,7 @@ from hpcfield.store.results import write_result
 from hpcfield.store.store import Store
 
 # Per node of the mesh:
-_SECONDS = 6e-5
+_SECONDS = 3e-5
 _MEMORY_BYTES = 2500
 _DISK_BYTES = 80
 
@@ -41,7 +41,7 @@ class MeshJob(Job):
 
     def tasks(self, sizes: Sizes) -> list[Task]:
         """List the one task."""
-        return [Task(_mesh, seconds=5 + _SECONDS * sizes["nodes"])]
+        return [Task(_mesh, seconds=3 + _SECONDS * sizes["nodes"])]
 
     def footprint(self, sizes: Sizes) -> Footprint:
         """Estimate the needs of the mesher."""

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from hpcfield.anatomy.edges import edges_of
 from hpcfield.anatomy.meshing.editing import along, inflate, split_edges, try_move
 from hpcfield.anatomy.meshing.level_sets import OUTSIDE
-from hpcfield.anatomy.tetrahedra import group_by, signed_volumes, touching
+from hpcfield.anatomy.tetrahedra import (
+    group_by,
+    signed_volumes,
+    those_touching,
+    touching,
+    used_nodes,
+)
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats, Ints, unit
 from hpcfield.kernels.jit import kernel
@@ -55,15 +61,16 @@ def cut(
         nodes, tets, values = _with_nodes_inside(nodes, tets, fixed, values, level)
         fixed = _extended(fixed, nodes)
 
-    edges = edges_of(tets[touching(tets, values < 0) & touching(tets, values > 0)])
-    edges = edges[touching(edges, values < 0) & touching(edges, values > 0)]
+    sides = values < 0, values > 0
+    edges = those_touching(edges_of(those_touching(tets, *sides)), *sides)
     shares = _crossing_shares(nodes, edges, values, level)
     order = np.argsort(-np.abs(shares - 0.5), kind="stable")
     crossings = along(nodes, edges, shares)[order]
-    bounds, around = group_by(tets, len(nodes))
+    near = those_touching(tets, used_nodes(edges, len(nodes)))
+    bounds, around = group_by(near, len(nodes))
     inner_snap = _THIN_SNAP if thin else _SNAP
     _snap(
-        nodes, tets, bounds, around, edges[order], shares[order], crossings, fixed, values,
+        nodes, near, bounds, around, edges[order], shares[order], crossings, fixed, values,
         inner_snap,
     )  # fmt: skip
     uncut = ~touching(edges, values == 0)
@@ -91,8 +98,8 @@ def _extended(by_node: NDArray[Any], nodes: Floats) -> NDArray[Any]:
 
 def _free_edges_near(tets: Ints, fixed: Bools, values: Floats) -> Ints:
     """Return the edges near the surface of which at least one end is not fixed."""
-    edges = edges_of(tets[touching(tets, values < _FLAT) & touching(tets, values > -_FLAT)])
-    return edges[touching(edges, ~fixed)]
+    near = those_touching(tets, values > -_FLAT, values < _FLAT)
+    return those_touching(edges_of(near), ~fixed)
 
 
 def _with_nodes_in_sheets(
@@ -100,7 +107,7 @@ def _with_nodes_in_sheets(
 ) -> tuple[Floats, Ints, Floats]:
     """Halve the edges that cross a sheet or a cleft. The third result is the nodes' level."""
     edges = _free_edges_near(tets, fixed, values)
-    edges = edges[values[edges[:, 0]] * values[edges[:, 1]] > 0]
+    edges = edges.compress(values.take(edges[:, 0]) * values.take(edges[:, 1]) > 0, axis=0)
     halves = np.full(len(edges), 0.5)
     middles = level.at(along(nodes, edges, halves), outside=OUTSIDE)
     crossing = middles * np.sign(values[edges[:, 0]]) < -_CLEAR
@@ -124,8 +131,8 @@ def _crossing_shares(nodes: Floats, edges: Ints, values: Floats, level: Volume) 
     """Find by bisection at what share of each edge the level changes its sign."""
     shares = np.full(len(edges), 0.5)
     signs = np.sign(values[edges[:, 0]])
-    starts = nodes[edges[:, 0]]
-    spans = nodes[edges[:, 1]] - starts
+    starts = nodes.take(edges[:, 0], axis=0)
+    spans = nodes.take(edges[:, 1], axis=0) - starts
     for step in 0.5 ** np.arange(2, 8):
         found = level.at(starts + shares[:, None] * spans, outside=OUTSIDE)
         shares += step * signs * np.sign(found)

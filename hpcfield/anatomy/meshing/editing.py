@@ -7,6 +7,7 @@ from hpcfield.anatomy.tetrahedra import (
     EDGES,
     group_by,
     signed_volumes,
+    those_touching,
     touching,
     used_nodes,
     volume_and_shape,
@@ -14,6 +15,7 @@ from hpcfield.anatomy.tetrahedra import (
 )
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.ordering import taken
 from hpcfield.kernels.xyz import put, xyz
 
 _SLACK = 0.5  # of its shape, which a poor tetrahedron must keep when a surface moves
@@ -23,7 +25,7 @@ _FAIR = 0.008  # volume over longest edge cubed; the lattice's is at least 0.029
 def without_loose_nodes(nodes: Floats, tets: Ints) -> tuple[Floats, Ints]:
     """Drop the nodes that no tetrahedron has, and renumber the others."""
     used = used_nodes(tets, len(nodes))
-    return nodes[used], (used.cumsum(dtype=np.int32) - 1)[tets]
+    return nodes.compress(used, axis=0), taken(used.cumsum(dtype=np.int32) - 1, tets)
 
 
 def along(nodes: Floats, edges: Ints, shares: Floats) -> Floats:
@@ -39,13 +41,16 @@ def split_edges(nodes: Floats, tets: Ints, edges: Ints, shares: Floats) -> tuple
     """
     ends = np.bincount(edges[:, 0], minlength=len(nodes)) > 0
     touched = touching(tets, ends)
-    rows = edge_rows(tets[touched], edges, len(nodes))
+    near = tets.compress(touched, axis=0)
+    rows = edge_rows(near, edges, len(nodes))
     lengths = np.linalg.norm(nodes[edges[:, 0]] - nodes[edges[:, 1]], axis=1)
     ranks = np.argsort(np.argsort(-lengths, kind="stable"))
     pieces = np.empty((np.sum(1 << (rows >= 0).sum(axis=1)), 4), np.int32)
-    count = _split(tets[touched], rows, ranks, len(nodes), pieces)
+    count = _split(near, rows, ranks, len(nodes), pieces)
     new_nodes = along(nodes, edges, shares)
-    return np.vstack([nodes, new_nodes]), np.vstack([tets[~touched], pieces[:count]])
+    return np.vstack([nodes, new_nodes]), np.vstack(
+        [tets.compress(~touched, axis=0), pieces[:count]]
+    )
 
 
 @kernel
@@ -99,11 +104,13 @@ def inflate(
     """Move each node by one multiple of its step, at most `most`, so that the tetrahedra `inside`
     have this volume.
     """
-    body = tets[inside]
+    body = tets.compress(inside, axis=0)
     now, nudged = (signed_volumes(at, body).sum() for at in (nodes, nodes + 1e-3 * most * steps))
     if nudged > now:
         targets = nodes + most * np.clip(1e-3 * (volume - now) / (nudged - now), -1, 1) * steps
-        _move(nodes, tets, *group_by(tets, len(nodes)), np.flatnonzero(steps.any(axis=1)), targets)
+        moving = np.asarray(steps.any(axis=1))
+        near = those_touching(tets, moving)
+        _move(nodes, near, *group_by(near, len(nodes)), np.flatnonzero(moving), targets)
 
 
 @kernel

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from itertools import permutations, product
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.meshing.editing import without_loose_nodes
@@ -17,6 +17,7 @@ from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.coils.poses import applied
+from hpcfield.kernels.filters import within
 
 _LEVELS = 3  # of halving, from the coarsest cubes
 _COARSEST = 1 << _LEVELS
@@ -41,8 +42,8 @@ def graded_lattice(labels: Volume, size: float, thin: Collection[int] = ()) -> t
     if thin:
         wanted |= _round_surfaces(labels, thin, affine, shape)
     tets = _bisected(_with_parents(wanted))
-    near_head = distance_transform_edt(tags == 0).ravel() <= _AIR_MARGIN
-    nodes, tets = without_loose_nodes(points, tets[tetrahedra.touching(tets, near_head)])
+    near_head = within(tags != 0, _AIR_MARGIN).ravel()
+    nodes, tets = without_loose_nodes(points, tetrahedra.those_touching(tets, near_head))
     tetrahedra.turn_positive(nodes, tets)
     return nodes, tets
 
@@ -51,10 +52,10 @@ def _wanted(tags: Ints) -> Bools:
     """All nodes in and beside grey matter, every second near interfaces, and so on inwards."""
     interface = maximum_filter(tags, 3) != minimum_filter(tags, 3)
     cortex = tags == GREY_MATTER if (tags == GREY_MATTER).any() else interface
-    wanted = distance_transform_edt(~cortex) <= 1
-    apart = distance_transform_edt(~interface)
-    for step, reach in ((2, 1), (4, 6), (_COARSEST, np.inf)):
-        near = (apart <= reach) & ((tags != 0) | (apart <= 1))
+    wanted = within(cortex, 1)
+    beside = within(interface, 1)
+    body = beside | (tags != 0)
+    for step, near in ((2, beside), (4, body & within(interface, 6)), (_COARSEST, body)):
         wanted[::step, ::step, ::step] |= near[::step, ::step, ::step]
     return wanted
 
@@ -102,8 +103,8 @@ def _bisected(wanted: Bools) -> Ints:
     for k in (3, 2, 1) * _LEVELS:
         middle = (tets[:, 0] + tets[:, k]) // 2
         split = wanted.ravel()[middle]
-        done.append(tets[~split])
-        left = tets[split]
+        done.append(tets.compress(~split, axis=0))
+        left = tets.compress(split, axis=0)
         right = np.column_stack([left[:, 1 : k + 1], left[:, k:]])
         left[:, k] = right[:, k] = middle[split]
         tets = np.concatenate([left, right])

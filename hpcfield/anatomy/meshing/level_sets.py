@@ -1,10 +1,10 @@
 """Smooth surfaces round sets of voxels."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Bools, Floats
+from hpcfield.kernels.filters import smoothed
 
 OUTSIDE = -0.5  # the level far from the set; it rises by about a third per voxel at the surface
 _WIDTH = 1.1  # of the smoothing, in voxels
@@ -25,10 +25,15 @@ def level_set(mask: Volume, sharp: Bools | None = None) -> Volume:
     mask = mask.cropped(_PADDING)
     signs = np.where(mask.values, np.float32(1), np.float32(-1))
     # Smoothing what the first smoothing removed, and adding it back, keeps curved parts their size.
-    level = gaussian_filter(signs / 2, _WIDTH, truncate=3)
-    level = 2 * level - gaussian_filter(level, _WIDTH, truncate=3)
+    level = smoothed(signs / 2, _WIDTH, truncate=3)
+    level = 2 * level - smoothed(level, _WIDTH, truncate=3)
+    pushes = 1.5 * signs
     for _ in range(_ROUNDS):  # bring back sheets and clefts of one voxel
-        level += gaussian_filter(1.5 * signs * (margin - signs * level).clip(0), 0.6, truncate=2)
+        lacking = signs * level
+        np.subtract(margin, lacking, out=lacking)
+        np.maximum(lacking, 0, out=lacking)
+        lacking *= pushes
+        level += smoothed(lacking, 0.6, truncate=2)
     return Volume(level, mask.affine)
 
 

@@ -99,15 +99,15 @@ def _mesh(labels: Volume, size: float, thin: set[int]) -> Mesh:
         nodes, rest, fixed, inside = cut(
             nodes, rest, fixed, level, wanted, thin=tag in thin, moves=moves
         )
-        parts[tag] = rest[inside]
-        rest = rest[~inside]
+        parts[tag] = rest.compress(inside, axis=0)
+        rest = rest.compress(~inside, axis=0)
         missing = wanted - tetrahedra.signed_volumes(nodes, parts[tag]).sum()
     tets = np.concatenate(list(parts.values()))
     tags = np.repeat(list(parts), list(map(len, parts.values()))).astype(np.int32)
     relax(nodes, tets, ~fixed)
     piece = tetrahedra.pieces(tets, len(nodes))[tets[:, 0]]
     main = piece == np.bincount(piece).argmax()
-    return Mesh(*without_loose_nodes(nodes, tets[main]), tags[main])
+    return Mesh(*without_loose_nodes(nodes, tets.compress(main, axis=0)), tags[main])
 
 
 def voxel_volumes(labels: Volume) -> dict[int, float]:
