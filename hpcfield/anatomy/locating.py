@@ -49,8 +49,7 @@ class ElementFinder:
         bounds, members = group_by(keys, shape.prod())
 
         corners = ((self._boxes - low) * (1 / step)).astype(np.int64)
-        is_near = (corners[:, 0] <= cells.max(axis=0)) & (corners[:, 1] >= cells.min(axis=0))
-        near = np.flatnonzero(is_near.all(axis=1))
+        near = np.flatnonzero(_points_in_boxes(np.diff(bounds).reshape(shape), corners))
         piece = 1 + len(near) // _PIECES
         found = np.full((_PIECES, len(points)), OUTSIDE, np.int32)
         depth = np.full(found.shape, -_SLACK)
@@ -63,6 +62,18 @@ class ElementFinder:
         in_parallel(offer, len(near), piece)
         holders[members] = found[depth.argmax(axis=0), np.arange(len(points))]
         return holders
+
+
+def _points_in_boxes(counts: Ints, corners: Ints) -> Ints:
+    """Add up a grid's counts between each pair of cells, (n, 2, 3), by a summed-area table."""
+    table = np.pad(counts, (1, 0))
+    for axis in range(3):
+        np.cumsum(table, axis, out=table)
+    ends = np.stack([corners[:, 0], corners[:, 1] + 1], axis=1)
+    totals = np.zeros(len(corners), np.int64)
+    for i, j, k in np.ndindex(2, 2, 2):
+        totals -= (-1) ** (i + j + k) * table[ends[:, i, 0], ends[:, j, 1], ends[:, k, 2]]
+    return totals
 
 
 def locate(nodes: Floats, tets: Ints, points: Floats) -> Ints:

@@ -15,7 +15,6 @@ from scipy.spatial.distance import cdist
 from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import Coil
-from hpcfield.kernels import dense
 from hpcfield.kernels.fmm.vectors import vector_sums
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
@@ -62,7 +61,8 @@ class HuygensSurfaces:
     def prepare(self) -> None:
         """Factorise the equations of `fit` now, unless that is done."""
         if not self._factor:
-            normal = dense.gram(self._kernel())
+            kernel = self._kernel()
+            normal = kernel @ kernel.T
             normal[np.diag_indices_from(normal)] *= 1 + _DAMPING
             self._factor.extend(cho_factor(normal.T, overwrite_a=True, check_finite=False))
 

@@ -22,6 +22,7 @@ from hpcfield.solvers.contract import Currents
 Order = tuple[int, int, int]  # radii, heights, and harmonics in angle
 
 _TABLE_REACH = 0.256  # m, which makes the tables' smallest cubes 4 mm
+_TABLE_SLACK = 1e-4  # of the FMM, whose error is then about that of the table, 1e-5
 
 
 class ReciprocalField:
@@ -35,7 +36,7 @@ class ReciprocalField:
         sources = currents.positions - self._centre
         moments = A_PER_US * MU0_OVER_4PI * currents.moments
         cubes = Cubes(sources, _TABLE_REACH, where - self._centre)
-        values = vector_sums(sources, moments, cubes.nodes, curl=curl)
+        values = vector_sums(sources, moments, cubes.nodes, curl=curl, slack=_TABLE_SLACK)
         self._tables = [
             FieldTable(VectorSum(sources, moments[..., k], curl=curl), cubes, values[..., k])
             for k in range(moments.shape[2])

@@ -1,12 +1,14 @@
 """A function of coil poses on a grid, and its values and means between the grid's points."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import circulant
 
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.simd import advanced
 from hpcfield.kernels.threads import in_parallel
 
 
@@ -83,21 +85,36 @@ def _interpolate(
     start: int, stop: int, values: Floats, cells: Floats, angles: Floats, turns: Floats,
     terms: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    count = values.shape[2]
+    side, _, count, parts = values.shape
+    flat = values.reshape(-1)
     for s in range(start, stop):
-        i, j = np.uint32(cells[s, 0]), np.uint32(cells[s, 1])
-        u, v = cells[s, 0] - i, cells[s, 1] - j
-        w00, w01, w10, w11 = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
+        i, j = int(cells[s, 0]), int(cells[s, 1])
+        u, v = np.float32(cells[s, 0] - i), np.float32(cells[s, 1] - j)
         for a in range(len(angles)):
             at = angles[a] + turns[s]
-            total = 0.0
-            for side in range(2):
-                k = int(at) + side
-                while k >= count:
-                    k -= count
-                m, weight = np.uint32(k), at - int(at) if side else 1 - at + int(at)
-                for c in range(values.shape[3]):
-                    near = w00 * values[i, j, m, c] + w01 * values[i, j + 1, m, c]
-                    far = w10 * values[i + 1, j, m, c] + w11 * values[i + 1, j + 1, m, c]
-                    total += weight * terms[s, c] * (near + far)
+            before = int(at)
+            share = np.float32(at - before)
+            before = before - count if before >= count else before
+            before = before if before < count else 0  # Rounding may have made it two turns.
+            after = before + 1 if before + 1 < count else 0
+            total = np.float32(0)
+            c = 0
+            while c < parts:
+                corner = (i * side + j) * count * parts + c
+                steps = side * count * parts, count * parts
+                first = _bilinear(flat, corner + before * parts, steps, u, v)
+                second = _bilinear(flat, corner + after * parts, steps, u, v)
+                total += terms[s, c] * (first + share * (second - first))
+                c = advanced(c, 1)
             out[a, s] = total
+
+
+@inlined
+def _bilinear(flat: Floats, corner: int, steps: tuple[int, int], u: Any, v: Any) -> Any:
+    """Interpolate between four values, from one corner to those that lie two steps further."""
+    down, across = steps
+    near = flat[np.uint64(corner)]
+    near += v * (flat[np.uint64(corner + across)] - near)
+    far = flat[np.uint64(corner + down)]
+    far += v * (flat[np.uint64(corner + down + across)] - far)
+    return near + u * (far - near)
