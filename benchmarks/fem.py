@@ -47,7 +47,7 @@ class Metered(Multigrid):
         matrices = [self._matrix]
         for level in self._levels:
             matrices += [level.up, level.down, *level.smoother[:3]]
-        vectors = 4 * LANES * (PASSES * self._sizes[0] + COARSE_PASSES * sum(self._sizes[1:]))
+        vectors = 4 * b.shape[1] * (PASSES * self._sizes[0] + COARSE_PASSES * sum(self._sizes[1:]))
         self.moved = self.cycles * (vectors + sum(a.nbytes for each in matrices for a in each))
         return x
 
@@ -57,16 +57,18 @@ class Metered(Multigrid):
 
 
 def against_the_memory(head: Head, sources: list[PlacedCoil]) -> None:
-    solver, times = FemSolver(head, Metered), []
-    for _ in range(4):
-        times.append((timed(solver.potentials, sources[:LANES])[0], solver.system.seconds))
-    (whole, solve), system, limit = np.median(times, axis=0), solver.system, machine.bandwidth()
-    print(
-        f"  {solve / LANES:.3f} s of a pose are {system.cycles} cycles of multigrid, at "
-        f"{system.moved / solve / limit:.0%} of {limit / 1e9:.0f} GB/s; "
-        f"{(whole - solve) / LANES:.3f} s are the coil's potential and the right-hand side",
-        flush=True,
-    )
+    solver = FemSolver(head, Metered)
+    system = solver.system
+    limit = machine.bandwidth()
+    for count in (1, LANES):
+        times = [(timed(solver.potentials, sources[:count])[0], system.seconds) for _ in range(4)]
+        whole, solve = np.median(times, axis=0)
+        print(
+            f"  in a block of {count}, {solve / count:.3f} s of a pose are {system.cycles} cycles "
+            f"of multigrid, at {system.moved / solve / limit:.0%} of {limit / 1e9:.0f} GB/s; "
+            f"{(whole - solve) / count:.3f} s are the coil's potential and the right-hand side",
+            flush=True,
+        )
 
 
 def grounded_system(head: Head, sources: list[PlacedCoil]) -> tuple[csr_array, Floats]:
@@ -143,7 +145,8 @@ def main(name: str, folder: Path) -> None:
     for tolerance, found in hypre(head, sources[:2], folder).items():
         print(
             f"PETSc with hypre, one core, to {tolerance}: {found['set_up']:.1f} s to set up, and "
-            f"{found['solve']:.1f} s a solve ({found['solve'] / each:.0f}×)",
+            f"{found['solve']:.1f} s a solve ({found['solve'] / each:.0f}×) of "
+            f"{found['iterations']} iterations",
             flush=True,
         )
     if find_spec("petsc4py"):

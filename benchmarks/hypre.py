@@ -35,7 +35,7 @@ def main(path: str) -> None:
             if solver.getConvergedReason() <= 0:
                 sys.exit("hypre did not converge")
         each = (time.perf_counter() - start) / sides.shape[1]
-        times[f"{tolerance:g}"] = {"set_up": set_up, "solve": each}
+        times[f"{tolerance:g}"] = {"set_up": set_up, "solve": each, "iterations": solver.its}
     print(json.dumps(times))
 
 

@@ -230,7 +230,7 @@ JOBS: dict[Callable[[Version], Times], int] = {
     compiling: 2,
     optimize: 3,
     bent: 2,
-    basis: 1,
+    basis: 2,
     frame: 2,
     cohort: 1,
     lu: 1,
