@@ -90,11 +90,11 @@ def from_git(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def folder(from_git, tmp_path_factory):
+def folder(from_wheel, tmp_path_factory):
     """The folder of a reader who has run every command of the tutorial but the view."""
     folder = tmp_path_factory.mktemp("tutorial")
     for words in (DEMO, *LATER_STEPS):
-        from_git.run(folder, words)
+        from_wheel.run(folder, words)
     return folder
 
 
@@ -113,8 +113,8 @@ def test_a_wheel_and_a_git_url_install_the_same_files(from_wheel, from_git):
     assert files == from_git.files()
 
 
-def test_the_demo_gives_what_the_tutorial_says(from_wheel, folder):
-    status = json.loads(from_wheel.run(folder, [*DEMO, "--json"]))
+def test_the_demo_gives_what_the_tutorial_says(from_git, folder):
+    status = json.loads(from_git.run(folder, [*DEMO, "--json"]))
     assert status["stores"][-1]["findings"]["targets"]["DLPFC"]["mean_loss"] < 0.05
     report = (folder / "demo/results/report.html").read_text("utf-8")
     for heading in ("Target DLPFC", "Stimulations", "Comparison", "Best common placement"):
