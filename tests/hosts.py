@@ -2,7 +2,7 @@
 
 import subprocess
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -82,6 +82,17 @@ def clear_failed_launches():
     for job in held:
         subprocess.run(["scontrol", "release", job], check=True)
     return [f"resumed {host}" for host in drained] + [f"released job {job}" for job in held]
+
+
+def all_are_idle():
+    """Tell whether SLURM has every host back, and resume those that it has given up."""
+    listed = subprocess.getoutput("sinfo -h -N -p main -o '%N %t'")
+    states = dict(line.split() for line in listed.splitlines())
+    for host, state in states.items():
+        if state.startswith(("down", "drain")):
+            with suppress(AssertionError):  # It may just have come back by itself.
+                ask("resume", host)
+    return set(states.values()) == {"idle"}
 
 
 def cancel_all():

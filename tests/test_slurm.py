@@ -82,6 +82,7 @@ def exit_code(job):
 def own_slurm():
     if not hosts.is_test_cluster():
         pytest.fail("these tests need the SLURM that `make test-cluster` starts")
+    wait_for(lambda: not queue() and hosts.all_are_idle())  # An earlier test may have cut one off.
     yield
     hosts.cancel_all()
     wait_for(lambda: not queue())
