@@ -15,6 +15,7 @@ from hpcfield.bases import modes
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.bases.realtime import Frames
 from hpcfield.formats.coils import read_coil
+from hpcfield.jobs import basis as basis_job
 from hpcfield.jobs import modes as modes_job
 from hpcfield.solvers.contract import Currents
 from hpcfield.solvers.fem.solver import FemResponse, FemSolver
@@ -140,6 +141,19 @@ def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path,
     errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
     assert errors.mean() < 1.2 * rough["error"].mean()
     assert errors.max() < rough["error"].max()
+
+
+def test_rounded_modes_get_the_weights_that_fit_best(small_files, tmp_path, monkeypatch):
+    monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_POINTS", 1)
+    monkeypatch.setattr(basis_job, "_ROUNDING", 0.05)
+    head, points = small_files / "head.msh", small_files / "points.csv"
+    rough = hpcfield.basis(head, points=points, rank=32, out=tmp_path / "rough")
+    posed = {"coil": "figure8", "poses": small_files / "poses.csv"}
+    swept = hpcfield.sweep(tmp_path / "rough", out=tmp_path / "swept", **posed)["E"].to_numpy()
+    exact = hpcfield.simulate(head, points=points, out=tmp_path / "solved", **posed)["E"].to_numpy()
+    flat = rough["modes"].to_numpy().reshape(32, -1)
+    weights = np.linalg.lstsq(flat.T, exact.reshape(len(exact), -1).T)[0]
+    assert relative_error(swept, (weights.T @ flat).reshape(exact.shape)) < 2e-3
 
 
 def test_real_time_frames_keep_the_fields_of_rounded_modes_and_not_their_noise(bent_search):

@@ -6,6 +6,7 @@ from hpcfield.anatomy.scalp import Scalp
 from hpcfield.arrays import MM, Floats, blocks
 from hpcfield.bases import training
 from hpcfield.bases.huygens import HuygensSurfaces
+from hpcfield.bases.modes import gram
 from hpcfield.bases.spanning import SampledSources
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.engine.caches import worker_cache
@@ -21,6 +22,7 @@ from hpcfield.jobs.basis import (
 )
 from hpcfield.jobs.resident import stored_scalp
 from hpcfield.model.solving import BLOCK
+from hpcfield.store.basis import read_mode_panels
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
@@ -137,4 +139,10 @@ def _adjoint(job: ModesJob, store: Store, index: int) -> None:
 def _fit(_job: ModesJob, store: Store, _index: int) -> None:
     rank = store.shape("modes")[0]
     potentials = store.read("scratch/potentials", slice(rank))
-    store.write("currents", _surfaces(store).fit(potentials).moments)
+    moments = _surfaces(store).fit(potentials).moments
+    if is_rough(store.sizes):
+        # The currents give a field's inner products with the modes. Rounded modes are not quite
+        # orthonormal, so the best weights follow from those by least squares.
+        products = sum(gram(panel) for _, panel in read_mode_panels(store))
+        moments = (moments @ np.linalg.inv(products)).astype(np.float32)
+    store.write("currents", moments)
