@@ -47,7 +47,7 @@ def picture(results: Path) -> bytes:
 
 def real_study(folder: Path, checkout: Path = Path(__file__).parents[1], who: str = "*") -> Path:
     text = (checkout / "workflows/group.toml").read_text()
-    text = text.replace("# direction =", "direction =")
+    text = text.replace("# direction =", "direction =").replace('"results_group"', '"results"')
     heads = json.dumps(str(DATA.resolve() / f"data/cohort/{who}_tissues.nii.gz"))
     text = text.replace('participants = "participants.tsv"', f"heads = {heads}")
     folder.mkdir(parents=True, exist_ok=True)

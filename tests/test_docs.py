@@ -97,10 +97,15 @@ def test_every_workflow_runs(small_files, tmp_path, path, recwarn):
     has_report = "targets" in tables or "stimulations" in tables
     assert bool(status.report and status.report.is_file()) == has_report
     if "stimulations" in tables:
-        measures = pandas.read_csv(tmp_path / "results/measures.csv")
+        measures = pandas.read_csv(tmp_path / tables["out"] / "measures.csv")
         regions = tables.get("regions", []) + tables.get("targets", [])
         assert len(measures) == len(regions) * len(tables["stimulations"])
         assert (measures["mean_v_per_m"] > 0).all()
+
+
+def test_no_workflow_replaces_the_results_of_another():
+    folders = [tomllib.loads(path.read_text())["out"] for path in ROOT.glob("workflows/*.toml")]
+    assert len(set(folders)) == len(folders) > 1
 
 
 @pytest.mark.parametrize("page", ["own-data.md", "stimulations.md", "dosing.md"])
