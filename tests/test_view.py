@@ -324,7 +324,11 @@ def test_the_command_from_a_wheel_has_one_port_on_loopback(small_basis, tmp_path
     with MockTracker() as tracker:
         flags = ["--coil=figure8", f"--tracker={tracker.address}"]
         command = [sys.executable, "-m", "hpcfield", "view", small_basis, *flags]
-        with psutil.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        process = psutil.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+        signal.signal(signal.SIGINT, before)
+        with process:
             try:
                 line = next(each for each in process.stderr if each.startswith("Open"))
                 port, query = re.fullmatch(r"Open http://127.0.0.1:(\d+)/(\S+)\n", line).groups()
@@ -332,9 +336,11 @@ def test_the_command_from_a_wheel_has_one_port_on_loopback(small_basis, tmp_path
                 links = re.findall(r'(?:src|href)="(\w+\.\w+\?[^"]+)', page)
                 statuses = [fetch(int(port), f"/{link}")[0] for link in links]
                 sockets = process.net_connections()
-            finally:
                 process.send_signal(signal.SIGINT)
-            assert process.wait(60) == 0
+                assert process.wait(60) == 0
+            finally:
+                if process.is_running():
+                    process.kill()
     assert statuses == [200] * 6
     listening = [each.laddr for each in sockets if each.status == "LISTEN"]
     assert listening == [("127.0.0.1", int(port))]
