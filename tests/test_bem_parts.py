@@ -79,16 +79,34 @@ def test_a_shared_space_copes_with_dependent_empty_and_tiny_columns(restart):
     b[:, 2] = b[:, 3] - 2 * b[:, 4] + 1e-4 * b[:, 2]
     b[:, 5] *= 1e-9
     b[:, 12:] = 0
-    solution = gmres(lambda x: matrix @ x, b, 1e-4, restart, shared=True)
+    solution = gmres(lambda x: matrix @ x, b, 1e-4, restart, shared=lambda x, _: matrix @ x)
     left = np.linalg.norm(matrix.astype(float) @ solution.values - b, axis=0)
     assert (left <= 1.01e-4 * np.linalg.norm(b, axis=0)).all()
+
+
+def test_a_shared_space_takes_ever_rougher_products_without_harm():
+    rng = np.random.default_rng(0)
+    matrix = (np.eye(3000) + 0.008 * rng.standard_normal((3000, 3000))).astype(np.float32)
+    b = rng.standard_normal((3000, 16), np.float32)
+    errors = []
+
+    def spoilt(x, error):
+        errors.append(error)
+        return matrix @ x * (1 + error * rng.standard_normal(x.shape, np.float32))
+
+    exact = gmres(lambda x: matrix @ x, b, 1e-3, 40, shared=lambda x, _: matrix @ x)
+    rough = gmres(lambda x: matrix @ x, b, 1e-3, 40, shared=spoilt)
+    assert errors[0] < 1e-3 < 0.02 < errors[-1]
+    assert rough.products == exact.products
+    left = np.linalg.norm(matrix.astype(float) @ rough.values - b, axis=0)
+    assert (left <= 1e-3 * np.linalg.norm(b, axis=0)).all()
 
 
 def test_a_shared_space_finds_sixteen_outlying_eigenvalues_in_one_step():
     diagonal = np.r_[np.geomspace(2, 30, 16), np.ones(184)].astype(np.float32)[:, None]
     b = np.random.default_rng(0).standard_normal((200, 16)).astype(np.float32)
     apart = gmres(lambda x: diagonal * x, b, 1e-3, 20)
-    together = gmres(lambda x: diagonal * x, b, 1e-3, 20, shared=True)
+    together = gmres(lambda x: diagonal * x, b, 1e-3, 20, shared=lambda x, _: diagonal * x)
     assert together.products == 3  # the block, its image, and the final residual
     assert apart.products > 10
     assert relative_error(together.values, b / diagonal) < 1e-3

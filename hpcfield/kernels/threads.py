@@ -51,8 +51,11 @@ def _blas() -> ThreadpoolController:
 def in_parallel(function: Callable[..., None], count: int, size: int, *args: Any) -> None:
     """Call function(start, stop, *args) for every piece of `size` in range(count).
 
-    A call from inside a piece runs on that piece's thread.
+    A call from inside a piece runs on that piece's thread, unless that piece is the only one.
     """
+    if 0 < count <= size:
+        function(0, count, *args)
+        return
     starts = iter(range(0, count, size))
 
     def drain() -> None:

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
 from hpcfield.solvers.bem.blocks import add_combination, block_zeros, column_dots, column_norms
-from hpcfield.solvers.bem.shared_space import shared_cycle
+from hpcfield.solvers.bem.shared_space import RoughOperator, shared_cycle
 
 MAX_PRODUCTS = 400
 _MARGIN = 0.95  # aim below the tolerance, so that rounding does not force another cycle
@@ -38,12 +38,13 @@ def gmres(
     restart: int,
     precondition: Operator = np.copy,
     *,
-    shared: bool = False,
+    shared: RoughOperator | None = None,
 ) -> Solution:
     """Solve apply(x) = b for a block, (n, k). Both operators return new blocks.
 
-    The preconditioner acts from the right, so the residual is that of the equation itself. If
+    The preconditioner acts from the right, so the residual is that of the equation itself. With
     `shared`, the columns search one common space in the first cycle, which is usually the only one.
+    That function then stands in for `apply`, except where the residual is checked.
     """
     sizes = column_norms(b)
     if not np.isfinite(sizes).all():
@@ -59,8 +60,12 @@ def gmres(
     while (unsolved := left > tolerance).any():
         goals = np.where(unsolved, _MARGIN * tolerance * sizes, np.inf)
         room = basis[: MAX_PRODUCTS - products]
-        cycle = shared_cycle if shared and not products else _cycle
-        correction, steps = cycle(lambda v: apply(precondition(v)), residual, goals, room)
+        if shared and not products:
+            correction, steps = shared_cycle(
+                lambda v, error: shared(precondition(v), error), residual, goals, room
+            )
+        else:
+            correction, steps = _cycle(lambda v: apply(precondition(v)), residual, goals, room)
         x += precondition(correction)
         products += steps + 1
         residual = apply(x)

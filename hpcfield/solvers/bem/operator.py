@@ -9,8 +9,7 @@ The last one conserves charge. Without it the charge that spreads over the scalp
 inside could be added to any solution; with it, the total charge roots·x is zero.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -32,6 +31,11 @@ class ChargeOperator:
     directions: Floats  # (n, 3)
     near: csr_array
     drain: Floats  # (n,)
+    _transposed: list[csr_array] = field(default_factory=list)  # of `near`, after its first use
+
+    def with_sums(self, sums: Sums) -> "ChargeOperator":
+        """Return the matrix with another FMM. It shares the sparse part, and its transpose."""
+        return replace(self, sums=sums)
 
     def apply(self, x: Floats) -> Floats:
         """Return A x for a block, (n, k)."""
@@ -49,10 +53,12 @@ class ChargeOperator:
         add_outer(self.roots, self.drain, x, y)
         return y
 
-    @cached_property
+    @property
     def near_transposed(self) -> csr_array:
         """The transpose of the sparse part, stored by rows."""
-        return self.near.T.tocsr()
+        if not self._transposed:
+            self._transposed.append(self.near.T.tocsr())
+        return self._transposed[0]
 
 
 def loads_of(facets: Facets) -> Floats:

@@ -2,6 +2,9 @@
 
 That space holds each column's own, so it takes fewer products. In return a solution depends on the
 other columns of its block, by up to its tolerance.
+
+The error of a product counts only in proportion to the residual that is left when it is taken. So
+later products may be rougher, and therefore cheaper.
 """
 
 from collections.abc import Callable
@@ -14,10 +17,13 @@ from hpcfield.solvers.bem.blocks import block_zeros, column_norms
 
 _PIECE = 2048  # rows of one task, whose sums are taken in float32
 _DEPENDENT = 1e-6  # a squared singular value of unit columns that float32 no longer resolves
+_ERROR_SHARE = 0.1  # of a goal, which the error of one product may add to the residual
+
+RoughOperator = Callable[[Floats, float], Floats]  # of a block, and the relative error it may have
 
 
 def shared_cycle(
-    apply: Callable[[Floats], Floats], residual: Floats, goals: Floats, basis: Floats
+    apply: RoughOperator, residual: Floats, goals: Floats, basis: Floats
 ) -> tuple[Floats, int]:
     """Return the best correction for a residual that the basis has room for, and its steps.
 
@@ -29,11 +35,12 @@ def shared_cycle(
     wanted = np.zeros(((room + 1) * width, width))
     w = residual
     turn, wanted[:width] = _orthonormaliser(w)
+    left = np.linalg.norm(wanted, axis=0)
     for steps in range(1, room + 1):
         size = steps * width
         basis[steps - 1] = 0
         _add_products(w[None], turn[None], basis[steps - 1])
-        w = apply(basis[steps - 1])
+        w = apply(basis[steps - 1], _ERROR_SHARE / float(np.max(left / goals)))
         overlaps = _inner_products(basis[:steps], w)
         _add_products(basis[:steps], -overlaps, w)
         turn, remainder = _orthonormaliser(w)

@@ -1,7 +1,7 @@
 """The boundary element solver: A x = -L a on the facets, then E = F x - a at the points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ _ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spi
 _ERROR_BY_RESIDUAL = 1.5  # the mean error of fields by the largest residual, in a shared space
 _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
+# Looser tolerances of the FMM, each with the relative error that it gives a product.
+_ROUGH_SUMS = {1e-1: 3.5e-2, 1e-2: 4e-3, 3e-3: 1e-3}
 
 
 def facets_for(head: Head | SurfaceHead, options: BemOptions) -> Facets:
@@ -51,6 +53,7 @@ class BemSolver:
         vectors = int(_KRYLOV_BYTES / (4 * len(self.facets)))
         self.block = next((k for k in (64, 32) if vectors >= k * _RESTARTS[0]), 16)
         self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
+        self._rough_operators: dict[float, ChargeOperator] = {}
 
     @cached_property
     def operator(self) -> ChargeOperator:
@@ -93,9 +96,24 @@ class BemSolver:
         if transposed:
             tolerance = max(_ADJOINT * tolerance, FINEST_RESIDUAL)
         allowed = slack / _ERROR_BY_RESIDUAL
-        if allowed > tolerance:
-            return gmres(apply, b, allowed, self._restart, precondition, shared=True)
-        return gmres(apply, b, tolerance, self._restart, precondition)
+        if allowed <= tolerance:
+            return gmres(apply, b, tolerance, self._restart, precondition)
+
+        def apply_roughly(x: Floats, error: float) -> Floats:
+            operator = self._operator_within(error)
+            return operator.apply_transposed(x) if transposed else operator.apply(x)
+
+        return gmres(apply, b, allowed, self._restart, precondition, shared=apply_roughly)
+
+    def _operator_within(self, error: float) -> ChargeOperator:
+        """Return the cheapest form of the matrix whose products keep within a relative error."""
+        tolerance = max((each for each, own in _ROUGH_SUMS.items() if own <= error), default=0)
+        if tolerance <= self.options.fmm_tolerance:
+            return self.operator
+        if tolerance not in self._rough_operators:
+            sums = Fmm(self.facets.centres, self.facets.centres, tolerance)
+            self._rough_operators[tolerance] = self.operator.with_sums(sums)
+        return self._rough_operators[tolerance]
 
     def preconditioner(self, *, transposed: bool = False) -> Operator:
         """Return the approximate inverse of the matrix, or that of its transpose."""
@@ -106,7 +124,7 @@ class BemSolver:
         """Always built on the native FMM, as that takes hundreds of products."""
         operator = self.operator
         if not isinstance(operator.sums, Fmm):
-            operator = replace(operator, sums=Fmm(self.facets.centres, self.facets.centres))
+            operator = operator.with_sums(Fmm(self.facets.centres, self.facets.centres))
         return Preconditioner(operator, self.block)
 
 
