@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,6 +41,7 @@ from hpcfield.jobs.solving import (
     surface_share,
 )
 from hpcfield.kernels.simd import LANES
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.basis_points import shows_crowns
@@ -134,7 +136,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
         """Check the coil and the head, and find the goal's points."""
         if self.head:
             self.solver_method.expect_to_solve()
-        notes = judged(coil_doubts(resident_coil(self.coil)))
+        coil = resident_coil(self.coil)
+        notes = judged(coil_doubts(coil))
         arrays = {}
         if self.basis:
             source = self.basis.open("basis")
@@ -146,7 +149,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
                 arrays |= targeting.cortex_variables(found.cortex)
         elif self.head:
             anatomy = self.checked_anatomy(self.head)
-            found = self.goal.in_head(anatomy, by_share=bool(self.accuracy))
+            locate = partial(self.goal.in_head, anatomy, by_share=bool(self.accuracy))
+            found, _ = meanwhile(locate, coil.prepare)
             scalp = anatomy.scalp
             notes += anatomy.notes
         space = self.search_space()

@@ -48,7 +48,8 @@ class SimulateJob(PointsJob, AccuracyOptions):
         """Check the coil, the head, the points and the poses."""
         self.solver_method.check_accuracy(self)
         coil = resident_coil(self.coil)
-        points, notes = self.checked_points()
+        checked, _ = meanwhile(self.checked_points, coil.prepare)
+        points, notes = checked
         anatomy = resident_subject(self.head, cap=self.cap, warp=self.warp).anatomy
         placed = checked_poses(self.poses.path, anatomy.site_finder(), coil, anatomy.scalp)
         count = len(placed.gaps)
