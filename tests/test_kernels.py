@@ -168,6 +168,18 @@ def test_thinning_keeps_row_sums(seed, rows, columns):
     assert not thin[np.abs(exact) < 0.04 * np.abs(exact).max(axis=1, keepdims=True)].any()
 
 
+def test_a_lone_piece_has_all_threads_for_its_own_pieces():
+    both = threading.Barrier(2, timeout=60)
+    arrivals = []
+
+    def meet(_start, _stop):
+        arrivals.append(both.wait())
+
+    with limit_threads(2):
+        in_parallel(lambda *_: in_parallel(meet, 2, 1), 1, 1)
+    assert sorted(arrivals) == [0, 1]
+
+
 def test_a_call_runs_meanwhile_and_the_main_error_comes_first():
     both = threading.Barrier(2, timeout=60)
     with limit_threads(2):
