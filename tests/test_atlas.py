@@ -6,7 +6,7 @@ import numpy as np
 import pandas
 import pytest
 import xarray
-from cortex_maps import NAMES, image_of, in_voxels, parcel_at, save_atlas
+from cortex_maps import NAMES, SITES_MM, image_of, in_voxels, parcel_at, save_atlas
 from vertex_files import save_annot
 
 import hpcfield
@@ -61,6 +61,19 @@ def test_each_value_is_that_of_a_solve_and_near_that_of_a_search(
     np.testing.assert_allclose(best.dose_a_per_us * best.value_v_per_m, 100)
     assert (best.midline_deg.abs() <= 90).all()
     assert not best.on_edge.any()
+
+
+def test_a_parcel_with_few_points_is_called_rough(subject, small_basis):
+    points = in_voxels(xarray.open_zarr(small_basis)["point_mm"].to_numpy())
+    distances = np.linalg.norm(points - SITES_MM[0], axis=1)
+    radius = np.sort(distances)[60]
+
+    def ball_and_half(positions):
+        in_ball = np.linalg.norm(positions - SITES_MM[0], axis=-1) < radius
+        return np.where(in_ball, 1, 2 * (positions[..., 0] > 0))
+
+    with pytest.warns(hpcfield.ResultWarning, match="fewer than 100 points .* the parcel 1, so"):
+        subject.atlas("figure8", basis=small_basis, parcels=image_of(ball_and_half), **COARSE)
 
 
 def test_the_command_gives_the_same_as_a_poses_table(cli, small_basis, parcels, best, tmp_path):
