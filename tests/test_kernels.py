@@ -125,6 +125,7 @@ def test_not_converging_is_an_error(poison, iterations):
         Multigrid(matrix).solve(sides, max_iterations=iterations)
 
 
+@pytest.mark.slow
 def test_kernels_run_on_a_cpu_without_avx(tmp_path):
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     chosen = "known_solution and 200 or direct_sums"

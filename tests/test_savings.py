@@ -48,6 +48,7 @@ TARGETS = [
 ]
 
 
+@pytest.mark.slow
 def test_targets_share_one_block_and_get_the_results_that_they_get_alone(
     small_files, tmp_path, monkeypatch
 ):
