@@ -40,7 +40,7 @@ from hpcfield.targeting.target_site import LEAST_COHERENCE
 
 SITES_PER_BLOCK = 1024  # that are mapped at once
 
-_FEW_POINTS = 100  # of a basis, below which a parcel's mean may be off by several per cent
+_FEW_POINTS = 100  # in a parcel; with fewer, its mean may be off by several per cent
 
 
 class AtlasInput(RegionFrames):

@@ -28,7 +28,7 @@ _ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spi
 _ERROR_BY_RESIDUAL = 1.5  # the mean error of fields by the largest residual, in a shared space
 _KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
-# Looser tolerances of the FMM, each with the relative error that it gives a product.
+# Looser tolerances of the FMM, each with the relative error of its products on a real head.
 _ROUGH_SUMS = {1e-1: 3.5e-2, 1e-2: 4e-3, 3e-3: 1e-3}
 
 
