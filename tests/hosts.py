@@ -1,10 +1,13 @@
 """Looking at the cluster that slurm/three_hosts.sh starts, and asking it for faults."""
 
+import signal
 import subprocess
 import threading
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 HOME = Path("/run/hpcfield-cluster")
 HOSTS = ("n1", "n2", "n3")
@@ -93,6 +96,19 @@ def all_are_idle():
             with suppress(AssertionError):  # It may just have come back by itself.
                 ask("resume", host)
     return set(states.values()) == {"idle"}
+
+
+def kill_processes_of(job):
+    """End a job's processes at a stroke. SLURM counts it as failed, and does not requeue it."""
+    processes = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get("SLURM_JOB_ID") == job:
+                processes.append(process)
+    for number in (signal.SIGSTOP, signal.SIGKILL):
+        for process in processes:
+            with suppress(psutil.Error):
+                process.send_signal(number)
 
 
 def cancel_all():

@@ -28,11 +28,14 @@ COMMANDS = {
         echo "$$;far"
     """,
     "squeue": """
+        [[ "$*" == *%E* ]] && { cat waiting 2> /dev/null; exit 0; }
+        [[ "$*" == *%T* ]] && exec cat state
         [[ "$*" == *--all* && "$*" == *--clusters=far* && -z "$SQUEUE_PARTITION" ]] || exit 0
         echo "CLUSTER: far"
         for job in $(ls queue); do echo "$job node$job"; done
     """,
     "scancel": 'for job; do rm -f "queue/$job"; done',
+    "sacct": "cat accounted_state",
     "scontrol": "[ ! -e no_requeue ]",
     "sinfo": 'echo "main* 16 1 infinite"',
 }
@@ -191,31 +194,84 @@ sys.exit(supervise([sys.executable, "-c", *sys.argv[1:]], pathlib.Path("script")
 """
 ARRAY = {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"}
 SUCCESSOR = "sbatch --parsable --time=5 --dependency=afterany:7 /dev/stdin a b"
+STANDBY = (
+    "sbatch --parsable --time=5 --dependency=afternotok:7 --kill-on-invalid-dep=yes "
+    "--export=ALL,HPCFIELD_STANDBY_FOR=7 /dev/stdin a b"
+)
+STANDBY_IN_QUEUE = "8 afternotok:7(unfulfilled)\n"
+
+
+def supervised(site, program, argument="", **variables):
+    """Start a supervisor as job 7."""
+    (site / "script").write_text("#!/bin/bash\n#SBATCH --time=5\n")
+    command = [sys.executable, "-c", SUPERVISOR, program, str(argument)]
+    return subprocess.Popen(command, cwd=site, env=os.environ | {"SLURM_JOB_ID": "7"} | variables)
 
 
 @pytest.mark.parametrize(
     ("number", "progress", "variables", "can_requeue", "expected"),
     [
         (signal.SIGUSR1, True, ARRAY, True, ["scontrol requeue 7_3"]),
-        (signal.SIGUSR1, True, {}, False, ["scontrol requeue 7", SUCCESSOR]),
-        (signal.SIGUSR1, False, {}, True, []),
+        (signal.SIGUSR1, True, {}, False, ["scontrol requeue 7", SUCCESSOR, "scancel --quiet 8"]),
+        (signal.SIGUSR1, True, {}, True, ["scontrol requeue 7"]),
+        (signal.SIGUSR1, False, {}, True, ["scancel --quiet 8"]),
         (signal.SIGTERM, True, {}, True, []),
     ],
 )
 def test_a_job_waits_for_its_run_and_goes_on_only_after_progress(
     site, number, progress, variables, can_requeue, expected
 ):
-    (site / "script").write_text("#!/bin/bash\n#SBATCH --time=5\n")
+    (site / "waiting").write_text(STANDBY_IN_QUEUE)
     if not can_requeue:
         (site / "no_requeue").touch()
-    command = [sys.executable, "-c", SUPERVISOR, SUPERVISED, str(progress)]
-    variables = os.environ | {"SLURM_JOB_ID": "7"} | variables
-    with subprocess.Popen(command, cwd=site, env=variables) as job:
+    with supervised(site, SUPERVISED, progress, **variables) as job:
         wait_for((site / "started").exists, job)
         time.sleep(0.05)
         job.send_signal(number)
         assert job.wait(30) == 143
-    assert calls(site, "") == ["unwound", *expected]
+    deeds = [call for call in calls(site, "") if not call.startswith("squeue")]
+    assert deeds == ["unwound", *expected]
+
+
+@pytest.mark.parametrize("is_refused", [False, True])
+def test_a_job_that_makes_progress_asks_for_a_standby(site, is_refused):
+    (site / "waiting").write_text("8 afternotok:77(unfulfilled)\n9 afterany:7(unfulfilled)\n")
+    if is_refused:
+        (site / "refuse").touch()
+    with supervised(site, SUPERVISED, True, SLURM_RESTART_COUNT="1") as job:
+        wait_for(lambda: calls(site, "sbatch"), job)
+        job.terminate()
+        assert job.wait(30) == 143
+    assert calls(site, "sbatch") == [STANDBY]
+    assert is_refused or "SLURM_RESTART_COUNT" not in (site / "environment").read_text()
+
+
+@pytest.mark.parametrize("status", [0, 2])
+def test_a_run_that_ends_by_itself_cancels_its_standby(site, status):
+    (site / "waiting").write_text(STANDBY_IN_QUEUE)
+    with supervised(site, f"raise SystemExit({status})") as job:
+        assert job.wait(30) == status
+    assert calls(site, "scancel") == ["scancel --quiet 8"]
+
+
+@pytest.mark.parametrize(
+    ("told", "restarts", "runs"),
+    [
+        ({"state": "FAILED"}, "0", True),
+        ({"state": "CANCELLED"}, "0", False),
+        ({"accounted_state": "NODE_FAIL"}, "0", True),
+        ({"accounted_state": "CANCELLED by 1000"}, "0", False),
+        ({}, "0", False),
+        ({}, "1", True),
+    ],
+)
+def test_a_standby_runs_only_for_a_job_that_was_lost(site, told, restarts, runs):
+    for name, state in told.items():
+        (site / name).write_text(state)
+    program = "import os; open('ran', 'w').write(os.environ.get('HPCFIELD_STANDBY_FOR', ''))"
+    with supervised(site, program, HPCFIELD_STANDBY_FOR="6", SLURM_RESTART_COUNT=restarts) as job:
+        assert job.wait(30) == 0
+    assert [file.read_text() for file in site.glob("ran")] == [""] * runs
 
 
 def test_a_worker_whose_job_is_over_is_replaced_although_dask_still_lists_it(site, jobs):

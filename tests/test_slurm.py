@@ -132,6 +132,26 @@ def test_a_cancelled_worker_and_a_requeued_driver_lose_nothing(local, small_file
     assert before.items() < finish_times(results).items()
 
 
+def test_a_standby_takes_over_from_a_lost_driver_but_not_from_a_cancelled_one(tmp_path):
+    subjects = small_heads.names(24)
+    small_heads.write_inputs(tmp_path, len(subjects))
+    study = small_heads.write_study(tmp_path, "results", subjects)
+    results = tmp_path / "results"
+    (tmp_path / "c.toml").write_text(CLUSTER.replace("workers = 2", "workers = 1"))
+    (first,) = hpcfield.submit(study, cluster=tmp_path / "c.toml").jobs
+    wait_for(lambda: queue("driver", "PD") and queue("driver", "R"))
+    (second,) = queue("driver", "PD")
+    before = finish_times(results)
+    hosts.kill_processes_of(first)
+    wait_for(lambda: queue("driver", "R") == [second] and queue("driver", "PD"), seconds=300)
+    (third,) = queue("driver", "PD")
+    assert before.items() < finish_times(results).items()
+    subprocess.run(["scancel", second], check=True)
+    wait_for(lambda: not queue())
+    assert "ended as CANCELLED" in (results / f"logs/driver-{third}.log").read_text()
+    assert not hpcfield.status(results).complete
+
+
 def test_workers_that_reach_their_wall_time_are_replaced(small_files, tmp_path):
     study = write_study(tmp_path, small_files, [f"s{i}" for i in range(60)])
     (tmp_path / "c.toml").write_text(

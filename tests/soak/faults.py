@@ -65,6 +65,15 @@ class Faults:
             self._wait_for_the_driver()
         return f"job {running[0].id} on {running[0].host}"
 
+    def driver_lost(self, _rng):
+        with self._one_outage:
+            running = hosts.jobs("driver", "R")
+            if not running or not hosts.jobs("driver", "PD"):
+                return None
+            hosts.kill_processes_of(running[0].id)
+            self._wait_for_the_driver()
+        return f"job {running[0].id} on {running[0].host}"
+
     def host_cut_off(self, rng):
         with self._one_outage:
             running = hosts.jobs(state="R")
@@ -118,6 +127,7 @@ SHARES = {
     Faults.chunk_deleted: 32,
     Faults.io_errors: 11,
     Faults.sbatch_refused: 7,
-    Faults.driver_requeued: 2.5,
+    Faults.driver_requeued: 2,
+    Faults.driver_lost: 0.5,
     Faults.host_cut_off: 1.5,
 }

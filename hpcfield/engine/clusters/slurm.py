@@ -7,6 +7,7 @@ import shutil
 import subprocess
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,12 +23,19 @@ _MISLEADING_VARIABLES = (
     "SQUEUE_",
     "SINFO_",
     "SCANCEL_",
+    "SACCT_",
     "SBATCH_MEM_PER_",
     "SBATCH_ARRAY_INX",
     "SBATCH_WAIT",
 )
 # A job would inherit these from the job that submits it, and its srun would refuse the mixture.
-_INHERITED_VARIABLES = ("SLURM_MEM_PER_", "SLURM_CPU_BIND", "SLURM_TRES_PER_TASK")
+# It would also take the other's restarts for its own.
+_INHERITED_VARIABLES = (
+    "SLURM_MEM_PER_",
+    "SLURM_CPU_BIND",
+    "SLURM_TRES_PER_TASK",
+    "SLURM_RESTART_COUNT",
+)
 
 
 @dataclass(frozen=True)
@@ -105,9 +113,10 @@ def submit_script(
     after: QueuedJob | None = None,
     excluded_nodes: Sequence[str] = (),
     arguments: Sequence[str] = (),
+    more_options: Sequence[str] = (),
 ) -> QueuedJob:
     """Queue a job that starts in a folder, once the job `after` has ended in any way."""
-    options = _options_in(script)
+    options = [*_options_in(script), *more_options]
     if after:
         options.append(f"--dependency=afterany:{after.id}")
     if excluded_nodes:
@@ -130,6 +139,33 @@ def nodes_of(jobs: Sequence[QueuedJob]) -> dict[QueuedJob, str]:
             if job in ids:
                 nodes[ids[job]] = node
     return nodes
+
+
+def jobs_waiting_for_failure(job: QueuedJob) -> list[QueuedJob]:
+    """List this user's jobs that start only if this one fails."""
+    listed = _call("squeue", "-h", "--all", "--me", "--states=PENDING", "-o", "%A %E")
+    rows = (line.strip().partition(" ") for line in listed.splitlines())
+    return [
+        QueuedJob(waiting)
+        for waiting, _, dependency in rows
+        if dependency.partition("(")[0] == f"afternotok:{job.id}"
+    ]
+
+
+def state_of(job: QueuedJob) -> str | None:
+    """Return a job's state, such as CANCELLED, or None if SLURM does not tell.
+
+    The queue forgets a job some minutes after its end. The accounts, where a site has any, keep it.
+    """
+    commands = (
+        ("squeue", "-h", "--all", "--states=all", f"--jobs={job.id}", "-o", "%T"),
+        ("sacct", "-n", "-X", "-P", f"--jobs={job.id}", "-o", "State"),
+    )
+    for command in commands:
+        with suppress(InputError, ComputeError):
+            if words := _call(*command).split():
+                return words[0]
+    return None
 
 
 def cancel(jobs: Sequence[QueuedJob]) -> None:
