@@ -20,7 +20,9 @@ from hpcfield.analysis.hot_spot import SIZES
 from hpcfield.analysis.motor_map import MotorMap, map_motor_cortex
 from hpcfield.arrays import MM, Floats, from_mm, in_mm
 from hpcfield.coils.poses import lifted, turned
+from hpcfield.model.atlases import AtlasInput
 from hpcfield.model.motor_mapping import mapped_points
+from hpcfield.options.regions import MapFile
 
 ATLASES = [DATA.resolve() / f"data/atlases/fsa5_{side}h_schaefer_400.annot" for side in "lr"]
 COMPARED = 20
@@ -43,6 +45,21 @@ def full_basis(folder: Path) -> tuple[Path, Path]:
     return mesh, folder / "basis.zarr"
 
 
+def on_elements(subject: Subject, poses: pandas.DataFrame) -> list[float]:
+    """Solve for each pose, and return ‖⟨E⟩‖ over the elements of the parcel of its name."""
+    anatomy = subject.anatomy
+    given = MapFile(file=ATLASES, space="fsaverage")
+    frames = AtlasInput.of(given, lambda: anatomy.landmarks.registration)
+    centroids, volumes = anatomy.grey_elements()
+    parcels = frames.locator(anatomy, anatomy.scalp).parcels(given, centroids)
+    labels = [parcels.names.index(name) for name in poses["name"]]
+    rows = np.flatnonzero(np.isin(parcels.labels, labels))
+    fields = subject.simulate(FLAT, poses, points=centroids[rows] / MM)["E"].to_numpy()
+    weights = [volumes[rows] * (parcels.labels[rows] == label) for label in labels]
+    means = [np.average(field, 0, own) for field, own in zip(fields, weights, strict=True)]
+    return np.linalg.norm(means, axis=1).tolist()
+
+
 def atlas(folder: Path) -> None:
     """Time the command with its registration. Compare with solves and with searches."""
     mesh, basis = full_basis(folder)
@@ -61,13 +78,10 @@ def atlas(folder: Path) -> None:
     best = pandas.read_csv(out / "best.csv")
     chosen = best[~best["on_edge"]].sample(COMPARED, random_state=0)
     subject = Subject.load(mesh, estimate_error=False)
-    store = xarray.open_zarr(out)
-    points = xarray.open_zarr(basis)["point_mm"].to_numpy()
     poses = chosen.drop(columns=["nasion_inion", "left_right"])
-    fields = subject.simulate(FLAT, poses, points=points)["E"].to_numpy()
+    solved_values = on_elements(subject, poses)
     ratios = []
-    for field, (row, parcel) in zip(fields, chosen.iterrows(), strict=True):
-        solved = np.linalg.norm(field[store["point_parcel"] == row].mean(axis=0))
+    for solved, (_, parcel) in zip(solved_values, chosen.iterrows(), strict=True):
         region = {"mask": ATLASES, "labels": parcel["name"], "space": "fsaverage"}
         search = {"search_radius_mm": 50, "step_mm": 3, "step_deg": 10}
         searched = [
@@ -75,7 +89,11 @@ def atlas(folder: Path) -> None:
             for source in (basis, None)
         ]
         ratios.append(parcel["value_v_per_m"] / np.array([solved, *searched]) - 1)
-    names = ("a solve", "`optimize` on the basis", "`optimize` on the head's elements")
+    names = (
+        "a solve on the head's elements",
+        "`optimize` on the basis",
+        "`optimize` on the head's elements",
+    )
     for name, found in zip(names, np.transpose(ratios), strict=True):
         print(f"  from {name}: {found.min():+.2%} to {found.max():+.2%} (bar 2 %)")
     print(f"  {best['on_edge'].sum()} parcels are on the edge, and are not compared")

@@ -27,7 +27,9 @@ from hpcfield.formats import demo
 from hpcfield.formats.gmsh import write_gmsh
 from hpcfield.formats.points import write_points
 from hpcfield.formats.standard_brain import fsaverage, fsaverage_cortex, fsaverage_labels
+from hpcfield.model.atlases import AtlasInput
 from hpcfield.model.goals import GoalInput
+from hpcfield.options.regions import MapFile, RegionTable
 from hpcfield.targeting.target_site import near_best_angles
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
@@ -289,6 +291,34 @@ def test_a_volumes_labels_are_named_by_the_table_beside_it(tmp_path):
         assert side * goal.in_head(subject.anatomy).goal.centre[0] > 15 * MM
         keys.add(goal.fingerprint())
     assert len(keys) == 2
+
+
+def test_parcels_on_a_basis_are_weighted_by_the_heads_elements(warped, tmp_path):
+    """The mean position stands for the mean of a smooth field."""
+    vertices = fsaverage_cortex().vertices[:10242]
+    seeds = vertices[np.random.default_rng(0).choice(len(vertices), 100, replace=False)]
+    labels = 1 + np.linalg.norm(vertices[:, None] - seeds, axis=2).argmin(axis=1)
+    path = save_annot(tmp_path / "lh.a.annot", labels, ["unknown", *(f"p{n}" for n in range(100))])
+    anatomy = warped.anatomy
+    given = MapFile(file=[path], space="fsaverage")
+    frames = AtlasInput.of(given, lambda: anatomy.registration)
+    points = anatomy.default_points()
+    locator = frames.locator(anatomy, anatomy.scalp, (points, np.ones(len(points))))
+    inside = locator.parcels(given, points)
+    found = locator.parcel_shares(given, inside)
+    centroids, volumes = anatomy.grey_elements()
+    of_elements = locator.parcels(given, centroids).labels
+    errors = []
+    for row, name in enumerate(found.names):
+        label = inside.names.index(name)
+        exact = np.average(centroids, 0, volumes * (of_elements == label))
+        own = found.parcels == row
+        weighted = found.shares[own] @ points[found.points[own]]
+        errors.append([weighted - exact, points[inside.labels == label].mean(axis=0) - exact])
+    of_weighted, of_plain = np.linalg.norm(errors, axis=2).mean(axis=0)
+    assert of_weighted < 0.5 * of_plain
+    last = RegionTable(mask=path, labels=[name], space="fsaverage")
+    assert locator.samples(last, "the target").centre == pytest.approx(weighted, abs=1e-6)
 
 
 def test_regions_on_a_basis_are_those_on_its_head(small_basis, small_files, tmp_path):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import label
+from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
 from hpcfield.arrays import MM, Floats, Ints
@@ -41,6 +42,27 @@ class Parcels:
         rows = np.full(len(self.names) + 1, NO_PARCEL)
         rows[kept] = np.arange(len(kept))
         return Parcels([self.names[row] for row in kept], rows[self.labels])
+
+
+@dataclass(frozen=True, eq=False)
+class ParcelShares:
+    """The weights of some points in each parcel's mean. A point may count in several parcels."""
+
+    names: list[str]
+    parcels: Ints  # (n,): rows of the names
+    points: Ints  # (n,): rows of the points
+    shares: Floats  # (n,), which sum to one in each parcel
+
+    @classmethod
+    def of(cls, samples: Parcels, points: Ints, weights: Floats) -> "ParcelShares":
+        """Sum the samples' weights by the points that stand for them. Leave out empty parcels."""
+        totals = samples.totals(weights)
+        kept = samples.only(np.flatnonzero(totals))
+        counted = (kept.labels != NO_PARCEL) & (weights > 0)
+        table = coo_array((weights[counted], (kept.labels[counted], points[counted])))
+        table = table.tocsr().tocoo()
+        shares = table.data / totals[totals > 0][table.row]
+        return cls(kept.names, table.row, table.col, shares.astype(np.float32))
 
 
 def network_of(parcel: str) -> str:

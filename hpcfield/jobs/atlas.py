@@ -8,7 +8,7 @@ import numpy as np
 from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.anatomy.coordinates import ScalpSystem
-from hpcfield.anatomy.parcels import Parcels
+from hpcfield.anatomy.parcels import ParcelShares
 from hpcfield.arrays import MM, blocks
 from hpcfield.cache import LastValue
 from hpcfield.engine.caches import worker_cache
@@ -86,7 +86,7 @@ class AtlasJob(Job, AtlasOptions, SolverChoice):
         }
 
     def layout(self) -> Layout:
-        """Check the coil and the landmarks, and find the parcel of each point."""
+        """Check the coil and the landmarks, and find what each point counts in each parcel."""
         notes = judged(coil_doubts(resident_coil(self.coil)))
         source = self.basis.open("basis")
         anatomy = self.anatomy()
@@ -99,9 +99,9 @@ class AtlasJob(Job, AtlasOptions, SolverChoice):
         grid = scalp_grid(self.search_space().step)
         arrays = variables.scalp_variables(anatomy.scalp) | {
             "parcel": constant_variable(parcels.names, "parcel", "their names"),
-            "point_parcel": constant_variable(
-                parcels.labels, "point", "the zero-based parcel of each point of the basis, or -1"
-            ),
+            "share": constant_variable(parcels.shares, "term", "of a point in a parcel's mean"),
+            "share_parcel": constant_variable(parcels.parcels, "term", "that parcel, from zero"),
+            "share_point": constant_variable(parcels.points, "term", "that point of the basis"),
             "landmark_mm": constant_variable(
                 system.landmarks / MM, "landmark xyz", "nasion, inion, and left and right ear"
             ),
@@ -156,8 +156,9 @@ class AtlasJob(Job, AtlasOptions, SolverChoice):
         return _search.get(store.key, read)
 
 
-def _read_parcels(store: Store) -> Parcels:
-    return Parcels(store.read("parcel").tolist(), store.read("point_parcel"))
+def _read_parcels(store: Store) -> ParcelShares:
+    terms = map(store.read, ("share_parcel", "share_point", "share"))
+    return ParcelShares(store.read("parcel").tolist(), *terms)
 
 
 def _means(job: AtlasJob, store: Store, _: int) -> None:

@@ -12,7 +12,7 @@ from hpcfield.analysis.plausibility.doubts import judged
 from hpcfield.anatomy.coordinates import on_sphere
 from hpcfield.anatomy.electrodes import as_written, ten_ten
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.parcels import Parcels
+from hpcfield.anatomy.parcels import ParcelShares
 from hpcfield.arrays import MM, Floats, blocks, in_mm
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.errors import ComputeError, errors_at
@@ -58,8 +58,8 @@ class AtlasInput(RegionFrames):
         frames = [each.fingerprint() if each else None for each in (self.registration, self.cortex)]
         return json_checksum([self.parcels.content(), parcel_names(self.parcels), frames])
 
-    def in_basis(self, basis: Store, anatomy: Anatomy) -> tuple[Parcels, list[str]]:
-        """Return the parcels that hold any of a basis's points, and the warnings about them."""
+    def in_basis(self, basis: Store, anatomy: Anatomy) -> tuple[ParcelShares, list[str]]:
+        """Return the parcels among a basis's points, and the warnings about them."""
         points, weights = basis_samples(basis)
         with errors_at(basis.path):
             require_whole_cortex(points, "an atlas")
@@ -67,16 +67,18 @@ class AtlasInput(RegionFrames):
         parcels = locator.parcels(self.parcels, points)
         counts = parcels.totals((weights > 0).astype(float))
         notes = locator.notes + mask_notes([], [self.parcels])
+        shares = locator.parcel_shares(self.parcels, parcels)
         names = np.array(parcels.names)
-        if (counts == 0).any():
-            empty = some_parcels(names[counts == 0].tolist())
+        is_kept = np.isin(names, shares.names)
+        if not is_kept.all():
+            empty = some_parcels(names[~is_kept].tolist())
             notes.append(f"no point of the basis lies in {empty}. Those are left out.")
-        if len(small := names[(counts > 0) & (counts < _FEW_POINTS)]):
+        if len(small := names[is_kept & (counts < _FEW_POINTS)]):
             notes.append(
                 f"fewer than {_FEW_POINTS} points of the basis lie in "
                 f"{some_parcels(small.tolist())}, so their values are rough."
             )
-        return parcels.only(np.flatnonzero(counts)), notes
+        return shares, notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +89,15 @@ class SiteMap:
     angles: Floats  # (site, parcel)
 
 
-def means_in(basis: Store, parcels: Parcels) -> Floats:
+def means_in(basis: Store, parcels: ParcelShares) -> Floats:
     """Return the mean of each of a basis's modes in each parcel, (mode, parcel, 3)."""
-    return parcel_means(basis_store.read_mode_panels(basis), parcels, basis_samples(basis)[1])
+    return parcel_means(basis_store.read_mode_panels(basis), parcels)
 
 
 def atlas_result(
     search: AtlasSearch,
     found: SiteMap,
-    parcels: Parcels,
+    parcels: ParcelShares,
     basis: Store,
     anatomy: Anatomy,
     registration: Registration | None,
@@ -115,8 +117,7 @@ def atlas_result(
     angles = found.angles[sites, columns].astype(float)
     poses, lifts = search.poses(grid[sites], angles)
     panels = basis_store.read_mode_panels(basis)
-    weights = basis_samples(basis)[1]
-    magnitudes = mean_magnitudes(panels, parcels, weights, search.mode_weights(poses))
+    magnitudes = mean_magnitudes(panels, parcels, search.mode_weights(poses))
     is_on_edge = on_rim(is_reachable, on_sphere(grid), sites, search.space.step)
     electrodes = ten_ten(search.system)
     apart = search.system.sites(grid[sites])[:, None] - np.array(list(electrodes.values()))

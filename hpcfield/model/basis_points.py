@@ -10,6 +10,7 @@ from hpcfield.store.store import Store
 
 BASIS_REACH = 3 * MM  # from a point to the point of a basis that may stand for it
 
+_MOST_UNREACHED = 0.1  # of a region's area or volume
 _ENOUGH_POINTS = 10_000  # of a basis, to show where the crowns are
 _FEWEST_POINTS = 1000  # of a basis, for a hot spot
 _WHOLE_BRAIN = 80 * MM  # along each axis, which its points then span
@@ -29,6 +30,20 @@ def nearest_in_basis(samples: tuple[Floats, Floats], points: Floats) -> tuple[In
     weighted = np.flatnonzero(weights > 0)
     distances, nearest = KDTree(own[weighted], balanced_tree=False).query(points)
     return weighted[nearest], distances <= BASIS_REACH
+
+
+def stand_ins(
+    samples: tuple[Floats, Floats], points: Floats, weights: Floats
+) -> tuple[Ints, Floats] | None:
+    """Find which of the `basis_samples` stands for each of a region's weighted points.
+
+    Return its row, and the weight, which is zero if it is out of reach. Return None if the basis
+    misses too much of the region.
+    """
+    nearest, is_reached = nearest_in_basis(samples, points)
+    if weights[~is_reached].sum() > _MOST_UNREACHED * weights.sum():
+        return None
+    return nearest, weights * is_reached
 
 
 def require_whole_cortex(points: Floats, purpose: str) -> None:

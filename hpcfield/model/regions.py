@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from hpcfield.analysis.plausibility.regions import region_doubts
 from hpcfield.anatomy import gyri, spheres
 from hpcfield.anatomy.cortex import Cortex
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.parcels import Parcels, largest_cluster
+from hpcfield.anatomy.parcels import NO_PARCEL, Parcels, ParcelShares, largest_cluster
 from hpcfield.anatomy.regions import (
     Combination,
     Mask,
@@ -37,7 +37,7 @@ from hpcfield.formats.nifti import read_mask
 from hpcfield.formats.standard_brain import fsaverage_cortex
 from hpcfield.formats.vertex_maps.patches import SurfaceFile
 from hpcfield.model.anatomy import Anatomy
-from hpcfield.model.basis_points import BASIS_REACH, nearest_in_basis
+from hpcfield.model.basis_points import BASIS_REACH, stand_ins
 from hpcfield.model.frames import CentralSurface, CortexSource, Registration
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.shape_files import ON_SPHERES, check_shape, is_on_surface, surface_file
@@ -52,7 +52,6 @@ from hpcfield.options.regions import (
 )
 
 _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
-_MOST_UNREACHED = 0.1  # of a region's area
 APPROXIMATE = (
     "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
     "approximate: a target may lie on a neighbouring gyrus. For a closer fit, give "
@@ -227,6 +226,21 @@ class Locator:
             )
         return Parcels(names, np.rint(numbers).astype(int) - 1)
 
+    def parcel_shares(self, atlas: MapFile, among_points: Parcels) -> ParcelShares:
+        """Return what each of the basis's points counts in each parcel, as `samples` would.
+
+        `among_points` are the `parcels` of those points.
+        """
+        assert self._basis
+        if is_on_surface(atlas.shape) and isinstance(self._anatomy.head, Head):
+            centroids, volumes = self._anatomy.grey_elements()
+            labels = self.parcels(atlas, centroids).labels
+            inside = labels != NO_PARCEL
+            if found := stand_ins(self._basis, centroids[inside], volumes[inside]):
+                return ParcelShares.of(Parcels(among_points.names, labels[inside]), *found)
+        points, weights = self._basis
+        return ParcelShares.of(among_points, np.arange(len(points)), weights)
+
     def samples(self, table: RegionTable, role: str, *, by_share: bool = False) -> Samples:
         """Sample a region. Errors call it by its file, or else by its role.
 
@@ -326,6 +340,12 @@ class Locator:
         return gyri.nearest_cortex(self.cortex, centre) if snap else centre
 
     def _in_volume(self, region: Region, moved: float | None, by_share: bool) -> Samples:
+        # Weighted by the elements nearest to them, a basis's points give a mean of half the noise.
+        if self._basis and isinstance(region, Patch) and isinstance(self._anatomy.head, Head):
+            centroids, volumes = self._anatomy.grey_elements()
+            rows, weights = select_elements(region, self._anatomy.head, centroids, volumes)
+            if found := self._in_basis(centroids[rows], weights, moved):
+                return replace(found, region=region)
         points, volumes = self.grey_matter
         head = None if self._basis else self._anatomy.head
         if isinstance(head, Head):
@@ -342,13 +362,19 @@ class Locator:
         if not self._basis:
             points = self._anatomy.in_grey_matter(cortex.vertices[rows])
             return Samples(points, weights, rows, cortex.normals[rows], moved)
-        points, _ = self._basis
-        nearest, reached = nearest_in_basis(self._basis, cortex.vertices[rows])
-        if weights[~reached].sum() > _MOST_UNREACHED:
-            raise InputError(
-                f"{weights[~reached].sum():.0%} of its surface is over {BASIS_REACH / MM:g} mm "
-                'from every point of the basis. Compute the basis with the points "cortex".'
-            )
-        summed = np.bincount(nearest[reached], weights[reached])
+        if found := self._in_basis(cortex.vertices[rows], weights, moved):
+            return found
+        raise InputError(
+            f"over a tenth of its surface is over {BASIS_REACH / MM:g} mm from every point of the "
+            'basis. Compute the basis with the points "cortex".'
+        )
+
+    def _in_basis(self, points: Floats, weights: Floats, moved: float | None) -> Samples | None:
+        """Hand the weights of points in the head to the basis's nearest, if those are in reach."""
+        assert self._basis
+        found = stand_ins(self._basis, points, weights)
+        if found is None:
+            return None
+        summed = np.bincount(*found)
         chosen = np.flatnonzero(summed)
-        return Samples(points[chosen], summed[chosen] / summed.sum(), chosen, moved=moved)
+        return Samples(self._basis[0][chosen], summed[chosen] / summed.sum(), chosen, moved=moved)

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
 from hpcfield.anatomy.coordinates import ScalpSystem, half_sphere, off_sphere
-from hpcfield.anatomy.parcels import NO_PARCEL, Parcels
+from hpcfield.anatomy.parcels import ParcelShares
 from hpcfield.arrays import A_PER_US, Bools, Floats, Ints, blocks
 from hpcfield.bases.huygens import functional_values
 from hpcfield.bases.validity import ValidRegion
@@ -42,32 +42,33 @@ def preference(angles: Floats) -> Floats:
     return np.where(np.abs(angles) > np.pi / 2 + 1e-5, _FORWARDS, 1).astype(np.float32)
 
 
-def parcel_means(panels: ModePanels, parcels: Parcels, weights: Floats) -> Floats:
+def parcel_means(panels: ModePanels, parcels: ParcelShares) -> Floats:
     """Return each mode's mean field in each parcel, (mode, parcel, 3)."""
-    shares = _shares(parcels, weights)
     total: Floats = np.zeros(())
     for rows, modes in panels:
-        total = total + np.array([shares[:, rows] @ mode for mode in modes])
+        labels, points, shares = _in_panel(parcels, rows)
+        shape = (len(parcels.names), modes.shape[1])
+        averaging = csr_array((shares, (labels, points)), shape)
+        total = total + np.array([averaging @ mode for mode in modes])
     return total.astype(np.float32)
 
 
-def mean_magnitudes(
-    panels: ModePanels, parcels: Parcels, weights: Floats, mode_weights: Floats
-) -> Floats:
+def mean_magnitudes(panels: ModePanels, parcels: ParcelShares, mode_weights: Floats) -> Floats:
     """Return ⟨‖E‖⟩ in each parcel, given the modes' weights, (parcel, mode), at its own pose."""
-    magnitudes = np.empty(len(weights))
+    total = np.zeros(len(parcels.names))
     for rows, modes in panels:
-        field = np.einsum("pm,mpx->px", mode_weights[parcels.labels[rows]], modes)
-        magnitudes[rows] = np.linalg.norm(field, axis=1)
-    return _shares(parcels, weights) @ magnitudes
+        labels, points, shares = _in_panel(parcels, rows)
+        field = np.zeros((len(points), 3), np.float32)
+        for weights, mode in zip(mode_weights.T, modes, strict=True):
+            field += weights[labels, None] * mode[points]
+        total += np.bincount(labels, shares * np.linalg.norm(field, axis=1), len(total))
+    return total
 
 
-def _shares(parcels: Parcels, weights: Floats) -> Floats:
-    """Return each point's share of each parcel, as a sparse matrix."""
-    points = np.flatnonzero(parcels.labels != NO_PARCEL)
-    labels = parcels.labels[points]
-    shares = (weights[points] / parcels.totals(weights)[labels]).astype(np.float32)
-    return coo_array((shares, (labels, points)), (len(parcels.names), len(weights))).tocsc()
+def _in_panel(parcels: ParcelShares, rows: slice) -> tuple[Ints, Ints, Floats]:
+    """Return the parcels, the rows within a panel, and the shares of the panel's points."""
+    inside = (rows.start <= parcels.points) & (parcels.points < rows.stop)
+    return parcels.parcels[inside], parcels.points[inside] - rows.start, parcels.shares[inside]
 
 
 @dataclass(frozen=True, eq=False)
