@@ -111,17 +111,3 @@ def _fill(
                 stiffness[at] += dot(flux, xyz(slope, corner))
                 for axis in range(3):
                     coupling[at, axis] += np.float32(lane(0.25 * flux, axis))
-
-
-@kernel
-def transpose_entries(
-    start: int, stop: int, indptr: Ints, indices: Ints, entries: Floats, transposed: Floats
-) -> None:
-    """Some rows of the transpose's entries, for a symmetric pattern."""
-    for i in range(start, stop):
-        for k in range(indptr[i], indptr[i + 1]):
-            mirrored = indptr[indices[k]]
-            while indices[mirrored] != i:
-                mirrored += np.uint32(1)
-            for a in range(3):
-                transposed[k, a] = entries[mirrored, a]

@@ -64,20 +64,23 @@ def spread(nodes: Floats, holders: Ints, rows: Ints, c: Floats, b: Floats, j: Fl
 
 @kernel
 def add_return_currents(
-    start: int, stop: int, bounds: Ints, columns: Ints, transposed: Floats, u: Floats, j: Floats
+    start: int, stop: int, bounds: Ints, columns: Ints, coupling: Floats, u: Floats, j: Floats
 ) -> None:
-    """j += Cᵀu, on differences, since constants make no current."""
-    for i in range(start, stop):
+    """j += Cᵀu at the nodes from start to stop, on differences, since constants make no current.
+
+    It looks through all rows of C, which must be sorted, and so needs no transposed copy.
+    """
+    for i in range(len(bounds) - 1):
+        if columns[bounds[i + 1] - 1] < start or columns[bounds[i]] >= stop:
+            continue
         own = load(u, i)
-        x, y, z = load(j, 3 * i), load(j, 3 * i + 1), load(j, 3 * i + 2)
         for k in range(bounds[i], bounds[i + 1]):
-            rise = load(u, columns[k]) - own
-            x += transposed[k, 0] * rise
-            y += transposed[k, 1] * rise
-            z += transposed[k, 2] * rise
-        store(j, 3 * i, x)
-        store(j, 3 * i + 1, y)
-        store(j, 3 * i + 2, z)
+            node = columns[k]
+            if start <= node < stop:
+                rise = own - load(u, node)
+                for axis in range(3):
+                    row = 3 * node + axis
+                    store(j, row, load(j, row) + coupling[k, axis] * rise)
 
 
 @kernel

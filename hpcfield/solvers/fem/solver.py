@@ -16,10 +16,10 @@ from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.simd import LANES, lane_zeros, runs, width_for
 from hpcfield.kernels.sparse import PART
-from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.threads import in_parallel, thread_count
 from hpcfield.solvers.contract import Currents, Source
 from hpcfield.solvers.fem import operators
-from hpcfield.solvers.fem.assembly import assemble, transpose_entries
+from hpcfield.solvers.fem.assembly import assemble
 from hpcfield.solvers.fem.recovery import Recovery
 
 Potentials = tuple[Floats, Floats]  # v and dA/dt at the nodes, in lanes
@@ -54,8 +54,9 @@ class Coupling:
 
     def add_return_currents(self, u: Floats, currents: Floats) -> None:
         """Add Cᵀu to the currents."""
+        piece = -(-self._count // thread_count())
         in_parallel(
-            operators.add_return_currents, self._count, PART, *self.pattern, self._transposed,
+            operators.add_return_currents, self._count, piece, *self.pattern, self._entries,
             runs(u), runs(currents),
         )  # fmt: skip
 
@@ -63,12 +64,6 @@ class Coupling:
     def edges(self) -> EdgeTable:
         """The mesh's edges, which are the matrix's pattern."""
         return EdgeTable.of_pattern(*self.pattern)
-
-    @cached_property
-    def _transposed(self) -> Floats:
-        transposed = np.empty_like(self._entries)
-        in_parallel(transpose_entries, self._count, PART, *self.pattern, self._entries, transposed)
-        return transposed
 
 
 class FemSolver:
