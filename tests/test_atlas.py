@@ -57,7 +57,7 @@ def test_each_value_is_that_of_a_solve_and_near_that_of_a_search(
             step_mm=4,
             step_deg=10,
         )
-        assert 0.98 < parcel.value_v_per_m / searched.value < 1.002
+        assert 0.99 < parcel.value_v_per_m / searched.value < 1.002
     np.testing.assert_allclose(best.dose_a_per_us * best.value_v_per_m, 100)
     assert (best.midline_deg.abs() <= 90).all()
     assert not best.on_edge.any()
@@ -86,7 +86,9 @@ def test_the_command_gives_the_same_as_a_poses_table(cli, small_basis, parcels, 
     assert table["name"][1] == "'=frontal"
     np.testing.assert_allclose(table.value_v_per_m, best.value_v_per_m, rtol=1e-5)
     store = xarray.open_zarr(tmp_path / "atlas.zarr")
-    np.testing.assert_allclose(store["value"].max("position"), best.value_v_per_m, rtol=4e-3)
+    gains = best.value_v_per_m / store["value"].max("position").to_numpy()
+    assert gains.between(0.996, 1.02).all()
+    assert gains.max() > 1.001
     swept = hpcfield.sweep(
         small_basis, coil="figure8", poses=tmp_path / "atlas.zarr/best.csv", out=tmp_path / "e.zarr"
     )

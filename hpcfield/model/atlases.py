@@ -103,7 +103,7 @@ def atlas_result(
     registration: Registration | None,
     wanted_v_per_m: float,
 ) -> AtlasResult:
-    """Choose each parcel's best pose from the map, and describe it."""
+    """Choose each parcel's best pose from the map, improve it, and describe it."""
     is_reachable = np.isfinite(found.values[:, 0])
     if not is_reachable.any():
         raise ComputeError(
@@ -112,15 +112,14 @@ def atlas_result(
         )
     grid = scalp_grid(search.space.step)
     sites = np.nanargmax(found.values * preference(found.angles), axis=0)
-    columns = np.arange(len(sites))
-    values = found.values[sites, columns].astype(float)
-    angles = found.angles[sites, columns].astype(float)
-    poses, lifts = search.poses(grid[sites], angles)
+    on_grid = found.angles[sites, np.arange(len(sites))].astype(float)
+    coordinates, angles, values = search.improved(grid[sites], on_grid)
+    poses, lifts = search.poses(coordinates, angles)
     panels = basis_store.read_mode_panels(basis)
     magnitudes = mean_magnitudes(panels, parcels, search.mode_weights(poses))
     is_on_edge = on_rim(is_reachable, on_sphere(grid), sites, search.space.step)
     electrodes = ten_ten(search.system)
-    apart = search.system.sites(grid[sites])[:, None] - np.array(list(electrodes.values()))
+    apart = search.system.sites(coordinates)[:, None] - np.array(list(electrodes.values()))
     nearest = np.array(list(electrodes))[np.linalg.norm(apart, axis=2).argmin(axis=1)]
     best = [
         ParcelPose(
@@ -129,8 +128,8 @@ def atlas_result(
             value=values[row].item(),
             mean_magnitude=magnitudes[row].item(),
             dose=Dose.of(wanted_v_per_m, values[row].item(), search.coil.max_didt),
-            nasion_inion=grid[sites[row], 0].item(),
-            left_right=grid[sites[row], 1].item(),
+            nasion_inion=coordinates[row, 0].item(),
+            left_right=coordinates[row, 1].item(),
             midline_deg=round(np.degrees(angles[row]).item(), 3),
             lift_mm=lifts[row].item() / MM,
             electrode=as_written(str(nearest[row])),

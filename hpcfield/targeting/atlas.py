@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpcfield.anatomy.coordinates import ScalpSystem, half_sphere, off_sphere
+from hpcfield.anatomy.coordinates import ScalpSystem, half_sphere, off_sphere, on_sphere
 from hpcfield.anatomy.parcels import ParcelShares
-from hpcfield.arrays import A_PER_US, Bools, Floats, Ints, blocks
+from hpcfield.arrays import A_PER_US, Bools, Floats, Ints, blocks, unit
 from hpcfield.bases.huygens import functional_values
 from hpcfield.bases.validity import ValidRegion
 from hpcfield.coils.coil import Coil
@@ -149,6 +149,30 @@ class AtlasSearch:
         found = np.take_along_axis(values, best[:, None], axis=1)[:, 0]
         return found, np.where(np.isnan(found), np.nan, angles[best])
 
+    def improved(self, coordinates: Floats, angles: Floats) -> tuple[Floats, Floats, Floats]:
+        """Try half steps round each parcel's pose on the grid, which must be allowed.
+
+        Return the best coordinates, (parcel, 2), and their angles and values.
+        """
+        sites = _sites_round(coordinates, self.space.step / 2)
+        turns = angles[:, None] + np.pi / len(self.space.angles) * np.array([0, -1, 1])
+        turns = np.where(np.abs(turns) > np.pi, turns - 2 * np.pi * np.sign(turns), turns)
+        frames = self._frames(sites.reshape(-1, 2))
+        at_sites = turns.repeat(sites.shape[1], axis=0)
+        lifts = self._candidates.lifts(frames, at_sites)
+        allowed = self.space.allows(at_sites, lifts) & self._is_valid(frames, lifts)
+        allowed[:: sites.shape[1], 0] = True  # although its angle was rounded for the store
+        values = np.full(lifts.shape, -1.0)
+        rows, columns = np.nonzero(allowed)
+        poses = lifted(turned(frames[rows], at_sites[rows, columns]), lifts[rows, columns])
+        means = self._means[:, rows // sites.shape[1]]
+        fields = np.einsum("nm,mnx->nx", self.mode_weights(poses), means)
+        values[rows, columns] = np.linalg.norm(fields, axis=1)
+        best = (values * preference(at_sites)).reshape(len(sites), -1).argmax(axis=1)
+        site, column = np.divmod(best, turns.shape[1])
+        each = np.arange(len(sites))
+        return sites[each, site], turns[each, column], values.reshape(len(sites), -1)[each, best]
+
     def _frames(self, coordinates: Floats) -> Floats:
         frames = self._candidates.frames(coordinates)
         return turned(frames, self.system.midline_angles(-frames[:, :3, 2]))
@@ -159,6 +183,19 @@ class AtlasSearch:
         usual_gaps = np.full(len(frames), region.least_gap)
         is_placed = region.holds(self.system.scalp, frames, usual_gaps)
         return is_placed[:, None] & (lifts <= region.greatest_gap)
+
+
+def _sites_round(coordinates: Floats, distance: float) -> Floats:
+    """Return each site and six round it, (n, 7, 2), as far as they stay above the landmarks."""
+    centres = on_sphere(coordinates)
+    across = unit(np.cross(centres, np.eye(3)[np.abs(centres).argmin(axis=1)]))
+    tangents = np.stack([across, np.cross(centres, across)], axis=1)
+    turns = np.arange(6) * np.pi / 3
+    steps = np.column_stack([np.cos(turns), np.sin(turns)]) @ tangents
+    around = unit(centres[:, None] + distance / ROUND_HEAD * steps)
+    around = np.where(around[..., 2:] > 0, around, centres[:, None])
+    found = off_sphere(around.reshape(-1, 3)).reshape(len(centres), -1, 2)
+    return np.concatenate([coordinates[:, None], found], axis=1)
 
 
 def on_rim(is_reachable: Bools, directions: Floats, rows: Ints, step: float) -> Bools:
