@@ -23,9 +23,9 @@ from hpcfield.anatomy.surfaces.sampling import (
 )
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.triangles import area_vectors
-from hpcfield.arrays import MM, Floats, Ints, unit
+from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.errors import InputError
-from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.threads import in_parallel, thread_count
 
 LEFT = 0
 RIGHT = 1
@@ -92,7 +92,7 @@ class Cortex:
         candidates = np.hstack([carried, _NORMAL_LENGTH * normals])
         known = np.flatnonzero(np.isfinite(candidates).all(axis=1))
         own = np.hstack([self.vertices, _NORMAL_LENGTH * self.normals])
-        distances, nearest = KDTree(candidates[known]).query(own)
+        distances, nearest = KDTree(candidates[known]).query(own, workers=thread_count())
         rows = known[nearest]
         sides = np.where(distances < _MATCH_REACH, template.sides[rows], NO_SIDE)
         return replace(self, sides=sides, on_sphere=template.on_sphere[rows])
@@ -126,8 +126,11 @@ def _mid_surface_of_mesh(head: Head) -> Surface:
 def _thicknesses(head: Head, starts: Floats, directions: Floats) -> Floats:
     """How far rays from white matter run through the cortex."""
     lengths = _STEP * np.arange(1, _STEPS + 1)
-    points = starts[:, None] + lengths[:, None] * directions[:, None]
-    tags = head.tags_at(points.reshape(-1, 3)).reshape(len(starts), _STEPS)
+    tags = np.full((len(starts), _STEPS), GREY_MATTER, head.tags.dtype)
+    for steps in blocks(_STEPS, _STEPS // 2):  # Most rays end early.
+        rays = np.flatnonzero((tags == GREY_MATTER).all(axis=1))
+        points = starts[rays, None] + lengths[steps, None] * directions[rays, None]
+        tags[rays, steps] = head.tags_at(points.reshape(-1, 3)).reshape(points.shape[:2])
     has_left = tags != GREY_MATTER
     first = has_left.argmax(axis=1)
     thicknesses = lengths[first] - _STEP / 2

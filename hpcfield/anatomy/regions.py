@@ -17,7 +17,7 @@ from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError
-from hpcfield.kernels.threads import in_parallel
+from hpcfield.kernels.threads import in_parallel, thread_count
 
 Operation = Literal["union", "intersection", "difference"]
 
@@ -102,7 +102,9 @@ class Patch:
         if len(chosen := self.probes()):
             above = (points > chosen.min(axis=0) - _PATCH_REACH).all(axis=1)
             near = above & (points < chosen.max(axis=0) + _PATCH_REACH).all(axis=1)
-            nearest = self.cortex.tree.query(points[near], distance_upper_bound=_PATCH_REACH)[1]
+            _, nearest = self.cortex.tree.query(
+                points[near], distance_upper_bound=_PATCH_REACH, workers=thread_count()
+            )
             weights[near] = np.append(self.values, 0)[nearest]
         return weights
 

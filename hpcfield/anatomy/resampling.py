@@ -6,13 +6,14 @@ from scipy.spatial import KDTree
 from hpcfield.anatomy.volumes import voxel_centres
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import thread_count
 
 MAX_VOXELS = 2**26
 
 
 def nearest_rows(points: Floats, targets: Floats, reach: float) -> Ints:
     """The nearest point within reach of each target, or len(points) if there is none."""
-    return KDTree(points).query(targets, distance_upper_bound=reach, workers=-1)[1]
+    return KDTree(points).query(targets, distance_upper_bound=reach, workers=thread_count())[1]
 
 
 def taken(values: Floats, rows: Ints, fill: float = np.nan) -> Floats:

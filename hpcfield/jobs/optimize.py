@@ -142,7 +142,8 @@ class OptimizeJob(SolvingJob, SearchOptions):
         if self.basis:
             source = self.basis.open("basis")
             scalp = stored_scalp(source)
-            found = self.goal.in_basis(source, scalp, self._anatomy_behind(source))
+            locate = partial(self.goal.in_basis, source, scalp, self._anatomy_behind(source))
+            found, _ = meanwhile(locate, coil.prepare)
             description = "the zero-based row in the basis"
             arrays["basis_point"] = constant_variable(found.rows, "point", description)
             if found.cortex:

@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from hpcfield.arrays import MM, Bools, Floats, Ints
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import thread_count
 from hpcfield.store import targeting, variables
 from hpcfield.store.store import Store
 
@@ -28,7 +29,8 @@ def nearest_in_basis(samples: tuple[Floats, Floats], points: Floats) -> tuple[In
     """
     own, weights = samples
     weighted = np.flatnonzero(weights > 0)
-    distances, nearest = KDTree(own[weighted], balanced_tree=False).query(points)
+    tree = KDTree(own[weighted], balanced_tree=False)
+    distances, nearest = tree.query(points, workers=thread_count())
     return weighted[nearest], distances <= BASIS_REACH
 
 

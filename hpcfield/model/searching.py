@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpcfield.analysis.plausibility.coils import coil_doubts
 from hpcfield.analysis.plausibility.doubts import judged, untrusted
 from hpcfield.arrays import A_PER_US, MM, Floats, Ints, blocks
 from hpcfield.bases.huygens import functional_values
-from hpcfield.bases.modes import combine, swept_fields
+from hpcfield.bases.modes import swept_fields
 from hpcfield.coils.coil import Coil as Windings
 from hpcfield.coils.coil import PlacedCoil
 from hpcfield.conventions import SCORES
@@ -70,7 +71,10 @@ def reciprocity_from_basis(
     """Find a goal's reciprocal currents from a basis, of whose points it has these rows."""
     currents = basis_store.read_currents(basis)
     if cortex and goal.kind in SCORES:
-        return reciprocity.of_hot_spot(goal, rows, cortex, currents, basis.read("modes"), setting)
+        count = min(reciprocity.LEADING_MODES, basis.shape("modes")[0])
+        leading = basis.read("modes", slice(0, count))
+        modes_at = partial(basis_store.read_modes, basis)
+        return reciprocity.of_hot_spot(goal, rows, cortex, currents, leading, modes_at, setting)
     modes = basis_store.read_modes(basis, rows)
     return reciprocity.from_basis(goal, currents, modes, setting)
 
@@ -83,11 +87,9 @@ def with_hot_spot(
         return result
     currents = basis_store.read_currents(basis)
     weights = functional_values(currents, coil, result.best.pose[None], np.array([A_PER_US]))
-    field = np.hstack([combine(weights, modes) for _, modes in basis_store.read_mode_panels(basis)])
+    field = basis_store.read_mixture(basis, weights[0])
     wanted = result.dose.wanted_v_per_m
-    found = describe_hot_spot(
-        result.objective, magnitudes_of(field[0]), cortex, wanted, coil.max_didt
-    )
+    found = describe_hot_spot(result.objective, magnitudes_of(field), cortex, wanted, coil.max_didt)
     return replace(result, hot_spot=found).for_field(wanted)
 
 

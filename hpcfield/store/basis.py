@@ -7,6 +7,7 @@ import numpy as np
 from hpcfield.arrays import MM, Floats, Ints, blocks
 from hpcfield.bases.modes import ERROR_PER_STEP
 from hpcfield.bases.validity import ValidRegion
+from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.contract import Currents
 from hpcfield.store.layout import Variable
 from hpcfield.store.store import Store
@@ -71,18 +72,37 @@ def read_rounding(store: Store) -> Floats:
 def read_mode_panels(store: Store) -> Iterator[tuple[slice, Floats]]:
     """Yield the rows of the points in turn, with the modes there; zero outside the head."""
     for rows in blocks(store.shape("modes")[1], _PANEL):
-        modes = store.read("modes", slice(None), rows)
-        modes[:, np.isnan(modes[0, :, 0])] = 0
-        yield rows, modes
+        yield rows, _read_panel(store, rows)
+
+
+def read_mixture(store: Store, weights: Floats) -> Floats:
+    """Return the field, (point, 3), of one weight for each mode; zero outside the head."""
+    field = np.empty(store.shape("modes")[1:], np.float32)
+
+    def mix(start: int, stop: int) -> None:
+        field[start:stop] = np.tensordot(weights, _read_panel(store, slice(start, stop)), 1)
+
+    with single_threaded_blas():
+        in_parallel(mix, len(field), POINT_CHUNK)
+    return field
+
+
+def _read_panel(store: Store, rows: slice) -> Floats:
+    modes = store.read("modes", slice(None), rows)
+    modes[:, np.isnan(modes[0, :, 0])] = 0
+    return modes
 
 
 def read_modes(store: Store, rows: Ints) -> Floats:
     """Read the modes, (mode, len(rows), 3), at some points, from the chunks that hold them."""
     rank, n_points, _ = store.shape("modes")
     modes = np.empty((rank, len(rows), 3), np.float32)
-    for chunk in blocks(n_points, POINT_CHUNK):
-        wanted = np.flatnonzero((rows >= chunk.start) & (rows < chunk.stop))
+
+    def read_chunk(start: int, stop: int) -> None:
+        wanted = np.flatnonzero((rows >= start) & (rows < stop))
         if len(wanted):
-            values = store.read("modes", slice(None), chunk)
-            modes[:, wanted] = values.take(rows[wanted] - chunk.start, axis=1)
+            values = store.read("modes", slice(None), slice(start, stop))
+            modes[:, wanted] = values.take(rows[wanted] - start, axis=1)
+
+    in_parallel(read_chunk, n_points, POINT_CHUNK)
     return modes

@@ -1,13 +1,13 @@
 """A goal's functionals as currents, which give its value for any coil and pose without a solve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from hpcfield.analysis.hot_spot import SIZES, CortexValues, HotSpotScore
-from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints
+from hpcfield.arrays import A_PER_US, MM, Bools, Floats, Ints, blocks
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.bases.modes import combine, gram
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
@@ -16,9 +16,10 @@ from hpcfield.targeting.landscape import Setting
 from hpcfield.targeting.objective import Goal, Objective
 from hpcfield.targeting.search import survey_offsets
 
+LEADING_MODES = 128  # which tell where a hot spot may lie
+
 _ERROR_MARGIN = 20 * MM  # beyond the search, where errors of placement lead
 _TYPICAL = 500  # poses
-_LEADING = 128  # modes
 _SAMPLES = 10_000  # points, from which the least field in a hot spot is estimated
 _POINTS_AT_ONCE = 512
 _NEARLY_HOT = 0.75  # of the least field in the largest hot spot
@@ -68,25 +69,29 @@ def of_hot_spot(
     rows: Ints,
     cortex: CortexValues,
     currents: Currents,
-    modes: Floats,
+    leading: Floats,
+    modes_at: Callable[[Ints], Floats],
     setting: Setting,
 ) -> tuple[Currents, Objective]:
-    """Mix a basis's currents for a score of the hot spot, given the modes all over the cortex.
+    """Mix a basis's currents for a score of the hot spot.
 
-    The goal's points are some `rows` of those. Of the others, only those are kept that come near
-    to the hot spot of some typical pose. `modes` is changed: it is set to zero at the points that
-    have no weight.
+    The goal's points are some `rows` of the cortex's. Of the others, only those are kept that come
+    near to the hot spot of some typical pose. The `leading` modes all over the cortex tell that;
+    they are set to zero at the points that have no weight. `modes_at` gives all modes at some rows.
     """
-    modes[:, cortex.weights == 0] = 0
+    leading[:, cortex.weights == 0] = 0
     typical = _typical(currents, setting)
-    kept = np.flatnonzero(_may_be_hot(typical, modes, cortex.weights))
+    kept = np.flatnonzero(_may_be_hot(typical, leading, cortex.weights))
     both = np.union1d(kept, rows)
-    principal, mixing = _principal(typical, modes.take(both, axis=1), cortex.weights[both])
-    fields = combine(principal, modes.take(kept, axis=1)).transpose(0, 2, 1)
+    modes = modes_at(both)
+    modes[:, cortex.weights[both] == 0] = 0
+    principal, mixing = _principal(typical, modes, cortex.weights[both])
+    mixed = combine(principal, modes)
+    fields = mixed[:, np.searchsorted(both, kept)].transpose(0, 2, 1)
     score = HotSpotScore(
         goal.kind, np.ascontiguousarray(fields), cortex.weights[kept], cortex.values[kept]
     )
-    objective = goal.on(np.tensordot(principal, modes[:, rows], 1))
+    objective = goal.on(np.tensordot(principal, modes[:, np.searchsorted(both, rows)], 1))
     return _mixed(currents, mixing), replace(objective, hot_spot=score)
 
 
@@ -99,16 +104,17 @@ def _typical(currents: Currents, setting: Setting) -> Floats:
 
 
 def _may_be_hot(typical: Floats, modes: Floats, weights: Floats) -> Bools:
-    """Mark the points that come near to some pose's hot spot. The leading modes tell that."""
-    mixing = (A_PER_US * typical[:, :_LEADING]).astype(np.float32)
+    """Mark the points that come near to some pose's hot spot, given the leading modes."""
+    mixing = (A_PER_US * typical[:, : len(modes)]).astype(np.float32)
 
-    def squares(points: slice) -> Floats:
-        by_axis = np.ascontiguousarray(modes[:_LEADING, points].transpose(2, 0, 1))
+    def squares(points: slice | Ints) -> Floats:
+        by_axis = np.ascontiguousarray(modes[:, points].transpose(2, 0, 1))
         return np.square(mixing @ by_axis).sum(axis=0)
 
-    few = slice(None, None, 1 + len(weights) // _SAMPLES)
+    few = np.arange(0, len(weights), 1 + len(weights) // _SAMPLES)
+    sampled = np.hstack([squares(few[part]) for part in blocks(len(few), _POINTS_AT_ONCE)])
     limits = _NEARLY_HOT**2 * np.quantile(
-        squares(few), 1 - SIZES[-1], axis=1, weights=weights[few], method="inverted_cdf"
+        sampled, 1 - SIZES[-1], axis=1, weights=weights[few], method="inverted_cdf"
     )
     found = np.empty(len(weights), np.bool_)
 
