@@ -24,7 +24,8 @@ print(sum(shared_kernel.doubled.stats.cache_hits.values()))
 """
 
 
-def test_processes_that_compile_at_once_keep_each_version_apart(tmp_path):
+def test_processes_that_compile_at_once_keep_each_version_apart(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     (tmp_path / "shared_kernel.py").write_text(KERNEL)
 
     def use(kind, **environment):
