@@ -55,7 +55,7 @@ _SURFACE_SAMPLES = 600_000  # about one per cubic millimetre of grey matter
 APPROXIMATE = (
     "Without a warp, MNI space comes from an affine fit of the template to the brain. That is "
     "approximate: a target may lie on a neighbouring gyrus. For a closer fit, give "
-    '--registration deformable, or registration = "deformable" under [cohort].'
+    '--registration deformable, or registration = "deformable" under [cohort] or in Python.'
 )
 
 
