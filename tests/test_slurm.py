@@ -139,7 +139,7 @@ def test_a_standby_takes_over_from_a_lost_driver_but_not_from_a_cancelled_one(tm
     results = tmp_path / "results"
     (tmp_path / "c.toml").write_text(CLUSTER.replace("workers = 2", "workers = 1"))
     (first,) = hpcfield.submit(study, cluster=tmp_path / "c.toml").jobs
-    wait_for(lambda: queue("driver", "PD") and queue("driver", "R"))
+    wait_for(lambda: set(queue("driver")) - {first})
     (second,) = queue("driver", "PD")
     before = finish_times(results)
     hosts.kill_processes_of(first)
