@@ -1,7 +1,7 @@
 """The inner loop of a sparse matrix times `runs` of lanes, several entries at a time.
 
 With few lanes, most time goes to the branch that ends a row, which cannot be foreseen. So a step
-takes as many entries as fill a register, and masks those beyond the row. The arrays of the matrix
+takes about as many entries as a sweep finds in a row, and masks those beyond the row. The arrays of the matrix
 must have that many spare entries at their end.
 """
 
@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from hpcfield.kernels.simd import LANES, Vector, repeated, run_of
 
-_AT_ONCE = {1: 8, 4: 4, LANES: 1}  # entries, by the number of lanes
+_AT_ONCE = {1: 8, 4: 8, LANES: 1}  # entries, by the number of lanes
 _WORD = ir.IntType(32)
 
 

@@ -13,14 +13,16 @@ from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.row_terms import entries_at_once, no_terms, summed, terms
-from hpcfield.kernels.simd import advanced, load, prefetch, store, zero_run
+from hpcfield.kernels.simd import LANES, advanced, load, prefetch, store, zero_run
 from hpcfield.kernels.sparse_products import arrays_of
 from hpcfield.kernels.threads import in_parallel
 
 PART = 16384  # rows that one thread smooths in order
-AHEAD = 48  # entries by which prefetching leads
+AHEAD = 48  # entries by which prefetching of a vector leads
+_MATRIX_AHEAD = 384  # and that of the matrix itself
 # Numba would compile a function anew for each plain integer that it is called with.
-_FORWARDS, _NOWHERE, _BACKWARDS = np.array([AHEAD, 0, -AHEAD])
+_FORWARDS, _BACKWARDS = np.array([1, -1])
+_CACHED, _SCATTERED = np.array([False, True])
 
 
 class Rows(NamedTuple):
@@ -143,13 +145,21 @@ def _set_entry(matrix: Rows, place: int, column: int, value: float) -> None:
 
 
 @inlined
-def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, ahead: int) -> Any:
-    """Row i times x less an offset, prefetching unless `ahead` is zero."""
+def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, direction: int, scattered: bool) -> Any:
+    """Row i times x less an offset, on a walk through the rows in some direction.
+
+    A wide x is prefetched where its entries are `scattered`. A narrow one waits for the matrix
+    instead, as the processor does not look past the end of a row.
+    """
     total = no_terms(x)
     k, end = matrix.bounds[np.uint32(i)] + 0, matrix.bounds[np.uint32(i + 1)]
     while k < end:
-        if ahead:
-            prefetch(x, matrix.columns[np.uint32(k + ahead)])
+        if entries_at_once(x) > 1:
+            line = (k + direction * _MATRIX_AHEAD) // LANES
+            prefetch(matrix.columns, line)
+            prefetch(matrix.values, line)
+        elif scattered:
+            prefetch(x, matrix.columns[np.uint32(k + direction * AHEAD)])
         total += terms(matrix.columns, matrix.values, k, end, x, offset)
         k = advanced(k, entries_at_once(x))
     return summed(total, x)
@@ -159,7 +169,7 @@ def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, ahead: int) -> Any:
 def multiply(start: int, stop: int, matrix: Rows, x: Floats, y: Floats) -> None:
     """y = A x."""
     for i in range(start, stop):
-        store(y, i, _row_sum(matrix, i, x, zero_run(x), _FORWARDS))
+        store(y, i, _row_sum(matrix, i, x, zero_run(x), _FORWARDS, _SCATTERED))
 
 
 @kernel
@@ -174,7 +184,7 @@ def multiply_laplacian(
     dot = zero_run(x)
     for i in range(start, stop):
         own = load(x, i)
-        total = _row_sum(matrix, i, x, own, _FORWARDS)
+        total = _row_sum(matrix, i, x, own, _FORWARDS, _SCATTERED)
         store(y, i, total)
         dot += own * total
     store(dots, start // PART, dot)
@@ -184,7 +194,7 @@ def multiply_laplacian(
 def smooth_down(start: int, stop: int, matrix: Smoother, b: Floats, x: Floats) -> None:
     """A forward Gauss-Seidel sweep for A x = b from x = 0."""
     for i in range(start, stop):
-        earlier = _row_sum(matrix.earlier, i, x, zero_run(x), _NOWHERE)
+        earlier = _row_sum(matrix.earlier, i, x, zero_run(x), _FORWARDS, _CACHED)
         store(x, i, (load(b, i) - earlier) * matrix.inverse_pivot[i])
 
 
@@ -200,9 +210,11 @@ def smooth_up(
     """
     dot = zero = zero_run(x)
     for i in range(stop - 1, start - 1, -1):
-        total = matrix.middle[i] * load(x, i) + _row_sum(bridge, i, coarse, zero, _NOWHERE)
-        total -= _row_sum(matrix.foreign, i, x, zero, _BACKWARDS)
-        total = (total - _row_sum(matrix.later, i, z, zero, _NOWHERE)) * matrix.inverse_pivot[i]
+        correction = _row_sum(bridge, i, coarse, zero, _BACKWARDS, _CACHED)
+        total = matrix.middle[i] * load(x, i) + correction
+        total -= _row_sum(matrix.foreign, i, x, zero, _BACKWARDS, _SCATTERED)
+        total -= _row_sum(matrix.later, i, z, zero, _BACKWARDS, _CACHED)
+        total *= matrix.inverse_pivot[i]
         store(z, i, total)
         dot += total * load(b, i)
     store(dots, start // PART, dot)

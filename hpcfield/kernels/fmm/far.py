@@ -46,12 +46,8 @@ def form_moments(
             sides.fill_frame(sources, first, last, boxes.cells, box, scale, frame, 0)
             sides.pack(sources, first, last, packed, 0)
             tabulate(expansions.factors, frame, count, sources.kind != VALUE, table)
-            for panel in range(panels):
-                for row in range(0, terms, ROWS):
-                    multiply_add(
-                        table, row * _BATCH, _BATCH, 1, packed, panel * _BATCH, count, raw,
-                        panel * terms + row,
-                    )  # fmt: skip
+            for row in range(0, terms, ROWS):
+                multiply_add(table, row * _BATCH, _BATCH, 1, packed, 0, count, raw, row)
         _apply(combine, 0, terms, 1, raw.reshape(1, panels, terms, LANES), 0, moments, box)
 
 
@@ -83,11 +79,10 @@ def form_locals(
                 width = widths[offset, strip]
                 if width == 0:
                     break
-                for panel in range(panels):
-                    multiply_add(
-                        entries, at, 1, ROWS, moments, (partner * panels + panel) * rank, width,
-                        local, (box * panels + panel) * rank + strip * ROWS,
-                    )  # fmt: skip
+                multiply_add(
+                    entries, at, 1, ROWS, moments, partner * panels * rank, width, local,
+                    box * panels * rank + strip * ROWS,
+                )  # fmt: skip
                 at += width * ROWS
 
 
@@ -115,11 +110,8 @@ def add_far(
             sides.fill_frame(targets, first, last, boxes.cells, box, scale, frame, 0)
             tabulate(expansions.factors, frame, count, targets.kind != VALUE, table)
             sides.clear(sums, -(-count // ROWS) * ROWS)
-            for panel in range(panels):
-                for row in range(0, count, ROWS):
-                    multiply_add(
-                        table, row, 1, _BATCH, raw, panel * terms, used, sums, panel * _BATCH + row
-                    )
+            for row in range(0, count, ROWS):
+                multiply_add(table, row, 1, _BATCH, raw, 0, used, sums, row)
             sides.unpack(targets, first, last, sums, scale * unit)
 
 
@@ -129,9 +121,8 @@ def _apply(
 ) -> None:
     """y[j] += matrix x[i], in every panel."""
     panels, columns, rows = x.shape[1], x.shape[2], y.shape[2]
-    for panel in range(panels):
-        for row in range(0, rows, ROWS):
-            multiply_add(
-                matrix, at + row * down, down, across, x, (i * panels + panel) * columns, columns,
-                y, (j * panels + panel) * rows + row,
-            )  # fmt: skip
+    for row in range(0, rows, ROWS):
+        multiply_add(
+            matrix, at + row * down, down, across, x, i * panels * columns, columns, y,
+            j * panels * rows + row,
+        )  # fmt: skip

@@ -46,11 +46,7 @@ def add_near(
                 sides.clear(sums, -(-rows // ROWS) * ROWS)
                 for row in range(0, rows, ROWS):
                     _fill_tile(targets.kind, sources.kind, here, row, there, count, tile)
-                    for panel in range(len(packed)):
-                        multiply_add(
-                            tile, 0, SOURCE_ROWS, 1, packed, panel * SOURCE_ROWS, count, sums,
-                            panel * TARGET_ROWS + row,
-                        )  # fmt: skip
+                    multiply_add(tile, 0, SOURCE_ROWS, 1, packed, 0, count, sums, row)
                 sides.unpack(targets, first, last, sums, scale * unit)
 
 

@@ -12,8 +12,9 @@ from scipy.spatial import KDTree
 
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.fmm.product import ROWS, multiply_add
+from hpcfield.kernels.fmm.sides import clear
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import LANES, load, splat, store
+from hpcfield.kernels.simd import LANES, load, store
 from hpcfield.kernels.threads import in_parallel, single_threaded_blas
 from hpcfield.solvers.bem.blocks import add_product, block_zeros
 from hpcfield.solvers.bem.operator import ChargeOperator
@@ -141,20 +142,19 @@ def _invert(
 def _apply(start: int, stop: int, members: Ints, rows: Floats, x: Floats, y: Floats) -> None:
     size, panels = members.shape[1], x.shape[1] // LANES
     packed = np.empty((panels, size, LANES), np.float32)
-    sums = np.empty((ROWS, LANES), np.float32)
+    sums = np.empty((panels, ROWS, LANES), np.float32)
     for patch in range(start, stop):
         for a in range(size):
             for panel in range(panels):
                 store(packed, panel * size + a, load(x, members[patch, a] * panels + panel))
         count = min(CORE, len(x) - patch * CORE)
         for row in range(0, count, ROWS):
-            for panel in range(panels):
-                for a in range(ROWS):
-                    store(sums, a, splat(0))
-                at = (patch * CORE + row) * size
-                multiply_add(rows, at, size, 1, packed, panel * size, size, sums, 0)
-                for a in range(min(ROWS, count - row)):
-                    store(y, members[patch, row + a] * panels + panel, load(sums, a))
+            clear(sums, ROWS)
+            multiply_add(rows, (patch * CORE + row) * size, size, 1, packed, 0, size, sums, 0)
+            for a in range(min(ROWS, count - row)):
+                for panel in range(panels):
+                    place = members[patch, row + a] * panels + panel
+                    store(y, place, load(sums, panel * ROWS + a))
 
 
 @kernel
@@ -163,18 +163,16 @@ def _apply_transposed(
 ) -> None:
     size, panels = members.shape[1], x.shape[1] // LANES
     packed = np.empty((panels, CORE, LANES), np.float32)
-    sums = np.empty((ROWS, LANES), np.float32)
+    sums = np.empty((panels, ROWS, LANES), np.float32)
     for patch in range(start, stop):
         count = min(CORE, len(x) - patch * CORE)
         for a in range(count):
             for panel in range(panels):
                 store(packed, panel * CORE + a, load(x, members[patch, a] * panels + panel))
         for row in range(0, size, ROWS):
-            for panel in range(panels):
-                for a in range(ROWS):
-                    store(sums, a, splat(0))
-                at = patch * CORE * size + row
-                multiply_add(rows, at, 1, size, packed, panel * CORE, count, sums, 0)
-                for a in range(min(ROWS, size - row)):
+            clear(sums, ROWS)
+            multiply_add(rows, patch * CORE * size + row, 1, size, packed, 0, count, sums, 0)
+            for a in range(min(ROWS, size - row)):
+                for panel in range(panels):
                     place = places[patch, row + a] * panels + panel
-                    store(y, place, load(y, place) + load(sums, a))
+                    store(y, place, load(y, place) + load(sums, panel * ROWS + a))
