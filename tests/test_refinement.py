@@ -89,7 +89,7 @@ def test_edge_residuals_agree_with_the_assembled_second_order(ball):
     v, a = solver.potentials([SOURCE])
     edges = EdgeTable.of_pattern(*solver.coupling.pattern)
     skipped = np.arange(0, len(edges), 7)
-    coefficients, charges = edge_correction(ball, edges, v, a, skipped)
+    coefficients, charges = edge_correction(ball, edges, edges.rows(ball.tets), v, a, skipped)
 
     numbering = Numbering.of(len(ball.nodes), edges_of(ball.tets))
     elements = QuadraticElements(ball, numbering)

@@ -46,7 +46,7 @@ class EdgeTable:
     """A mesh's edges, grouped by their lower node."""
 
     bounds: Ints  # (nodes + 1,)
-    padded: Ints  # each edge's other node, and then LANES more entries, which `edge_row` reads
+    padded: Ints  # each edge's other node, and then LANES more entries, which `_edge_row` reads
 
     @classmethod
     def of(cls, bounds: Ints, upper: Ints) -> "EdgeTable":
@@ -87,7 +87,7 @@ def _above_diagonal(indptr: Ints, indices: Ints, bounds: Ints, upper: Ints) -> N
 
 
 @inlined
-def edge_row(bounds: Ints, padded: Ints, first: int, second: int) -> int:
+def _edge_row(bounds: Ints, padded: Ints, first: int, second: int) -> int:
     """The row of the edge between two nodes in an `EdgeTable`, or -1."""
     low = first if first < second else second
     row = bounds[np.uint32(low)] + 0
@@ -103,6 +103,6 @@ def edge_row(bounds: Ints, padded: Ints, first: int, second: int) -> int:
 def _find_edges(start: int, stop: int, tets: Ints, bounds: Ints, padded: Ints, rows: Ints) -> None:
     for t in range(start, stop):
         for edge in range(6):
-            rows[t, edge] = edge_row(
+            rows[t, edge] = _edge_row(
                 bounds, padded, tets[t, EDGES[edge, 0]], tets[t, EDGES[edge, 1]]
             )

@@ -141,25 +141,34 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any) -> Any:
-    """Start to bring an array's row-th cache line, which `load` would read, into the cache.
-
-    For narrow runs this does nothing: their neighbours in a mesh are in the cache already.
-    """
+    """Start to bring the row-th of some `runs` into the cache, or any other array's row-th line."""
     run = run_of(array) or _lanes
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if run == _lanes:
-            pointer = ir.IntType(8).as_pointer()
-            hint = cgutils.get_or_insert_function(
-                builder.module,
-                ir.FunctionType(ir.VoidType(), [pointer, *[_WORD] * 3]),
-                "llvm.prefetch.p0",
-            )
-            line = builder.bitcast(address(context, builder, signature, args, _VECTOR), pointer)
-            builder.call(hint, [line, _WORD(0), _WORD(3), _WORD(1)])  # read, keep near, data
-        return context.get_dummy_value()
+        return _fetch(context, builder, address(context, builder, signature, args, run.llvm))
 
     return (types.none(array, row), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch_item(_: Any, array: Any, place: Any) -> Any:
+    """Start to bring array.flat[place] into the cache. The place may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return _fetch(context, builder, builder.gep(data, [args[1]]))
+
+    return (types.none(array, types.intp), emit) if array.layout == "C" else None
+
+
+def _fetch(context: Any, builder: Any, pointer: Any) -> Any:
+    kind = ir.IntType(8).as_pointer()
+    hint = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(ir.VoidType(), [kind, *[_WORD] * 3]), "llvm.prefetch.p0"
+    )
+    manner = _WORD(0), _WORD(3), _WORD(1)  # read, keep near, data
+    builder.call(hint, [builder.bitcast(pointer, kind), *manner])
+    return context.get_dummy_value()
 
 
 @intrinsic

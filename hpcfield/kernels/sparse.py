@@ -13,7 +13,7 @@ from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.row_terms import entries_at_once, no_terms, summed, terms
-from hpcfield.kernels.simd import LANES, advanced, load, prefetch, store, zero_run
+from hpcfield.kernels.simd import advanced, load, prefetch, prefetch_item, store, zero_run
 from hpcfield.kernels.sparse_products import arrays_of
 from hpcfield.kernels.threads import in_parallel
 
@@ -155,9 +155,8 @@ def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, direction: int, scatt
     k, end = matrix.bounds[np.uint32(i)] + 0, matrix.bounds[np.uint32(i + 1)]
     while k < end:
         if entries_at_once(x) > 1:
-            line = (k + direction * _MATRIX_AHEAD) // LANES
-            prefetch(matrix.columns, line)
-            prefetch(matrix.values, line)
+            prefetch_item(matrix.columns, k + direction * _MATRIX_AHEAD)
+            prefetch_item(matrix.values, k + direction * _MATRIX_AHEAD)
         elif scattered:
             prefetch(x, matrix.columns[np.uint32(k + direction * AHEAD)])
         total += terms(matrix.columns, matrix.values, k, end, x, offset)

@@ -154,5 +154,7 @@ def _far_correction(solver: SecondOrderSolver, edges: EdgeTable, v: Floats, a: F
     on_rim[solver.head.tets[solver.is_quadratic]] = True
     of_nodes = solver.numbering.of_nodes
     charges = lane_zeros(solver.numbering.size, width=v.shape[1])
-    charges[of_nodes] = edge_correction(far, edges, v[of_nodes], a, edges.between(on_rim))[1]
+    skipped = edges.between(on_rim)
+    rows = edges.rows(far.tets)
+    charges[of_nodes] = edge_correction(far, edges, rows, v[of_nodes], a, skipped)[1]
     return solver.system.solve(charges, slack=CORRECTION_TOLERANCE)

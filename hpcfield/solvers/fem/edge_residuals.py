@@ -9,34 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.anatomy.edges import EdgeTable, edge_row
+from hpcfield.anatomy.edges import EdgeTable
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.tetrahedra import EDGES, gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
-from hpcfield.kernels.simd import lane_zeros, load, runs, store, zero_run
+from hpcfield.kernels.simd import lane_zeros, load, prefetch, prefetch_item, runs, store, zero_run
 from hpcfield.kernels.sparse import PART
 from hpcfield.kernels.threads import in_parallel, thread_count
 from hpcfield.kernels.xyz import dot, local_vectors, put, xyz
 from hpcfield.solvers.fem.assembly import conducted, conductivity_rows
 
+_AHEAD = 24  # tetrahedra by which prefetching leads
+
 
 def edge_correction(
-    head: Head, edges: EdgeTable, v: Floats, a: Floats, skipped: Ints
+    head: Head, edges: EdgeTable, rows: Ints, v: Floats, a: Floats, skipped: Ints
 ) -> tuple[Floats, Floats]:
     """Return the edge functions' coefficients, and the charges that they leave at the nodes.
 
-    The potential v and dA/dt are given at the nodes. All are in lanes. The edges in the rows
-    `skipped` get no coefficient.
+    The potential v and dA/dt are given at the nodes. All are in lanes. `rows` is
+    `edges.rows(head.tets)`. The edges in the rows `skipped` get no coefficient.
     """
     width = v.shape[1]
     count = len(head.nodes)
-    mesh = head.nodes, head.tets, conductivity_rows(head), edges.bounds, edges.padded
+    mesh = head.nodes, head.tets, conductivity_rows(head), rows
     coefficients = lane_zeros(len(edges), width=width)
     diagonal = np.zeros(len(edges), np.float32)
     # Each piece looks through all tetrahedra, in their order, and writes only what its nodes own.
     piece = -(-count // thread_count())
-    in_parallel(_add_residuals, count, piece, *mesh, runs(v), runs(a), runs(coefficients), diagonal)
+    lanes = runs(v), runs(a), runs(coefficients)
+    in_parallel(_add_residuals, count, piece, *mesh, edges.bounds, *lanes, diagonal)
     diagonal[skipped] = np.inf
 
     def divide(start: int, stop: int) -> None:
@@ -73,22 +76,14 @@ def _along(vectors: Floats, row: int, other: Any) -> Any:
 
 
 @inlined
-def _rows_of_edges(tets: Ints, t: int, bounds: Ints, upper: Ints) -> Any:
-    """The rows of a tetrahedron's edges, in the order of EDGES."""
-    a, b, c, d = tets[t, 0], tets[t, 1], tets[t, 2], tets[t, 3]
-    return (
-        edge_row(bounds, upper, a, b),
-        edge_row(bounds, upper, a, c),
-        edge_row(bounds, upper, a, d),
-        edge_row(bounds, upper, b, c),
-        edge_row(bounds, upper, b, d),
-        edge_row(bounds, upper, c, d),
-    )
+def _coming(tets: Ints, t: int) -> int:
+    """The tetrahedron whose nodes and edges are prefetched while t is at hand."""
+    return t + _AHEAD if t + _AHEAD < len(tets) else t
 
 
 @kernel
 def _add_residuals(
-    start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, bounds: Ints, upper: Ints,
+    start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, rows: Ints, bounds: Ints,
     v: Floats, a: Floats, residuals: Floats, diagonal: Floats,
 ) -> None:  # fmt: skip
     """Add -∫ σ(∇v + a)·∇b and ∫ σ∇b·∇b for each edge function b whose lower node is in range."""
@@ -97,7 +92,15 @@ def _add_residuals(
     for t in range(len(tets)):
         if not _touches(tets, t, start, stop):
             continue
-        rows = _rows_of_edges(tets, t, bounds, upper)
+        coming = _coming(tets, t)
+        for corner in range(4):
+            prefetch_item(nodes, 3 * tets[coming, corner])
+            prefetch(v, tets[coming, corner])
+            for axis in range(3):
+                prefetch(a, 3 * tets[coming, corner] + axis)
+        for edge in range(6):
+            prefetch(residuals, rows[coming, edge])
+            prefetch_item(diagonal, rows[coming, edge])
         volume = gradients(nodes, tets, t, hats)
         base = load(v, tets[t, 0])
         x = y = z = zero_run(v)
@@ -118,7 +121,7 @@ def _add_residuals(
         for edge in range(6):
             i = EDGES[edge, 0]
             j = EDGES[edge, 1]
-            row = rows[edge]
+            row = rows[t, edge]
             if first_row <= row < end_row:
                 inflow = _along(fluxes, j, means[i]) + _along(fluxes, i, means[j])
                 store(residuals, row, load(residuals, row) - inflow)
@@ -128,7 +131,7 @@ def _add_residuals(
 
 @kernel
 def _add_charges(
-    start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, bounds: Ints, upper: Ints,
+    start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, rows: Ints,
     coefficients: Floats, charges: Floats,
 ) -> None:  # fmt: skip
     """Add -∫ σ∇w·∇λ at each node in range, where w is the sum of the edge functions."""
@@ -136,14 +139,18 @@ def _add_charges(
     for t in range(len(tets)):
         if not _touches(tets, t, start, stop):
             continue
-        rows = _rows_of_edges(tets, t, bounds, upper)
+        coming = _coming(tets, t)
+        for corner in range(4):
+            prefetch_item(nodes, 3 * tets[coming, corner])
+        for edge in range(6):
+            prefetch(coefficients, rows[coming, edge])
         volume = gradients(nodes, tets, t, hats)
-        ab = load(coefficients, rows[0])
-        ac = load(coefficients, rows[1])
-        ad = load(coefficients, rows[2])
-        bc = load(coefficients, rows[3])
-        bd = load(coefficients, rows[4])
-        cd = load(coefficients, rows[5])
+        ab = load(coefficients, rows[t, 0])
+        ac = load(coefficients, rows[t, 1])
+        ad = load(coefficients, rows[t, 2])
+        bc = load(coefficients, rows[t, 3])
+        bd = load(coefficients, rows[t, 4])
+        cd = load(coefficients, rows[t, 5])
         # The mean of ∇w is that of a linear function, which rises by this from the first corner.
         to_b = bc + bd - ac - ad
         to_c = bc + cd - ab - ad

@@ -85,7 +85,8 @@ class _Corrector:
         holders = solver.head.field_elements(self._points)
         self._patch = Patch(solver.head, self._points, holders, quantities.groups)
         self._edges = solver.coupling.edges
-        self._rows = self._edges.rows(self._patch.tets)
+        self._head_rows = self._edges.rows(solver.head.tets)
+        self._patch_rows = self._edges.rows(self._patch.tets)
 
     def __call__(self, sources: Sequence[Source], known: Potentials | None = None) -> _Fields:
         solver = self._solver
@@ -97,9 +98,11 @@ class _Corrector:
         on_patch = patch.embedded(v)
         correction, patch_charges = patch.correction(on_patch, a)
         on_patch += correction
-        solved = self._rows[patch.solved_edges]
-        coefficients, charges = edge_correction(solver.head, self._edges, v, a, solved)
-        everywhere = on_patch + patch.of_edges(coefficients, self._rows)
+        solved = self._patch_rows[patch.solved_edges]
+        coefficients, charges = edge_correction(
+            solver.head, self._edges, self._head_rows, v, a, solved
+        )
+        everywhere = on_patch + patch.of_edges(coefficients, self._patch_rows)
         del coefficients
         charges[patch.nodes] += patch_charges
         everywhere += patch.embedded(solver.system.solve(charges, slack=CORRECTION_TOLERANCE))
