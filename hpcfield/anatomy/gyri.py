@@ -40,7 +40,9 @@ def sulcal_depths(scalp: Scalp, cortex: Floats, points: Floats) -> Floats:
     below_scalp = np.linalg.norm(points - feet, axis=1)
     low = (feet - below_scalp[:, None]).min(axis=0)
     high = (feet + below_scalp[:, None]).max(axis=0)
-    near = cortex[((cortex >= low) & (cortex <= high)).all(axis=1)]
+    near = cortex
+    for axis in range(3):
+        near = near.compress((near[:, axis] >= low[axis]) & (near[:, axis] <= high[axis]), axis=0)
     tree = KDTree(np.vstack([near, points]), balanced_tree=False)
     return below_scalp - tree.query(feet)[0]
 

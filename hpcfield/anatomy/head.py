@@ -86,7 +86,7 @@ class Head:
             others = np.flatnonzero(self.tags == tag)
             others = others[self._resolves(others)]
             if len(others):
-                centres = sum(self.nodes[corner] for corner in self.tets[others].T) / 4
+                centres = tetrahedra.centroids_of(self.nodes, self.tets[others])
                 tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
                 holders[rows] = others[tree.query(points[rows])[1]]
         return holders

@@ -8,6 +8,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from hpcfield.anatomy import tetrahedra
 from hpcfield.anatomy.cortex import Cortex
@@ -17,7 +18,8 @@ from hpcfield.anatomy.tissues import GREY_MATTER
 from hpcfield.arrays import MM, Floats, Ints
 from hpcfield.coils.poses import applied
 from hpcfield.errors import InputError
-from hpcfield.kernels.threads import in_parallel, thread_count
+from hpcfield.kernels.ordering import taken
+from hpcfield.kernels.threads import thread_count
 
 Operation = Literal["union", "intersection", "difference"]
 
@@ -45,7 +47,7 @@ class Sphere:
     radius: float
 
     def weights(self, points: Floats) -> Floats:
-        return (np.linalg.norm(points - self.centre, axis=1) <= self.radius).astype(np.float64)
+        return (cdist(self.centre[None], points)[0] <= self.radius).astype(np.float64)
 
     def probes(self) -> Floats:
         return self.centre[None]
@@ -153,14 +155,8 @@ def grey_matter(head: Head) -> tuple[Floats, Floats]:
             f"no element has tag {GREY_MATTER} (grey matter), in which targets lie. Give the "
             "target's tissue that tag."
         )
-    centroids = np.empty((len(grey), 3))
-
-    def average(start: int, stop: int) -> None:
-        a, b, c, d = (head.nodes.take(corner, axis=0) for corner in head.tets[grey[start:stop]].T)
-        centroids[start:stop] = (a + b + c + d) / 4
-
-    in_parallel(average, len(grey), 16384)
-    return centroids, head.volumes(grey)
+    tets = taken(head.tets, grey)
+    return tetrahedra.centroids_of(head.nodes, tets), tetrahedra.signed_volumes(head.nodes, tets)
 
 
 def select(region: Region, points: Floats, volumes: Floats) -> tuple[Ints, Floats]:

@@ -8,16 +8,18 @@ from scipy.sparse import coo_array
 from scipy.spatial import ConvexHull, KDTree
 
 from hpcfield.anatomy.distance import DistanceGrid, closest_points, distance_grid
-from hpcfield.anatomy.tetrahedra import pieces
+from hpcfield.anatomy.tetrahedra import centroids_of, pieces
 from hpcfield.anatomy.triangles import area_vectors, with_own_vertices
 from hpcfield.arrays import MM, Floats, Ints, blocks, unit
 from hpcfield.coils.coil import Coil
 from hpcfield.coils.poses import Poses, are_tracked, oriented
 from hpcfield.conventions import NORMAL_RADIUS_MM
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import in_parallel
 
 NORMAL_RADIUS = NORMAL_RADIUS_MM * MM
 _CANDIDATES = 24  # triangles tried for a point's projection
+_PIECE = 256  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Scalp:
 
     @cached_property
     def _centres(self) -> KDTree:
-        return KDTree(self.vertices[self.faces].mean(axis=1))
+        return KDTree(centroids_of(self.vertices, self.faces), balanced_tree=False)
 
     def project(self, points: Floats) -> Floats:
         """Return the closest points of the surface."""
@@ -50,15 +52,19 @@ class Scalp:
         count = min(_CANDIDATES, len(self.faces))
         projected = np.empty((len(points), 3))
         holders = np.empty(len(points), np.intp)
-        for rows in blocks(len(points), 16384):
+
+        def find(start: int, stop: int) -> None:
+            rows = slice(start, stop)
             candidates = self._centres.query(points[rows], count)[1].reshape(-1, count)
-            corners = self.vertices[self.faces[candidates.ravel()]]
+            corners = self.vertices.take(self.faces.take(candidates.ravel(), axis=0), axis=0)
             feet = closest_points(corners, np.repeat(points[rows], count, axis=0))
             feet = feet.reshape(-1, count, 3)
             best = np.linalg.norm(feet - points[rows, None], axis=2).argmin(axis=1)
             each = np.arange(len(feet))
             projected[rows] = feet[each, best]
             holders[rows] = candidates[each, best]
+
+        in_parallel(find, len(points), _PIECE)
         return projected, holders
 
     def normals(self, points: Floats, radius: float = NORMAL_RADIUS) -> Floats:
@@ -67,16 +73,20 @@ class Scalp:
         Faces fade out towards the rim, so the normal turns smoothly as the point moves.
         """
         normals = np.empty((len(points), 3))
-        for rows in blocks(len(points), 4096):
+
+        def average(start: int, stop: int) -> None:
+            rows = slice(start, stop)
             pairs = KDTree(points[rows]).sparse_distance_matrix(
                 self._centres, radius, output_type="ndarray"
             )
             weights = coo_array(
                 (1 - (pairs["v"] / radius) ** 4, (pairs["i"], pairs["j"])),
-                shape=(rows.stop - rows.start, len(self.faces)),
+                shape=(stop - start, len(self.faces)),
             )
             nearest = self.area_vectors[self._centres.query(points[rows])[1]]
             normals[rows] = weights @ self.area_vectors + 1e-9 * nearest
+
+        in_parallel(average, len(points), _PIECE)
         return unit(normals)
 
     def place(

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.simd import prefetch_item
 from hpcfield.kernels.threads import in_parallel
 from hpcfield.kernels.xyz import cross, dot, local_vectors, packed, put, xyz
 
@@ -17,6 +18,7 @@ GAUSS_POINTS = (5 - np.sqrt(5)) / 20 + np.eye(4) / np.sqrt(5)
 OUTSIDE = -1
 OVERLAP = -2
 _PIECE = 16384
+_AHEAD = 48  # corners by which prefetching leads
 
 
 @inlined
@@ -60,6 +62,18 @@ def volume_and_shape(nodes: Floats, tets: Ints, t: int) -> tuple[float, float]:
 def signed_volumes(nodes: Floats, tets: Ints) -> Floats:
     """Return the volumes, which are negative where a tetrahedron is inverted."""
     return volumes_and_shapes(nodes, tets)[0]
+
+
+def centroids_of(nodes: Floats, elements: Ints) -> Floats:
+    """Return the mean of each element's corners, of which it may have any number."""
+    centroids = np.empty((len(elements), 3))
+
+    def average(start: int, stop: int) -> None:
+        corners = elements[start:stop].T
+        centroids[start:stop] = sum(nodes.take(each, axis=0) for each in corners) / len(corners)
+
+    in_parallel(average, len(elements), _PIECE)
+    return centroids
 
 
 def turn_positive(nodes: Floats, tets: Ints) -> None:
@@ -158,6 +172,12 @@ def _group(keys: Ints, bounds: Ints, members: Ints) -> None:
         bounds[after] += 1
 
 
+@inlined
+def coming_corner(corners: Ints, k: int) -> int:
+    """Of the members that `group_by` gives, the one to prefetch while the k-th is at hand."""
+    return corners[np.uint32(k + _AHEAD if k + _AHEAD < len(corners) else k)]
+
+
 def neighbours(tets: Ints, n_nodes: int, around: tuple[Ints, Ints] | None = None) -> Ints:
     """The tetrahedron across each of FACES, (m, 4): OUTSIDE if none, OVERLAP if not just one.
 
@@ -184,6 +204,8 @@ def _match_faces(
     for node in range(start, stop):
         count = 0
         for k in range(bounds[node], bounds[node + 1]):
+            prefetch_item(tets, coming_corner(corners, k))
+            prefetch_item(across, coming_corner(corners, k))
             t = np.uint32(corners[np.uint32(k)] >> 2)
             own = corners[np.uint32(k)] & 3
             for turn in range(3):

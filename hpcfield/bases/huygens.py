@@ -17,7 +17,7 @@ from hpcfield.arrays import MM, Floats
 from hpcfield.coils.coil import Coil
 from hpcfield.kernels.fmm.vectors import vector_sums
 from hpcfield.kernels.ordering import spatial_order, thin_out
-from hpcfield.kernels.threads import in_parallel, single_threaded_blas
+from hpcfield.kernels.threads import in_parallel, side_by_side, single_threaded_blas
 from hpcfield.solvers.contract import Currents
 
 _SPACING = 5.5 * MM
@@ -49,7 +49,10 @@ class HuygensSurfaces:
             points = points[thin_out(points, spacing)]
             return points[spatial_order(points)]
 
-        return cls(offset(-_DEPTH * spacing, spacing), offset(_HEIGHT, 0.7 * spacing))
+        skeleton, shell = side_by_side(
+            lambda: offset(-_DEPTH * spacing, spacing), lambda: offset(_HEIGHT, 0.7 * spacing)
+        )
+        return cls(skeleton, shell)
 
     def potentials(self, currents: Currents, slack: float = 0) -> Floats:
         """Σ j/|d| on the shell, (functional, c, 3), of currents that are right to some slack."""

@@ -63,7 +63,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collecting garbage among the libraries' objects, on import and at exit, costs a second.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     usual = warnings.showwarning
 

@@ -1,8 +1,8 @@
 """The inner loop of a sparse matrix times `runs` of lanes, several entries at a time.
 
 With few lanes, most time goes to the branch that ends a row, which cannot be foreseen. So a step
-takes about as many entries as a sweep finds in a row, and masks those beyond the row. The arrays of the matrix
-must have that many spare entries at their end.
+takes about as many entries as a sweep finds in a row, and masks those beyond it. The arrays of the
+matrix must have that many spare entries at their end.
 """
 
 from typing import Any

@@ -87,17 +87,23 @@ class AuxiliaryDipoles:
         moved = self.positions @ frames[:, :3, :3].transpose(0, 2, 1) + frames[:, None, :3, 3]
         return moved.reshape(-1, 3)
 
-    def functionals(self, field: ReciprocalField, frames: Floats, angles: Floats) -> Floats:
-        """Return the functionals, (frame, angle, k), of the coil turned from these poses."""
+    def weights_at(self, angles: Floats) -> Floats:
+        """Return the Dirichlet kernel, (even angle, angle), which interpolates to some angles."""
+        count = len(self.moments)
+        harmonics = np.arange(-(count // 2), count // 2 + 1)
+        to_series = np.exp(-1j * np.outer(_circle(count), harmonics)) / count
+        waves = np.exp(1j * np.outer(harmonics, angles))
+        return (to_series @ waves).real.astype(np.float32)
+
+    def functionals(self, field: ReciprocalField, frames: Floats, weights: Floats) -> Floats:
+        """Return the functionals, (frame, angle, k), of the coil turned from these poses.
+
+        The angles are given by their `weights_at`.
+        """
         samples = field(self.placed(frames)).reshape(-1, len(frames), len(self.positions), 3)
         local = (samples @ frames[:, :3, :3].astype(np.float32)).reshape(-1, self.moments[0].size)
         even = local @ self.moments.reshape(len(self.moments), -1).T
-        # The Dirichlet kernel interpolates from the even angles to the wanted ones.
-        count = len(self.moments)
-        apart = angles - _circle(count)[:, None]
-        dirichlet = 1 + 2 * np.cos(np.arange(1, count // 2 + 1) * apart[..., None]).sum(axis=-1)
-        values = even @ (dirichlet / count).astype(np.float32)
-        return values.reshape(-1, len(frames), len(angles)).transpose(1, 2, 0)
+        return (even @ weights).reshape(-1, len(frames), weights.shape[1]).transpose(1, 2, 0)
 
 
 def _circle(count: int) -> Floats:

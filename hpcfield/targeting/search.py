@@ -117,12 +117,14 @@ class Search:
 
     def _auxiliary(self, order: Order, frames: Floats, angles: Floats) -> Floats:
         values = np.zeros((len(frames), len(angles), self.currents.moments.shape[2]), np.float32)
-        kinds = self.candidates.coil.by_kind()
-        parts = [(AuxiliaryDipoles.of(at, m, order), self._fields[curl]) for curl, at, m in kinds]
+        parts = []
+        for curl, positions, moments in self.candidates.coil.by_kind():
+            dipoles = AuxiliaryDipoles.of(positions, moments, order)
+            parts.append((dipoles, self._fields[curl], dipoles.weights_at(angles)))
 
         def evaluate(start: int, stop: int) -> None:
-            for dipoles, field in parts:
-                values[start:stop] += dipoles.functionals(field, frames[start:stop], angles)
+            for dipoles, field, weights in parts:
+                values[start:stop] += dipoles.functionals(field, frames[start:stop], weights)
 
         with single_threaded_blas():
             in_parallel(evaluate, len(frames), 32)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfield.anatomy.head import Head, Mesh
-from hpcfield.anatomy.tetrahedra import signed_volumes
+from hpcfield.anatomy.tetrahedra import centroids_of, signed_volumes
 from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import Floats, Ints
 from hpcfield.coils.poses import applied
@@ -28,11 +28,11 @@ class Layers:
     def of_mesh(cls, mesh: Head | Mesh) -> "Layers":
         """Measure tetrahedra, of which a large mesh gives a sample."""
         count = len(mesh.tets)
-        rows = np.arange(count)
+        rows = np.arange(min(count, _MOST_SAMPLES))
         if count > _MOST_SAMPLES:
             rows = np.sort(np.random.default_rng(0).integers(count, size=_MOST_SAMPLES))
-        tets = mesh.tets[rows]
-        centroids = mesh.nodes[tets].mean(axis=1)
+        tets = mesh.tets.take(rows, axis=0)
+        centroids = centroids_of(mesh.nodes, tets)
         volumes = np.abs(signed_volumes(mesh.nodes, tets)) * count / len(rows)
         return cls._of_samples(centroids, mesh.tags[rows], volumes)
 

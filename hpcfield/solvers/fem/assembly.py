@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import gradients
+from hpcfield.anatomy.tetrahedra import coming_corner, gradients
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.simd import lane, prefetch_item
@@ -19,7 +19,6 @@ from hpcfield.kernels.threads import in_parallel
 from hpcfield.kernels.xyz import dot, local_vectors, vector, xyz
 
 _PIECE = 16384
-_AHEAD = 48  # corners by which prefetching leads
 
 
 def assemble(head: Head) -> tuple[csr_array, Floats]:
@@ -104,10 +103,9 @@ def _fill(
         for k in range(indptr[i], indptr[i + 1]):
             entry[np.uint32(indices[np.uint32(k)])] = k
         for k in range(bounds[i], bounds[i + 1]):
-            if k + _AHEAD < len(corners):
-                coming = corners[np.uint32(k + _AHEAD)]
-                prefetch_item(tets, coming)
-                prefetch_item(sigma, (coming >> 2) * sigma.shape[1])
+            coming = coming_corner(corners, k)
+            prefetch_item(tets, coming)
+            prefetch_item(sigma, (coming >> 2) * sigma.shape[1])
             t = corners[np.uint32(k)] >> 2
             volume = gradients(nodes, tets, t, slope)
             flux = volume * conducted(sigma, t, xyz(slope, corners[np.uint32(k)] & 3))

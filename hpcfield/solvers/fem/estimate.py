@@ -14,6 +14,7 @@ import numpy as np
 
 from hpcfield.arrays import Floats, blocks
 from hpcfield.kernels.simd import LANES, lane_zeros
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.solvers.contract import Source
 from hpcfield.solvers.fem.edge_residuals import edge_correction
 from hpcfield.solvers.fem.patch import Patch
@@ -83,9 +84,11 @@ class _Corrector:
         self._response = solver.at(given_points)
         self._points = quantities.points
         holders = solver.head.field_elements(self._points)
-        self._patch = Patch(solver.head, self._points, holders, quantities.groups)
+        self._head_rows, self._patch = meanwhile(
+            lambda: solver.coupling.edges.rows(solver.head.tets),
+            lambda: Patch(solver.head, self._points, holders, quantities.groups),
+        )
         self._edges = solver.coupling.edges
-        self._head_rows = self._edges.rows(solver.head.tets)
         self._patch_rows = self._edges.rows(self._patch.tets)
 
     def __call__(self, sources: Sequence[Source], known: Potentials | None = None) -> _Fields:
