@@ -20,6 +20,7 @@ from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.filters import smoothed, within
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
+from hpcfield.kernels.recycling import recycling
 from hpcfield.kernels.simd import LANES, WIDTHS, lane_zeros
 from hpcfield.kernels.sparse_products import ROOM, product
 from hpcfield.kernels.threads import in_parallel, limit_threads, meanwhile
@@ -167,6 +168,24 @@ def test_thinning_keeps_row_sums(seed, rows, columns):
     thin = thinned(csr_array(exact)).toarray()
     np.testing.assert_allclose(thin.sum(axis=1), exact.sum(axis=1), atol=1e-9)
     assert not thin[np.abs(exact) < 0.04 * np.abs(exact).max(axis=1, keepdims=True)].any()
+
+
+def test_recycled_memory_is_zero_again_and_never_one_that_is_still_in_use():
+    rows = 2**18
+    with recycling():
+        first = lane_zeros(rows)
+        first[:] = 1
+        place, corner = first.ctypes.data, first[-1, :2]
+        del first
+        second = lane_zeros(rows)
+        second[:] = 2
+        assert (corner == 1).all()
+        del corner
+        elsewhere = np.ones_like(second)  # which would get the memory if it had been freed
+        third = lane_zeros(rows)
+    assert third.ctypes.data == place
+    assert not third.any()
+    assert (second == 2 * elsewhere).all()
 
 
 def test_a_lone_piece_has_all_threads_for_its_own_pieces():

@@ -43,6 +43,10 @@ class Scalp:
     def _centres(self) -> KDTree:
         return KDTree(centroids_of(self.vertices, self.faces), balanced_tree=False)
 
+    def prepare(self) -> None:
+        """Find now what placing coils needs, unless that is done."""
+        _ = self._centres, self._hull
+
     def project(self, points: Floats) -> Floats:
         """Return the closest points of the surface."""
         return self.closest(points)[0]

@@ -41,7 +41,7 @@ from hpcfield.jobs.solving import (
     surface_share,
 )
 from hpcfield.kernels.simd import LANES
-from hpcfield.kernels.threads import meanwhile
+from hpcfield.kernels.threads import meanwhile, side_by_side
 from hpcfield.model import accuracy_costs
 from hpcfield.model.anatomy import Anatomy
 from hpcfield.model.basis_points import shows_crowns
@@ -284,8 +284,8 @@ def _map(job: OptimizeJob, store: Store, index: int) -> None:
     rows = blocks(store.sizes["positions"], POSITIONS_PER_BLOCK)[index]
     landscape = job.landscape(store)
     found = landscape.map(landscape.space.offsets[rows])
-    for name, values in targeting.map_values(found).items():
-        store.write(name, values, rows)
+    arrays = targeting.map_values(found)
+    side_by_side(*(partial(store.write, name, values, rows) for name, values in arrays.items()))
 
 
 def _best(job: OptimizeJob, store: Store, _: int) -> None:

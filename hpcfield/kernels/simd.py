@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import NDArray
 
 from hpcfield.arrays import Floats
+from hpcfield.kernels.recycling import zeros
 
 LANES = 16
 WIDTHS = (1, 4, LANES)  # Each costs its own compilation.
@@ -56,7 +57,7 @@ def width_for(count: int) -> int:
 def lane_zeros(*shape: int, width: int = LANES) -> Floats:
     """Zeros, (*shape, width) float32, with each row of lanes in one cache line."""
     size = int(np.prod(shape)) * width
-    raw = np.zeros(size + _CACHE_LINE // 4, np.float32)
+    raw = zeros(size + _CACHE_LINE // 4)
     skip = -raw.ctypes.data % _CACHE_LINE // 4
     return raw[skip : skip + size].reshape(*shape, width)
 

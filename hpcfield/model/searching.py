@@ -59,7 +59,7 @@ def currents_from_solves(
 
     def prepare_rest() -> None:
         surfaces.prepare()
-        setting.coil.prepare()
+        setting.prepare()
 
     solver, _ = meanwhile(solving.solver, prepare_rest)
     return reciprocity.from_solves(goals, solver, surfaces, _WIDE_BLOCK if may_share else 0)

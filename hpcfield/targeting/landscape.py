@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,19 @@ class Setting:
 
     def chart(self, radius: float) -> Chart:
         """Return the chart round the site above the target, which may be wider than the search."""
+        if radius == self.space.radius:
+            return self._own_chart
         return Chart(self.scalp, self.centre, radius)
+
+    def prepare(self) -> None:
+        """Do now what a search needs whatever its goal, unless that is done."""
+        self.coil.prepare()
+        self.scalp.prepare()
+        _ = self._own_chart
+
+    @cached_property
+    def _own_chart(self) -> Chart:
+        return Chart(self.scalp, self.centre, self.space.radius)
 
 
 @dataclass(frozen=True, eq=False)

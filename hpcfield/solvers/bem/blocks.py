@@ -18,6 +18,15 @@ def block_zeros(*shape: int) -> Floats:
     return lane_zeros(*shape[:-1], panels).reshape(*shape[:-1], panels * LANES)
 
 
+def scale_rows(factors: Floats, x: Floats, y: Floats) -> None:
+    """y = factors x, with a factor for each row. y may be x."""
+
+    def scale(start: int, stop: int) -> None:
+        np.multiply(x[start:stop], factors[start:stop, None], out=y[start:stop])
+
+    in_parallel(scale, len(x), 8 * _PART)
+
+
 def add_product(matrix: csr_array, x: Floats, y: Floats) -> None:
     """y += matrix x."""
     in_parallel(_add_product, len(y), _PART, matrix.indptr, matrix.indices, matrix.data, x, y)

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 
 from hpcfield.arrays import Floats
 from hpcfield.errors import ComputeError
+from hpcfield.kernels.recycling import recycling
 from hpcfield.solvers.bem.blocks import add_combination, block_zeros, column_dots, column_norms
 from hpcfield.solvers.bem.shared_space import RoughOperator, shared_cycle
 
@@ -31,6 +32,7 @@ class Solution:
     products: int
 
 
+@recycling()
 def gmres(
     apply: Operator,
     b: Floats,

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from hpcfield.anatomy.surfaces.facets import Facets
 from hpcfield.arrays import Floats
 from hpcfield.kernels.fmm.sums import Sums
-from hpcfield.solvers.bem.blocks import add_outer, add_product
+from hpcfield.solvers.bem.blocks import add_outer, add_product, block_zeros, scale_rows
 from hpcfield.solvers.bem.near import near_matrix
 
 
@@ -39,7 +39,8 @@ class ChargeOperator:
 
     def apply(self, x: Floats) -> Floats:
         """Return A x for a block, (n, k)."""
-        charges = x * self.roots[:, None]
+        charges = block_zeros(*x.shape)
+        scale_rows(self.roots, x, charges)
         y = np.ascontiguousarray(self.sums.derivatives(charges, self.directions), np.float32)
         add_product(self.near, x, y)
         add_outer(self.drain, self.roots, x, y)
@@ -48,7 +49,7 @@ class ChargeOperator:
     def apply_transposed(self, x: Floats) -> Floats:
         """Return Aᵀx for a block, (n, k)."""
         y = np.ascontiguousarray(self.sums.derivatives_transposed(x, self.directions), np.float32)
-        y *= self.roots[:, None]
+        scale_rows(self.roots, y, y)
         add_product(self.near_transposed, x, y)
         add_outer(self.roots, self.drain, x, y)
         return y

@@ -41,7 +41,7 @@ class Preconditioner:
     def apply(self, x: Floats) -> Floats:
         """Solve for the smooth part of a block, (n, k), and then by patches for the rest."""
         sums = block_zeros(len(self._inverse), x.shape[1])
-        rest = np.empty_like(x)
+        rest = block_zeros(*x.shape)
         add_product(self._gather, x, sums)
 
         def subtract(start: int, stop: int) -> None:
