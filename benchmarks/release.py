@@ -224,11 +224,11 @@ def lu(version: Version, head: str = "medium.msh") -> Times:
 
 
 JOBS: dict[Callable[[Version], Times], int] = {
-    simulate: 3,
+    simulate: 5,
     batch: 1,
-    subject: 1,
+    subject: 3,
     compiling: 2,
-    optimize: 3,
+    optimize: 5,
     bent: 2,
     basis: 2,
     frame: 2,
