@@ -61,13 +61,13 @@ rows = numpy.loadtxt(sys.argv[4], delimiter=",", skiprows=1, usecols=range(1, 13
 poses = numpy.array([numpy.r_[row, 0, 0, 0, 1].reshape(4, 4) for row in rows])
 for estimate in (False, True):
     subject = hpcfield.Subject.load(sys.argv[1], estimate_error=estimate)
-    for count in (1, 16):
-        times = []
-        for first in range(6):
+    times = {1: [], 16: []}
+    for first in range(16):  # in turn, as the machine's speed drifts
+        for count, seconds in times.items():
             start = time.perf_counter()
             subject.simulate(coil, poses[first : first + count], points=points)
-            times.append(time.perf_counter() - start)
-        print(numpy.median(times[1:]))
+            seconds.append(time.perf_counter() - start)
+    print(*(numpy.median(seconds[1:]) for seconds in times.values()))
 """
 THIRD_TARGET = """
 [[targets]]
@@ -226,7 +226,7 @@ def lu(version: Version, head: str = "medium.msh") -> Times:
 JOBS: dict[Callable[[Version], Times], int] = {
     simulate: 5,
     batch: 1,
-    subject: 3,
+    subject: 1,
     compiling: 2,
     optimize: 5,
     bent: 2,

@@ -21,9 +21,10 @@ from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.solver import BemSolver
 from hpcfield.solvers.fmm_lu import levels
-from hpcfield.solvers.fmm_lu.factorisation import factor_panel
+from hpcfield.solvers.fmm_lu.factorisation import eliminations
 from hpcfield.solvers.fmm_lu.matrix import Matrix
 from hpcfield.solvers.fmm_lu.panel import Panel
+from hpcfield.solvers.fmm_lu.skeleton import precision
 from hpcfield.solvers.fmm_lu.substitution import substitute
 from hpcfield.solvers.fmm_lu.updates import State
 from hpcfield.store.store import Store
@@ -49,7 +50,8 @@ def factored(operator, tolerance, stored=lambda panel: panel):
     for place in levels.schedule(count, levels.count_levels(matrix.centres) + 1):
         state = State(count, panels[: place.earlier])
         boxes = levels.at(matrix.centres, place.depth).boxes(state.active, place)
-        panels.append(stored(factor_panel(matrix, state, boxes, tolerance)))
+        steps = eliminations(matrix, state, boxes, tolerance)
+        panels.append(stored(Panel.of(steps, precision(tolerance))))
     return panels
 
 

@@ -45,7 +45,7 @@ def test_the_late_pulses_of_a_long_session_may_lie_elsewhere(subject, small_file
 
 def test_a_motor_maps_handle_is_checked_before_any_solve(subject, monkeypatch):
     poses = subject.place(LEFT_MM, angle_deg=np.arange(30))
-    monkeypatch.setattr(Solving, "solver", lambda _: pytest.fail("the head was prepared"))
+    monkeypatch.setattr(Solving, "solver", lambda *_, **__: pytest.fail("the head was prepared"))
     with pytest.raises(hpcfield.InputError, match="no angle of the search is within handle_deg"):
         subject.motor_map("figure8", poses, meps=100.0 + np.arange(30), handle_deg=(-44, -41))
 

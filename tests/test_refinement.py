@@ -15,7 +15,7 @@ from hpcfield.anatomy.phantoms import layered_sphere
 from hpcfield.anatomy.regions import Sphere, grey_matter, select_elements
 from hpcfield.arrays import MM
 from hpcfield.coils.coil import Coil, PlacedCoil
-from hpcfield.solvers.fem.edge_residuals import edge_correction
+from hpcfield.solvers.fem.edge_residuals import EdgeCorrection
 from hpcfield.solvers.fem.second_order import Numbering, QuadraticElements, SecondOrderSolver
 from hpcfield.solvers.fem.solver import FemSolver
 
@@ -89,7 +89,9 @@ def test_edge_residuals_agree_with_the_assembled_second_order(ball):
     v, a = solver.potentials([SOURCE])
     edges = EdgeTable.of_pattern(*solver.coupling.pattern)
     skipped = np.arange(0, len(edges), 7)
-    coefficients, charges = edge_correction(ball, edges, edges.rows(ball.tets), v, a, skipped)
+    on_edges = EdgeCorrection(ball, edges, edges.rows(ball.tets), skipped)
+    coefficients, charges = on_edges(v, a)
+    assert all(map(np.array_equal, on_edges(v, a), (coefficients, charges))), "a later call differs"
 
     numbering = Numbering.of(len(ball.nodes), edges_of(ball.tets))
     elements = QuadraticElements(ball, numbering)

@@ -159,10 +159,10 @@ def test_an_altered_basis_is_never_swept(finished):
 def test_a_full_disk_is_named_and_loses_nothing(undisturbed, small_files, tmp_path, monkeypatch):
     study, write = write_study(tmp_path, small_files), store_module.write_atomically
 
-    def until_full(path, data):
+    def until_full(path, *parts):
         if path.parent.name == "modes" and path.name != "zarr.json":
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(path, data)
+        write(path, *parts)
 
     with monkeypatch.context() as patch:
         patch.setattr(store_module, "write_atomically", until_full)

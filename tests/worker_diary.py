@@ -37,7 +37,7 @@ def dask_setup(_worker):
     _note("started")
     _watch(worker, "run_task", lambda job, _, task: [job.out, task.name if task else "finish"])
     _watch(HeadInput, "load", lambda head: [head.source])
-    _watch(Solving, "_prepare", lambda solving: [solving.anatomy.source.source])
+    _watch(Solving, "_prepare", lambda solving, _: [solving.anatomy.source.source])
 
 
 def _note(name, *about):

@@ -57,10 +57,13 @@ class Head:
         """The function that gives the tetrahedron which holds each point, or OUTSIDE."""
         return ElementFinder(self.nodes, self.tets)
 
-    @cached_property
     def corners_by_node(self) -> tuple[Ints, Ints]:
-        """The places in `tets` at which each node stands, as `group_by` gives them."""
-        return tetrahedra.group_by(self.tets, len(self.nodes))
+        """Return the places in `tets` at which each node stands, as `group_by` gives them.
+
+        They are too large to keep, so only the first caller gets those that the checks have found.
+        """
+        found = vars(self).pop("_checked_corners", None)
+        return found or tetrahedra.group_by(self.tets, len(self.nodes))
 
     def contains(self, points: Floats) -> Bools:
         """Tell which points lie in the head."""
@@ -138,7 +141,7 @@ def make_head(mesh: Mesh, conductivities: Mapping[int, float] | None = None) -> 
     owner, side = np.divmod(np.flatnonzero(across == tetrahedra.OUTSIDE), 4)
     scalp = outer_surface(nodes, tets[owner[:, None], tetrahedra.FACES[side]])
     head = Head(nodes, tets, tags, conductivity, scalp, tuple(notes))
-    vars(head)["corners_by_node"] = around  # which spares the solver the same sort
+    vars(head)["_checked_corners"] = around
     return head
 
 
@@ -176,8 +179,8 @@ def _oriented(nodes: Floats, tets: Ints, numbers: Ints) -> Ints:
 
 
 def _check_connections(nodes: Floats, tets: Ints, numbers: Ints, across: Ints, piece: Ints) -> None:
-    overlapping = np.unique(np.flatnonzero(across == tetrahedra.OVERLAP) // 4)
-    if len(overlapping):
+    if across.min() == tetrahedra.OVERLAP:
+        overlapping = np.unique(np.flatnonzero(across == tetrahedra.OVERLAP) // 4)
         raise InputError(
             f"{_describe(nodes, tets, numbers, overlapping)}: elements overlap or stand twice. "
             "Remove the duplicates, or mesh the head again."

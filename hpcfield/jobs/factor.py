@@ -133,7 +133,7 @@ def _operator(job: FactorJob, store: Store) -> tuple["BemSolver", "Matrix"]:
 
 
 def _panel(job: FactorJob, store: Store, index: int) -> None:
-    from hpcfield.solvers.fmm_lu.factorisation import factor_panel
+    from hpcfield.solvers.fmm_lu.factorisation import eliminations
     from hpcfield.solvers.fmm_lu.updates import State
     from hpcfield.store.factor import StoredPanels, write_panel
 
@@ -141,8 +141,8 @@ def _panel(job: FactorJob, store: Store, index: int) -> None:
     place = levels.schedule(store.sizes["facets"], store.sizes["levels"])[index]
     level = _level.get((store.key, place.depth), lambda: levels.at(matrix.centres, place.depth))
     state = State(len(matrix.centres), StoredPanels(store, place.earlier))
-    panel = factor_panel(matrix, state, level.boxes(state.active, place), job.tolerance)
-    write_panel(store, index, panel)
+    steps = eliminations(matrix, state, level.boxes(state.active, place), job.tolerance)
+    write_panel(store, index, steps)
 
 
 def _trial(job: FactorJob, store: Store, _index: int) -> None:

@@ -145,8 +145,10 @@ def _set_entry(matrix: Rows, place: int, column: int, value: float) -> None:
 
 
 @inlined
-def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, direction: int, scattered: bool) -> Any:
-    """Row i times x less an offset, on a walk through the rows in some direction.
+def _row_terms(
+    matrix: Rows, i: int, x: Floats, offset: Any, direction: int, scattered: bool
+) -> Any:
+    """The `terms` of row i times x less an offset, on a walk through the rows in some direction.
 
     A wide x is prefetched where its entries are `scattered`. A narrow one waits for the matrix
     instead, as the processor does not look past the end of a row.
@@ -161,14 +163,14 @@ def _row_sum(matrix: Rows, i: int, x: Floats, offset: Any, direction: int, scatt
             prefetch(x, matrix.columns[np.uint32(k + direction * AHEAD)])
         total += terms(matrix.columns, matrix.values, k, end, x, offset)
         k = advanced(k, entries_at_once(x))
-    return summed(total, x)
+    return total
 
 
 @kernel
 def multiply(start: int, stop: int, matrix: Rows, x: Floats, y: Floats) -> None:
     """y = A x."""
     for i in range(start, stop):
-        store(y, i, _row_sum(matrix, i, x, zero_run(x), _FORWARDS, _SCATTERED))
+        store(y, i, summed(_row_terms(matrix, i, x, zero_run(x), _FORWARDS, _SCATTERED), x))
 
 
 @kernel
@@ -183,7 +185,7 @@ def multiply_laplacian(
     dot = zero_run(x)
     for i in range(start, stop):
         own = load(x, i)
-        total = _row_sum(matrix, i, x, own, _FORWARDS, _SCATTERED)
+        total = summed(_row_terms(matrix, i, x, own, _FORWARDS, _SCATTERED), x)
         store(y, i, total)
         dot += own * total
     store(dots, start // PART, dot)
@@ -193,7 +195,7 @@ def multiply_laplacian(
 def smooth_down(start: int, stop: int, matrix: Smoother, b: Floats, x: Floats) -> None:
     """A forward Gauss-Seidel sweep for A x = b from x = 0."""
     for i in range(start, stop):
-        earlier = _row_sum(matrix.earlier, i, x, zero_run(x), _FORWARDS, _CACHED)
+        earlier = summed(_row_terms(matrix.earlier, i, x, zero_run(x), _FORWARDS, _CACHED), x)
         store(x, i, (load(b, i) - earlier) * matrix.inverse_pivot[i])
 
 
@@ -209,11 +211,10 @@ def smooth_up(
     """
     dot = zero = zero_run(x)
     for i in range(stop - 1, start - 1, -1):
-        correction = _row_sum(bridge, i, coarse, zero, _BACKWARDS, _CACHED)
-        total = matrix.middle[i] * load(x, i) + correction
-        total -= _row_sum(matrix.foreign, i, x, zero, _BACKWARDS, _SCATTERED)
-        total -= _row_sum(matrix.later, i, z, zero, _BACKWARDS, _CACHED)
-        total *= matrix.inverse_pivot[i]
+        others = _row_terms(bridge, i, coarse, zero, _BACKWARDS, _CACHED)
+        others -= _row_terms(matrix.foreign, i, x, zero, _BACKWARDS, _SCATTERED)
+        others -= _row_terms(matrix.later, i, z, zero, _BACKWARDS, _CACHED)
+        total = (matrix.middle[i] * load(x, i) + summed(others, x)) * matrix.inverse_pivot[i]
         store(z, i, total)
         dot += total * load(b, i)
     store(dots, start // PART, dot)

@@ -1,6 +1,7 @@
 """What every solver's options have in common: how it is prepared, and what that costs."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -32,6 +33,10 @@ class Method(Settings):
     @abstractmethod
     def prepare(self, head: AnyHead) -> Solver:
         """Do the work on a head that all sources share."""
+
+    def prepare_beside(self, head: AnyHead, spare_work: Callable[[], None]) -> Solver:
+        """Prepare a head. Where that leaves a core idle, do some other work meanwhile."""
+        return self.prepare(head)
 
     def expect_to_solve(self) -> None:
         """Say that a head is about to be read for this solver, whose kernels may be lacking."""

@@ -21,7 +21,7 @@ from hpcfield.conventions import SCORES
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
 from hpcfield.kernels.simd import WIDTHS
-from hpcfield.kernels.threads import meanwhile
+from hpcfield.kernels.threads import single_threaded_blas
 from hpcfield.model.goals import GoalInput
 from hpcfield.model.heads import HeadInput
 from hpcfield.model.optimum import Optimum, as_optimum
@@ -61,7 +61,9 @@ def currents_from_solves(
         surfaces.prepare()
         setting.prepare()
 
-    solver, _ = meanwhile(solving.solver, prepare_rest)
+    with single_threaded_blas():
+        solver = solving.solver(spare_work=prepare_rest)
+        prepare_rest()  # if that found no idle core
     return reciprocity.from_solves(goals, solver, surfaces, _WIDE_BLOCK if may_share else 0)
 
 

@@ -1,7 +1,7 @@
 """The solvers by name, and the options and costs of those that use finite elements."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.errors import InputError, suggest
 from hpcfield.kernels.first_run import rehearse_if_compiling
 from hpcfield.kernels.multigrid import TOLERANCE, Multigrid
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model.boundary_methods import Bem, Lu
 from hpcfield.model.heads import AnyHead, HeadInput
 from hpcfield.model.method import TOLERANCE_LIMITS, Method
@@ -55,6 +56,14 @@ class Fem(Method):
     def prepare(self, head: AnyHead) -> Solver:
         """Assemble the matrices and build the multigrid."""
         return FemSolver(_mesh(head), self.system, recovery=self.recovery)
+
+    def prepare_beside(self, head: AnyHead, spare_work: Callable[[], None]) -> Solver:
+        """Do the other work while the multigrid is built, as the assembly needs all cores."""
+
+        def system(matrix: csr_array) -> Multigrid:
+            return meanwhile(lambda: self.system(matrix), spare_work)[0]
+
+        return FemSolver(_mesh(head), system, recovery=self.recovery)
 
 
 class Fem2(Method):

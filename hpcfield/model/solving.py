@@ -40,9 +40,9 @@ class Solving:
         self._response: LastValue[Response] = shared._response if shared else LastValue()
         self._estimator: LastValue[PointEstimator] = shared._estimator if shared else LastValue()
 
-    def solver(self) -> Solver:
-        """Return the prepared solver."""
-        return self._solver.get(repr(self.method), self._prepare)
+    def solver(self, spare_work: Callable[[], None] | None = None) -> Solver:
+        """Return the prepared solver. Should preparing it leave a core idle, that does the work."""
+        return self._solver.get(repr(self.method), lambda: self._prepare(spare_work))
 
     def response(self, key: Hashable, points: Callable[[], Floats]) -> Response:
         """Return the response at some points, which are read only if the key is a new one."""
@@ -103,13 +103,15 @@ class Solving:
         self._response.clear()
         self._estimator.clear()
 
-    def _prepare(self) -> Solver:
+    def _prepare(self, spare_work: Callable[[], None] | None) -> Solver:
         self._forget_solver()
         if _prepared.is_set():
             gc.collect()  # whatever the last solver left in cycles
         _prepared.set()
         head = self.anatomy.head
         with errors_at(self.anatomy.source.source):
+            if spare_work:
+                return self.method.prepare_beside(head, spare_work)
             return self.method.prepare(head)
 
 
@@ -121,11 +123,11 @@ class _RefinedSolving(Solving):
         self._points = points
         self._level = level
 
-    def solver(self) -> Solver:
-        """Return the prepared solver."""
-        return self._solver.get(_level_key(self._points, self._level), self._prepare)
+    def solver(self, spare_work: Callable[[], None] | None = None) -> Solver:
+        """Return the prepared solver, and leave the other work to the caller."""
+        return self._solver.get(_level_key(self._points, self._level), self._prepare_level)
 
-    def _prepare(self) -> Solver:
+    def _prepare_level(self) -> Solver:
         self._forget_solver()
         gc.collect()
         refiner = Refiner(self.anatomy.tetrahedra("refinement"), self._points)

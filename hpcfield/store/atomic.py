@@ -20,13 +20,13 @@ def intended_name(path: Path) -> str | None:
     return match[1] if match else None
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write a file under another name, flush it to the disk, and rename it."""
+def write_atomically(path: Path, *parts: bytes | memoryview) -> None:
+    """Write a file's parts under another name, flush it to the disk, and rename it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = partial_name(path)
     try:
         with partial.open("wb") as stream:
-            stream.write(data)
+            stream.writelines(parts)
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcfield.solvers.fmm_lu.panel import Panel
+from hpcfield.solvers.fmm_lu.panel import Elimination, Panel, packed_parts
 from hpcfield.solvers.fmm_lu.solver import Factor
 from hpcfield.store.store import Store
 
 
-def write_panel(store: Store, index: int, panel: Panel) -> None:
-    """Write one panel as plain arrays, which can be mapped into memory."""
-    store.add_plain(f"panels/indices-{index}", panel.indices, "see solvers/fmm_lu/panel.py")
-    store.add_plain(f"panels/values-{index}", panel.values, "of the same panel")
+def write_panel(store: Store, index: int, steps: Sequence[Elimination]) -> None:
+    """Write one panel's eliminations as plain arrays, which can be mapped into memory."""
+    indices, values = packed_parts(steps, store.attributes["precision"])
+    store.add_plain(f"panels/indices-{index}", [indices], "see solvers/fmm_lu/panel.py")
+    store.add_plain(f"panels/values-{index}", values, "of the same panel")
 
 
 class StoredPanels(Sequence[Panel]):

@@ -2,10 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +15,10 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
+from hpcfield.store.shards import CHECKSUM_BYTES
+
 METADATA = "zarr.json"
+PLAIN_CHUNK = "c.0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +67,31 @@ def group_files(
     return {name: data.to_bytes() for name, data in memory.items() if name not in others}
 
 
-def plain_files(values: NDArray[Any], description: str) -> dict[str, bytes]:
-    """Return the files of a flat array that is one chunk of raw bytes and their checksum."""
+def plain_files(
+    parts: Sequence[NDArray[Any]], description: str
+) -> dict[str, list[bytes | memoryview]]:
+    """Return the files of a flat array that is one chunk of raw bytes and their checksum.
+
+    The array is given in parts of one type, and so is each file. Zarr would copy the values twice.
+    """
+    dtype = parts[0].dtype.newbyteorder("<")
+    size = sum(part.size for part in parts)
     memory: dict[str, Any] = {}
     zarr.create_array(
         MemoryStore(memory),
-        data=values,
-        chunks=values.shape,
+        shape=(size,),
+        dtype=dtype,
+        chunks=(size,),
         compressors=[Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
         attributes={"description": description},
-        config={"write_empty_chunks": True},
     )
-    return {name: data.as_buffer_like() for name, data in memory.items()}
+    raw = [np.ascontiguousarray(part, dtype).view(np.uint8) for part in parts]
+    checksum = reduce(google_crc32c.extend, raw, 0).to_bytes(CHECKSUM_BYTES, "little")
+    return {
+        METADATA: [memory[METADATA].to_bytes()],
+        PLAIN_CHUNK: [*(part.data for part in raw), checksum],
+    }
 
 
 def _compressors(variable: Variable) -> list[Any]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import mmap
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hpcfield.errors import ComputeError, InputError, nearest_name
 from hpcfield.store.atomic import PARTIAL, intended_name, write_atomically
-from hpcfield.store.layout import METADATA, Variable, group_files, plain_files
+from hpcfield.store.layout import METADATA, PLAIN_CHUNK, Variable, group_files, plain_files
 from hpcfield.store.records import Records
 from hpcfield.store.regions import encode_values, map_plain, read_values
 
@@ -86,17 +86,18 @@ class Store:
         files = group_files({}, variables, {})
         self._write_files({f"{SCRATCH}/{name}": data for name, data in files.items()})
 
-    def add_plain(self, name: str, values: NDArray[Any], description: str) -> None:
-        """Add a flat array that `mapped` can read."""
-        files = plain_files(values, description)
-        self._write_files({f"{name}/{file}": data for file, data in files.items()})
+    def add_plain(self, name: str, parts: Sequence[NDArray[Any]], description: str) -> None:
+        """Add a flat array, which is given in parts, and which `mapped` can read."""
+        for file, contents in plain_files(parts, description).items():
+            write_atomically(self.path / name / file, *contents)
+            self.written.add(f"{name}/{file}")
 
     def mapped(self, name: str, dtype: str) -> tuple[NDArray[Any], mmap.mmap]:
         """A plain array that is read only as far as it is used, and its mapping.
 
         A process checks each file once.
         """
-        path = self.path / name / "c.0"
+        path = self.path / name / PLAIN_CHUNK
         try:
             found = path.stat()
             state = path, found.st_ino, found.st_mtime_ns

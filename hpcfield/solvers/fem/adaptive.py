@@ -19,7 +19,7 @@ from hpcfield.anatomy.head import Head
 from hpcfield.arrays import MM, Bools, Floats, blocks
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.solvers.contract import Source
-from hpcfield.solvers.fem.edge_residuals import edge_correction
+from hpcfield.solvers.fem.edge_residuals import EdgeCorrection
 from hpcfield.solvers.fem.estimate import CORRECTION_TOLERANCE, SATURATION
 from hpcfield.solvers.fem.levels import Level, LevelMesh, Refiner
 from hpcfield.solvers.fem.second_order import SecondOrderSolver
@@ -154,7 +154,6 @@ def _far_correction(solver: SecondOrderSolver, edges: EdgeTable, v: Floats, a: F
     on_rim[solver.head.tets[solver.is_quadratic]] = True
     of_nodes = solver.numbering.of_nodes
     charges = lane_zeros(solver.numbering.size, width=v.shape[1])
-    skipped = edges.between(on_rim)
-    rows = edges.rows(far.tets)
-    charges[of_nodes] = edge_correction(far, edges, rows, v[of_nodes], a, skipped)[1]
+    on_edges = EdgeCorrection(far, edges, edges.rows(far.tets), edges.between(on_rim))
+    _, charges[of_nodes] = on_edges(v[of_nodes], a)
     return solver.system.solve(charges, slack=CORRECTION_TOLERANCE)

@@ -27,7 +27,7 @@ def assemble(head: Head) -> tuple[csr_array, Floats]:
     Each row gathers from the tetrahedra round its node, so threads share no entry.
     """
     n = len(head.nodes)
-    around = head.tets, *head.corners_by_node
+    around = head.tets, *head.corners_by_node()
     indptr, indices = pattern_of(*around)
     stiffness, coupling = np.zeros(len(indices)), np.zeros((len(indices), 3), np.float32)
     sigma = conductivity_rows(head)

@@ -23,32 +23,40 @@ from hpcfield.solvers.fem.assembly import conducted, conductivity_rows
 _AHEAD = 24  # tetrahedra by which prefetching leads
 
 
-def edge_correction(
-    head: Head, edges: EdgeTable, rows: Ints, v: Floats, a: Floats, skipped: Ints
-) -> tuple[Floats, Floats]:
-    """Return the edge functions' coefficients, and the charges that they leave at the nodes.
+class EdgeCorrection:
+    """Turns first-order solutions on one head into coefficients of its edge functions."""
 
-    The potential v and dA/dt are given at the nodes. All are in lanes. `rows` is
-    `edges.rows(head.tets)`. The edges in the rows `skipped` get no coefficient.
-    """
-    width = v.shape[1]
-    count = len(head.nodes)
-    mesh = head.nodes, head.tets, conductivity_rows(head), rows
-    coefficients = lane_zeros(len(edges), width=width)
-    diagonal = np.zeros(len(edges), np.float32)
-    # Each piece looks through all tetrahedra, in their order, and writes only what its nodes own.
-    piece = -(-count // thread_count())
-    lanes = runs(v), runs(a), runs(coefficients)
-    in_parallel(_add_residuals, count, piece, *mesh, edges.bounds, *lanes, diagonal)
-    diagonal[skipped] = np.inf
+    def __init__(self, head: Head, edges: EdgeTable, rows: Ints, skipped: Ints) -> None:
+        """`rows` is `edges.rows(head.tets)`. The edges in the rows `skipped` get no coefficient."""
+        self._mesh = head.nodes, head.tets, conductivity_rows(head), rows
+        self._edges = edges
+        self._skipped = skipped
+        self._diagonal: Floats | None = None  # which the first call finds along the way
 
-    def divide(start: int, stop: int) -> None:
-        coefficients[start:stop] /= diagonal[start:stop, None]
+    def __call__(self, v: Floats, a: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients, and the charges that they leave at the nodes.
 
-    in_parallel(divide, len(diagonal), 16 * PART)
-    charges = lane_zeros(count, width=width)
-    in_parallel(_add_charges, count, piece, *mesh, runs(coefficients), runs(charges))
-    return coefficients, charges
+        The potential v and dA/dt are given at the nodes. All are in lanes.
+        """
+        count, width = v.shape
+        coefficients = lane_zeros(len(self._edges), width=width)
+        energies = np.zeros(len(self._edges) if self._diagonal is None else 0, np.float32)
+        # Each piece looks through all tetrahedra in order, and writes only what its nodes own.
+        piece = -(-count // thread_count())
+        lanes = runs(v), runs(a), runs(coefficients)
+        in_parallel(_add_residuals, count, piece, *self._mesh, self._edges.bounds, *lanes, energies)
+        if self._diagonal is None:
+            energies[self._skipped] = np.inf
+            self._diagonal = energies
+        diagonal = self._diagonal
+
+        def divide(start: int, stop: int) -> None:
+            coefficients[start:stop] /= diagonal[start:stop, None]
+
+        in_parallel(divide, len(diagonal), 16 * PART)
+        charges = lane_zeros(count, width=width)
+        in_parallel(_add_charges, count, piece, *self._mesh, runs(coefficients), runs(charges))
+        return coefficients, charges
 
 
 @inlined
@@ -86,7 +94,10 @@ def _add_residuals(
     start: int, stop: int, nodes: Floats, tets: Ints, sigma: Floats, rows: Ints, bounds: Ints,
     v: Floats, a: Floats, residuals: Floats, diagonal: Floats,
 ) -> None:  # fmt: skip
-    """Add -∫ σ(∇v + a)·∇b and ∫ σ∇b·∇b for each edge function b whose lower node is in range."""
+    """Add -∫ σ(∇v + a)·∇b for each edge function b whose lower node is in range.
+
+    Add ∫ σ∇b·∇b to the diagonal, unless that is empty.
+    """
     hats, fluxes = local_vectors(4), local_vectors(4)
     first_row, end_row = bounds[start], bounds[stop]
     for t in range(len(tets)):
@@ -96,18 +107,18 @@ def _add_residuals(
         for corner in range(4):
             prefetch_item(nodes, 3 * tets[coming, corner])
             prefetch(v, tets[coming, corner])
-            for axis in range(3):
+            for axis in range(3 if a.itemsize > 16 else 1):  # Narrow runs share a cache line.
                 prefetch(a, 3 * tets[coming, corner] + axis)
         for edge in range(6):
             prefetch(residuals, rows[coming, edge])
-            prefetch_item(diagonal, rows[coming, edge])
         volume = gradients(nodes, tets, t, hats)
         base = load(v, tets[t, 0])
         x = y = z = zero_run(v)
         for corner in range(4):
             put(fluxes, corner, volume * conducted(sigma, t, xyz(hats, corner)))
-            rise = load(v, tets[t, corner]) - base
             x, y, z = _shifted((x, y, z), a, tets[t, corner])
+        for corner in range(1, 4):
+            rise = load(v, tets[t, corner]) - base
             x += hats[corner, 0] * rise
             y += hats[corner, 1] * rise
             z += hats[corner, 2] * rise
@@ -125,6 +136,14 @@ def _add_residuals(
             if first_row <= row < end_row:
                 inflow = _along(fluxes, j, means[i]) + _along(fluxes, i, means[j])
                 store(residuals, row, load(residuals, row) - inflow)
+        if not len(diagonal):
+            continue
+        for edge in range(6):
+            i = EDGES[edge, 0]
+            j = EDGES[edge, 1]
+            row = rows[t, edge]
+            prefetch_item(diagonal, rows[coming, edge])
+            if first_row <= row < end_row:
                 energy = dot(xyz(fluxes, i), xyz(hats, i) + xyz(hats, j))
                 diagonal[np.uint32(row)] += 1.6 * (energy + dot(xyz(fluxes, j), xyz(hats, j)))
 

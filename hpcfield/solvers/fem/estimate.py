@@ -16,7 +16,7 @@ from hpcfield.arrays import Floats, blocks
 from hpcfield.kernels.simd import LANES, lane_zeros
 from hpcfield.kernels.threads import meanwhile
 from hpcfield.solvers.contract import Source
-from hpcfield.solvers.fem.edge_residuals import edge_correction
+from hpcfield.solvers.fem.edge_residuals import EdgeCorrection
 from hpcfield.solvers.fem.patch import Patch
 from hpcfield.solvers.fem.solver import FemSolver, Potentials
 from hpcfield.solvers.quantities import (
@@ -84,12 +84,14 @@ class _Corrector:
         self._response = solver.at(given_points)
         self._points = quantities.points
         holders = solver.head.field_elements(self._points)
-        self._head_rows, self._patch = meanwhile(
+        head_rows, self._patch = meanwhile(
             lambda: solver.coupling.edges.rows(solver.head.tets),
             lambda: Patch(solver.head, self._points, holders, quantities.groups),
         )
-        self._edges = solver.coupling.edges
-        self._patch_rows = self._edges.rows(self._patch.tets)
+        edges = solver.coupling.edges
+        self._patch_rows = edges.rows(self._patch.tets)
+        solved = self._patch_rows[self._patch.solved_edges]
+        self._on_edges = EdgeCorrection(solver.head, edges, head_rows, solved)
 
     def __call__(self, sources: Sequence[Source], known: Potentials | None = None) -> _Fields:
         solver = self._solver
@@ -101,10 +103,7 @@ class _Corrector:
         on_patch = patch.embedded(v)
         correction, patch_charges = patch.correction(on_patch, a)
         on_patch += correction
-        solved = self._patch_rows[patch.solved_edges]
-        coefficients, charges = edge_correction(
-            solver.head, self._edges, self._head_rows, v, a, solved
-        )
+        coefficients, charges = self._on_edges(v, a)
         everywhere = on_patch + patch.of_edges(coefficients, self._patch_rows)
         del coefficients
         charges[patch.nodes] += patch_charges

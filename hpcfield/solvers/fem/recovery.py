@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcfield.anatomy.head import Head
-from hpcfield.anatomy.tetrahedra import barycentric
+from hpcfield.anatomy.tetrahedra import barycentric, centroids_of
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
 from hpcfield.kernels.threads import in_parallel
@@ -35,10 +35,10 @@ class Recovery:
             head.tets[held].astype(np.int64) << 32 | head.tags[held, None], return_inverse=True
         )
         nodes, tags = keys >> 32, keys & 0xFFFFFFFF
-        bounds, around = head.corners_by_node
+        bounds, around = head.corners_by_node()
         starts = np.r_[0, np.diff(bounds)[nodes].cumsum()]
         columns, weights = np.zeros(starts[-1], np.int32), np.zeros(starts[-1], np.float32)
-        centroids = sum(head.nodes[corner] for corner in head.tets.T) / 4
+        centroids = centroids_of(head.nodes, head.tets)
         in_parallel(
             _fit, len(nodes), 8192, head.nodes, head.tags, centroids, head.volumes(slice(None)),
             bounds, around, nodes, tags, starts, columns, weights,

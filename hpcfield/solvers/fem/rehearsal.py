@@ -1,6 +1,7 @@
 """Solve a tiny head, so that the kernels of finite elements are compiled."""
 
 import gc
+import os
 
 import numpy as np
 
@@ -27,6 +28,8 @@ def rehearse() -> None:
     potentials = solver.potentials([source])
     points = head.nodes[head.tets[:2]].mean(axis=1)
     PointEstimator(solver, points)([source], potentials)
+    if hasattr(os, "nice"):
+        os.nice(19)  # The run at hand may never need the rest, and should not be slowed by it.
     response = solver.at(points)
     response.adjoint(response.forward([source] * LANES))
 

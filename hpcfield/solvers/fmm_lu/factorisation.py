@@ -28,11 +28,14 @@ def factor_in_memory(matrix: Matrix, tolerance: float) -> list[Panel]:
         level = levels.at(matrix.centres, depth)
         for place in places:
             state = State(count, panels[: place.earlier])
-            panels.append(factor_panel(matrix, state, level.boxes(state.active, place), tolerance))
+            steps = eliminations(matrix, state, level.boxes(state.active, place), tolerance)
+            panels.append(Panel.of(steps, precision(tolerance)))
     return panels
 
 
-def factor_panel(matrix: Matrix, state: State, boxes: Sequence[Box], tolerance: float) -> Panel:
+def eliminations(
+    matrix: Matrix, state: State, boxes: Sequence[Box], tolerance: float
+) -> list[Elimination]:
     """Eliminate the redundant unknowns of boxes that do not depend on each other."""
     skeletoniser = Skeletoniser(matrix, state, tolerance)
     visits = list(state.visits(boxes))
@@ -49,7 +52,7 @@ def factor_panel(matrix: Matrix, state: State, boxes: Sequence[Box], tolerance: 
             eliminate(0, len(boxes))
         else:
             in_parallel(eliminate, len(boxes), 1 + len(boxes) // 32)
-    return Panel.of([step for step in found if step], precision(tolerance))
+    return [step for step in found if step]
 
 
 def trial_residual(solver: BemSolver, panels: Sequence[Panel]) -> float:

@@ -48,15 +48,8 @@ class Panel:
     @classmethod
     def of(cls, steps: Sequence[Elimination], dtype: Any) -> "Panel":
         """Pack eliminations, with their values in the given precision."""
-        sizes = [(len(step.scales), len(step.redundant), len(step.coupled)) for step in steps]
-        unknowns = [part for step in steps for part in (step.redundant, step.coupled)]
-        values = [step.ball for step in steps] + [step.scales for step in steps]
-        values += [matrix.ravel() for step in steps for matrix in step.matrices]
-        values += [step.norms.ravel() for step in steps]
-        return cls(
-            np.concatenate([[len(steps)], *sizes, *unknowns], dtype=np.int32),
-            np.concatenate([*values, [0.0]], dtype=dtype),  # Zarr has no empty chunk
-        )
+        indices, values = packed_parts(steps, dtype)
+        return cls(indices, np.concatenate(values))
 
     def __len__(self) -> int:
         return int(self.indices[0])
@@ -89,6 +82,18 @@ class Panel:
     def parts(self) -> tuple[Ints, Ints, Floats]:
         """The table, the indices and the values, as kernels take them."""
         return self.table, self.indices, self.values
+
+
+def packed_parts(steps: Sequence[Elimination], dtype: Any) -> tuple[Ints, list[Floats]]:
+    """Return a panel's indices, and its values in flat parts, which need not be copied to store."""
+    sizes = [(len(step.scales), len(step.redundant), len(step.coupled)) for step in steps]
+    unknowns = [part for step in steps for part in (step.redundant, step.coupled)]
+    values = [step.ball for step in steps] + [step.scales for step in steps]
+    values += [matrix for step in steps for matrix in step.matrices]
+    values += [step.norms for step in steps]
+    values.append(np.zeros(1))  # Zarr has no empty chunk
+    indices = np.concatenate([[len(steps)], *sizes, *unknowns], dtype=np.int32)
+    return indices, [part.astype(dtype, copy=False).ravel() for part in values]
 
 
 @kernel
