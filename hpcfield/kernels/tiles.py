@@ -188,14 +188,17 @@ def _add_chunk(
                 )  # fmt: skip
 
 
-def subtract_dense(target: Floats, tall: Floats, narrow: Floats) -> None:
-    """Subtract tall @ narrow.T from a C-contiguous target."""
-    rows = np.arange(len(tall), dtype=np.uint32)
+def subtract_dense(
+    target: Floats, tall: Floats, narrow: Floats, chosen: Ints | None = None
+) -> None:
+    """Subtract tall @ narrow.T, or the chosen rows of that, from a C-contiguous target."""
+    rows = np.arange(len(target), dtype=np.uint32)
+    tall_rows = rows if chosen is None else chosen.astype(np.uint32)
     columns = np.arange(len(narrow), dtype=np.uint32)
-    needed = np.full(len(tall), len(narrow), np.uint32)
+    needed = np.full(len(target), len(narrow), np.uint32)
     tall = np.ascontiguousarray(tall)
     narrow = np.ascontiguousarray(narrow)
-    subtract_product(target, rows, columns, tall, rows, narrow, columns, needed)
+    subtract_product(target, rows, columns, tall, tall_rows, narrow, columns, needed)
 
 
 @kernel

@@ -52,8 +52,8 @@ def _add_sparse(
 
 
 @kernel
-def add_point_charges(sites: Floats, others: Floats, first: int, strips: Floats) -> None:
-    """Add A[sites, others] and A[others, sites]ᵀ, without near integrals, from row `first` on."""
+def set_point_charges(sites: Floats, others: Floats, first: int, strips: Floats) -> None:
+    """Enter A[sites, others] and A[others, sites]ᵀ, without near integrals, from row `first` on."""
     count, tiny = others.shape[1], np.float32(1e-20)
     for a in range(sites.shape[1]):
         x, y, z = sites[0, a], sites[1, a], sites[2, a]
@@ -63,6 +63,6 @@ def add_point_charges(sites: Floats, others: Floats, first: int, strips: Floats)
             dx, dy, dz = others[0, b] - x, others[1, b] - y, others[2, b] - z
             square = dx * dx + dy * dy + dz * dz + tiny
             cube = np.float32(1) / (square * np.sqrt(square))
-            row[b] += ((u * dx + v * dy + w * dz) * cube + drain) * others[6, b]
+            row[b] = ((u * dx + v * dy + w * dz) * cube + drain) * others[6, b]
             along = others[3, b] * dx + others[4, b] * dy + others[5, b] * dz
-            column[b] += (others[7, b] - along * cube) * root
+            column[b] = (others[7, b] - along * cube) * root

@@ -15,7 +15,7 @@ from hpcfield.kernels.threads import in_parallel
 from hpcfield.kernels.tiles import add_gram, subtract_dense
 from hpcfield.solvers.fmm_lu import updates
 from hpcfield.solvers.fmm_lu.levels import PROXY, Box
-from hpcfield.solvers.fmm_lu.matrix import Matrix, add_point_charges
+from hpcfield.solvers.fmm_lu.matrix import Matrix, set_point_charges
 from hpcfield.solvers.fmm_lu.panel import Elimination
 from hpcfield.solvers.fmm_lu.updates import State, Visits
 
@@ -79,11 +79,11 @@ class Skeletoniser:
         outer = np.r_[kept, n + near]
         lower = columns[outer]
         del columns
-        upper = np.zeros_like(lower)
+        upper = np.zeros(lower.shape, lower.dtype)
         negated = np.negative(inverse, out=block)
         halves = np.array_split(outer, 2)
         parts = np.array_split(upper, 2)
-        _both(lambda half: subtract_dense(parts[half], rows[halves[half]], negated))
+        _both(lambda half: subtract_dense(parts[half], rows, negated, halves[half]))
         return Elimination(
             np.r_[box.centre, box.reach],
             box.own[gone],
@@ -129,9 +129,9 @@ class Skeletoniser:
         sites = matrix.sites(zone[:exact], box.centre).astype(dtype, order="C")
         own = sites[:, :n].copy()
         coupled = n + len(box.near)
-        add_point_charges(sites[:, :coupled].copy(), own, 0, strips)
+        set_point_charges(sites[:, :coupled].copy(), own, 0, strips)
         own[-1] = sites[-1] = 0  # the drain has rank one, and is a proxy of its own
-        add_point_charges(sites[:, coupled:].copy(), own, coupled, strips)
+        set_point_charges(sites[:, coupled:].copy(), own, coupled, strips)
         matrix.add_near(box.own, slots, strips)
         scales = self.state.scales[zone]
 
@@ -177,7 +177,7 @@ class Skeletoniser:
         root = np.full(normals.shape[1], radius * np.sqrt(4 * np.pi / normals.shape[1]))
         proxies = np.vstack([radius * normals, root * normals / (4 * np.pi), root, 0 * root])
         beyond = np.zeros((2, len(root), len(box.own)), dtype)
-        add_point_charges(proxies.astype(dtype), own, 0, beyond)
+        set_point_charges(proxies.astype(dtype), own, 0, beyond)
 
         def products(side: int) -> Floats:
             triangle = np.zeros((len(box.own), len(box.own)))
@@ -206,21 +206,26 @@ def _without_far_parts(
     """Return the redundant unknowns' part of each strip, less what the skeleton gives of it."""
 
     def reduce(side: int) -> Floats:
-        reduced = _columns(strips[side], gone.astype(np.uint32))
-        subtract_dense(reduced, _columns(strips[side], kept.astype(np.uint32)), interpolation.T)
+        reduced = _columns(strips[side], gone)
+        subtract_dense(reduced, _columns(strips[side], kept), interpolation.T)
         return reduced
 
     return _both(reduce)
 
 
-@kernel
 def _columns(matrix: Floats, chosen: Ints) -> Floats:
+    """Return some columns. NumPy's memory comes in large pages, whereas a kernel's does not."""
     taken = np.empty((len(matrix), len(chosen)), matrix.dtype)
+    _take_columns(matrix, chosen.astype(np.uint32), taken)
+    return taken
+
+
+@kernel
+def _take_columns(matrix: Floats, chosen: Ints, taken: Floats) -> None:
     for a in range(len(matrix)):
         source, target = matrix[a], taken[a]
         for b in range(len(chosen)):
             target[b] = source[chosen[b]]
-    return taken
 
 
 def _row_squares(matrix: Floats, scales: Floats) -> Floats:
