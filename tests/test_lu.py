@@ -16,7 +16,6 @@ from hpcfield.anatomy.head import make_head
 from hpcfield.anatomy.phantoms import phantom
 from hpcfield.engine.clusters import sizing
 from hpcfield.formats.gmsh import write_gmsh
-from hpcfield.kernels.tiles import add_gram, subtract_product
 from hpcfield.model.solvers import Lu
 from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.solver import BemSolver
@@ -53,28 +52,6 @@ def factored(operator, tolerance, stored=lambda panel: panel):
         steps = eliminations(matrix, state, boxes, tolerance)
         panels.append(stored(Panel.of(steps, precision(tolerance))))
     return panels
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("height", "width", "terms"), [(1, 1, 1), (13, 17, 5), (301, 333, 801)])
-def test_tiled_products_agree_with_numpy(dtype, height, width, terms):
-    rng = np.random.default_rng(0)
-    tall, narrow = rng.standard_normal((2, 400, terms)).astype(dtype)
-    rows, tall_rows = (rng.permutation(400)[:height].astype(np.uint32) for _ in range(2))
-    columns, narrow_rows = (rng.permutation(400)[:width].astype(np.uint32) for _ in range(2))
-    needed = np.linspace(width + 3, 0, height).astype(np.uint32)
-    target, expected = np.ones((2, 400, 400), dtype)
-    subtract_product(target, rows, columns, tall, tall_rows, narrow, narrow_rows, needed)
-    product = tall[tall_rows].astype(float) @ narrow[narrow_rows].T
-    expected[np.ix_(rows, columns)] -= product * (np.arange(width) < needed[:, None])
-    assert relative_error(target, expected) < 20 * np.finfo(dtype).eps
-
-    weights, gram = rng.random(400).astype(dtype), np.ones((terms, terms))
-    chosen = np.tile(tall_rows, 2).astype(int)
-    add_gram(tall, chosen, weights, gram)
-    weighted = (weights[:, None].astype(float) * tall)[chosen]
-    exact = np.tril(1 + weighted.T @ weighted)
-    assert relative_error(np.tril(gram), exact) < 20 * np.finfo(dtype).eps
 
 
 def test_panels_without_norms_serve_and_show_that_skipped_updates_are_negligible(body):

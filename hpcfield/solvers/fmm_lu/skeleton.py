@@ -10,9 +10,11 @@ from scipy.linalg import inv, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from hpcfield.arrays import Floats, Ints, blocks
+from hpcfield.kernels.grams import ROUNDING_SQUARES, add_gram
 from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.row_products import subtract_dense
 from hpcfield.kernels.threads import in_parallel
-from hpcfield.kernels.tiles import add_gram, subtract_dense
+from hpcfield.kernels.tiles import words_for
 from hpcfield.solvers.fmm_lu import updates
 from hpcfield.solvers.fmm_lu.levels import PROXY, Box
 from hpcfield.solvers.fmm_lu.matrix import Matrix, set_point_charges
@@ -25,6 +27,7 @@ _SHARES = (0.25, 0.25, 0.35, 0.5, 0.55)
 _NEGLIGIBLE = 0.012  # of the tolerance: the bound of an entry of an update that is left out
 _UNCOUPLED = 0.05  # of the squared error that a box may have, for near unknowns that it leaves out
 _IGNORED = 0.02  # of the same, for far unknowns that the choice of its skeleton leaves out
+_ROUNDED = 0.02  # of the same, for the rounding of far unknowns in that choice
 _LARGE = 250  # unknowns of a box that reaches into so much of the factor that it must let go of it
 _WORTHWHILE = 0.2  # the least share of a box that is worth an elimination
 _SINGLE_GRAM = 2.2e-4**2  # the lowest threshold that a Gram matrix in float32 resolves
@@ -138,8 +141,9 @@ class Skeletoniser:
         def update(side: int) -> None:
             for panel, steps in visits:
                 updates.subtract_updates(
-                    *panel.parts, *panel.norms, steps, scales, negligible, slots, side, strips[side]
-                )
+                    *panel.parts, *panel.norms, steps, scales, negligible, slots, side,
+                    strips[side],
+                )  # fmt: skip
                 if n > _LARGE:
                     panel.release()
 
@@ -161,7 +165,7 @@ class Skeletoniser:
         # makes those nearly exact, and adds little to the rank.
         largest = np.einsum("ij,ij->i", gram, gram).max()
         emphasis = 1 / max(threshold, largest / (_MOST_EMPHASIS * threshold))
-        add_gram(gram.copy(), np.arange(len(gram)), np.full(len(gram), np.sqrt(emphasis)), gram)
+        _add_whole_gram(gram.copy(), gram, np.sqrt(emphasis))
         factor, order, k, _ = dpstrf(gram.T, tol=threshold, overwrite_a=True)
         return order - 1, solve_triangular(factor[:k, :k], factor[:k, k:], check_finite=False)
 
@@ -182,16 +186,27 @@ class Skeletoniser:
         def products(side: int) -> Floats:
             triangle = np.zeros((len(box.own), len(box.own)))
             squares = scales**2 * _row_squares(far[side], own_scales)
-            rows = _without_least(squares, _IGNORED * len(box.own) * self._threshold(box))
-            add_gram(far[side], rows, scales.astype(dtype), triangle)
-            add_gram(beyond[side], np.arange(len(root)), np.ones(len(root), dtype), triangle)
+            allowed = len(box.own) * self._threshold(box)
+            rows = _without_least(squares, _IGNORED * allowed)
+            heavy = _without_least(squares, _ROUNDED * allowed / ROUNDING_SQUARES)
+            light = np.setdiff1d(rows, heavy, assume_unique=True)
+            weights = scales.astype(dtype)
+            add_gram(far[side], light, weights, triangle, words_for(dtype, rounded=True))
+            add_gram(far[side], heavy, weights, triangle, words_for(dtype, rounded=False))
+            _add_whole_gram(beyond[side], triangle)
             return triangle
 
         gram, other = _both(products)
         gram += other
-        add_gram(drained.astype(dtype), np.arange(2), np.ones(2, dtype), gram)
+        _add_whole_gram(drained.astype(dtype), gram)
         _scale_and_mirror(gram, own_scales)
         return gram
+
+
+def _add_whole_gram(matrix: Floats, triangle: Floats, weight: float = 1) -> None:
+    weights = np.full(len(matrix), weight, matrix.dtype)
+    words = words_for(matrix.dtype, rounded=False)
+    add_gram(matrix, np.arange(len(matrix)), weights, triangle, words)
 
 
 def _without_least(squares: Floats, allowed: float) -> Ints:

@@ -5,6 +5,8 @@ each box multiplies out the part that it needs, on the unknowns that are still a
 
 Redundant unknowns have no far field, so most rows of those factors are tiny. An entry is left out
 if the norms of its two rows show that it is negligible, which is so for about two in three.
+Most of the others are small enough to be rounded to 16 bits. The large ones are not: they cancel
+in the smooth charges on the skull, and rounding them raises the residual severalfold.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,12 +16,13 @@ import numpy as np
 from hpcfield.anatomy.surfaces.proximity import meeting_balls
 from hpcfield.arrays import Floats, Ints
 from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.tiles import subtract_product
+from hpcfield.kernels.row_products import ROUNDING_ERROR, subtract_product
 from hpcfield.solvers.fmm_lu.levels import Box
 from hpcfield.solvers.fmm_lu.panel import Panel, matrices_of, unknowns_of
 
 GONE, UNSEEN = -2, -1  # the slots of eliminated unknowns, and of active ones that a box ignores
 _GROUP = 16  # of the box's unknowns that get an update or go without it together
+_ROUNDING = 0.3  # of a negligible entry: the largest standard error of a rounded one
 
 Visits = list[tuple[Panel, Ints]]  # eliminations, panel by panel
 
@@ -128,63 +131,55 @@ def subtract_updates(
         places = np.empty(len(coupled), np.int32)
         for a, i in enumerate(coupled):
             places[a] = slots[i]
-        own, columns, largest = _own_rows(places, both[1 - side], scales, strip.shape[1])
-        least = side * strip.shape[1]
-        active, rows, needed = _active_rows(places, least, both[side], scales, largest, negligible)
-        subtract_product(strip, rows, columns, tall, active, narrow, own, needed)
+        count = strip.shape[1]
+        own, columns, own_sizes = _rows_by_size(places, 0, count, both[1 - side], scales)
+        active, rows, sizes = _rows_by_size(places, side * count, len(strip), both[side], scales)
+        largest = own_sizes[::_GROUP]
+        needed = _own_rows_above(negligible, sizes, largest)
+        exact = _own_rows_above(_ROUNDING * negligible / ROUNDING_ERROR, sizes, largest)
+        subtract_product(strip, rows, columns, tall, active, narrow, own, exact, needed)
 
 
 @kernel
-def _own_rows(places: Ints, norms: Floats, scales: Floats, own: int) -> tuple[Ints, Ints, Floats]:
-    """Return the box's rows of a factor, large ones first, their slots, and each group's norm."""
+def _rows_by_size(
+    places: Ints, first: int, stop: int, norms: Floats, scales: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """Return a factor's rows whose slots lie in a range, those slots, and the rows' sizes.
+
+    Large rows come first. A size is the largest scaled norm of that row and all after it.
+    """
     rows = np.empty(len(places), np.uint32)
     count = 0
     for a in range(len(places)):
         rows[count] = a
-        count += 0 <= places[a] < own
-    sizes = np.empty(count, np.float32)
+        count += first <= places[a] < stop
+    scaled = np.empty(count, np.float32)
     for a in range(count):
-        sizes[a] = norms[rows[a]] * scales[places[rows[a]]]
-    octaves = sizes.view(np.int32) >> 23  # the exponents, which are order enough
-    order = _falling_order(octaves, 256)
-    own_rows = np.empty(count, np.uint32)
+        scaled[a] = norms[rows[a]] * scales[places[rows[a]]]
+    half_octaves = scaled.view(np.uint32) >> 22 & 511  # the exponents and one bit are order enough
+    order = _falling_order(half_octaves, 512)
+    ordered = np.empty(count, np.uint32)
     slots = np.empty(count, np.uint32)
-    largest = np.zeros(-(-count // _GROUP), np.float32)
+    sizes = np.empty(count, np.float32)
     bound = np.float32(0)
     for a in range(count - 1, -1, -1):
-        own_rows[a] = rows[order[a]]
-        slots[a] = places[own_rows[a]]
-        bound = max(bound, sizes[order[a]])
-        largest[a // _GROUP] = bound
-    return own_rows, slots, largest
+        ordered[a] = rows[order[a]]
+        slots[a] = places[ordered[a]]
+        bound = max(bound, scaled[order[a]])
+        sizes[a] = bound
+    return ordered, slots, sizes
 
 
 @kernel
-def _active_rows(
-    places: Ints, first: int, norms: Floats, scales: Floats, largest: Floats, negligible: float
-) -> tuple[Ints, Ints, Ints]:
-    """Return a factor's rows from slot `first` on, their slots, and the own rows each needs."""
-    rows = np.empty(len(places), np.uint32)
-    count = 0
-    for a in range(len(places)):
-        rows[count] = a
-        count += places[a] >= first
-    groups = np.empty(count, np.int32)
-    for a in range(count):
-        least = np.float32(negligible / (norms[rows[a]] * scales[places[rows[a]]]))
-        found = 0
-        for size in largest:
-            found += size > least
-        groups[a] = found
-    order = _falling_order(groups, len(largest) + 1)
-    active = np.empty(count, np.uint32)
-    slots = np.empty(count, np.uint32)
-    needed = np.empty(count, np.uint32)
-    for a in range(count):
-        active[a] = rows[order[a]]
-        slots[a] = places[active[a]]
-        needed[a] = _GROUP * groups[order[a]]
-    return active, slots, needed
+def _own_rows_above(limit: float, sizes: Floats, largest: Floats) -> Ints:
+    """Count for each size the own rows, in whole groups, with which its product exceeds a limit."""
+    counts = np.empty(len(sizes), np.uint32)
+    groups = len(largest)
+    for a, size in enumerate(sizes):
+        while groups and size * largest[groups - 1] <= limit:
+            groups -= 1
+        counts[a] = _GROUP * groups
+    return counts
 
 
 @kernel
