@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from hpcfield.solvers.fmm_lu.solver import Factor
 
 _BEM = BemOptions()
-_KRYLOV_BYTES = 10_000  # per facet
-_MOST_KRYLOV_BYTES = 5e9  # GMRES narrows its blocks on large heads, to keep within this
+_KRYLOV_BYTES = 12_500  # per facet, with the work blocks that GMRES uses again
+_MOST_KRYLOV_BYTES = 6.25e9  # GMRES narrows its blocks on large heads, to keep within this
 
 # The costs of a factor are fitted to those in docs/performance.md. They are given for a head of
 # this many facets at this tolerance, per byte of the precision, with their exponents.
