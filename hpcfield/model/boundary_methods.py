@@ -15,7 +15,7 @@ from hpcfield.errors import InputError
 from hpcfield.model.heads import AnyHead, usual_facets
 from hpcfield.model.method import TOLERANCE_LIMITS, Method, require_memory
 from hpcfield.options.settings import Count, Number, Settings, Triple, option
-from hpcfield.solvers.bem.options import BemOptions
+from hpcfield.solvers.bem.options import MOST_KRYLOV_BYTES, BemOptions
 from hpcfield.solvers.contract import Solver
 from hpcfield.store.store import Store
 
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from hpcfield.solvers.fmm_lu.solver import Factor
 
 _BEM = BemOptions()
-_KRYLOV_BYTES = 12_500  # per facet, with the work blocks that GMRES uses again
-_MOST_KRYLOV_BYTES = 6.25e9  # GMRES narrows its blocks on large heads, to keep within this
+_KRYLOV_BYTES_PER_FACET = 10_000
+_WORK_BLOCKS_SHARE = 0.25  # what GMRES's work blocks add to the memory of its vectors
 
 # The costs of a factor are fitted to those in docs/performance.md. They are given for a head of
 # this many facets at this tolerance, per byte of the precision, with their exponents.
@@ -73,8 +73,9 @@ class BoundaryElements(Settings):
         return usual_facets(nodes) * 4**self.refine
 
     def krylov_bytes(self, nodes: int) -> float:
-        """Estimate the memory of GMRES's vectors."""
-        return min(_KRYLOV_BYTES * self.facets(nodes), _MOST_KRYLOV_BYTES)
+        """Estimate the memory of GMRES's vectors and work blocks."""
+        vector_bytes = min(_KRYLOV_BYTES_PER_FACET * self.facets(nodes), MOST_KRYLOV_BYTES)
+        return vector_bytes * (1 + _WORK_BLOCKS_SHARE)
 
 
 class Bem(BoundaryElements, Method):

@@ -10,6 +10,7 @@ from hpcfield.kernels.fmm.native import TOLERANCES
 BACKENDS = ("native", "fmm3dpy")
 MAX_LEVELS = 8
 FINEST_RESIDUAL = 1e-6  # in float32
+MOST_KRYLOV_BYTES = 5e9  # GMRES narrows its blocks, and then restarts, to keep its vectors in this
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,13 @@ from hpcfield.solvers.bem.blocks import block_zeros
 from hpcfield.solvers.bem.fields import ChargeField
 from hpcfield.solvers.bem.gmres import Operator, Solution, gmres
 from hpcfield.solvers.bem.operator import ChargeOperator, charge_operator, loads_of
-from hpcfield.solvers.bem.options import FINEST_RESIDUAL, BemOptions
+from hpcfield.solvers.bem.options import FINEST_RESIDUAL, MOST_KRYLOV_BYTES, BemOptions
 from hpcfield.solvers.bem.preconditioner import Preconditioner
 from hpcfield.solvers.contract import Currents, Source
 
 _DEFAULTS = BemOptions()
 _ADJOINT = 0.2  # of the tolerance: a functional's right-hand side is mostly spikes at its points
 _ERROR_BY_RESIDUAL = 1.5  # the mean error of fields by the largest residual, in a shared space
-_KRYLOV_BYTES = 5e9  # which narrower blocks, and then restarts, keep to
 _RESTARTS = (20, 60)  # the fewest and most iterations in a cycle
 # Looser tolerances of the FMM, each with the relative error of its products on a real head.
 _ROUGH_SUMS = {1e-1: 3.5e-2, 1e-2: 4e-3, 3e-3: 1e-3}
@@ -50,7 +49,7 @@ class BemSolver:
         self.facets = facets_for(head, options)
         self.roots = np.sqrt(self.facets.areas).astype(np.float32)
         self.loads = loads_of(self.facets).astype(np.float32)
-        vectors = int(_KRYLOV_BYTES / (4 * len(self.facets)))
+        vectors = int(MOST_KRYLOV_BYTES / (4 * len(self.facets)))
         self.block = next((k for k in (64, 32) if vectors >= k * _RESTARTS[0]), 16)
         self._restart = int(np.clip(vectors // self.block, *_RESTARTS))
         self._rough_operators: dict[float, ChargeOperator] = {}
