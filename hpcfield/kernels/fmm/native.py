@@ -14,7 +14,7 @@ from hpcfield.kernels.threads import in_parallel
 
 TOLERANCES = (1e-5, 1e-1)  # float32 sets the lower end
 _MOST_COLUMNS = 96  # in one pass; more would fall out of the caches
-_OVERHEAD = 100  # of a translation, in multiplications
+_OVERHEAD = 40  # of a translation, in multiplications
 _PAIR = 1.3  # multiplications that a direct pair is worth, as its kernel must be made too
 # Expansions are worst on a box's faces. These margins keep a flat cloud, such as a coil, a third of
 # a box away from them on every level.

@@ -1,5 +1,7 @@
 """Direct sums between boxes. A tile of the kernel is made once and serves every density."""
 
+from typing import Any
+
 import numpy as np
 
 from hpcfield.arrays import Floats, Ints
@@ -58,22 +60,36 @@ def _fill_tile(
     """1/r, or its derivative at one end, from `count` sources to ROWS rows of targets."""
     groups = -(-count // LANES)
     for i in range(0, ROWS, sides.rows_per_point(target_kind)):
-        x, y, z = here[0, row + i], here[1, row + i], here[2, row + i]
+        target = here[0, row + i], here[1, row + i], here[2, row + i]
         u, v, w = here[3, row + i], here[4, row + i], here[5, row + i]
-        for g in range(groups):
-            dx, dy = load(there, g) - x, load(there, _GROUPS + g) - y
-            dz = load(there, 2 * _GROUPS + g) - z
-            inverse = rsqrt(dx * dx + _TINY + dy * dy + dz * dz)
-            cube = inverse * inverse * inverse
-            at = i * _GROUPS + g
-            if target_kind == GRADIENT:
-                store(tile, at, u * dx * cube)
-                store(tile, at + _GROUPS, u * dy * cube)
-                store(tile, at + 2 * _GROUPS, u * dz * cube)
-            elif target_kind == DERIVATIVE:
-                store(tile, at, (u * dx + v * dy + w * dz) * cube)
-            elif source_kind == VALUE:
-                store(tile, at, (dx * dx + dy * dy + dz * dz) * cube)
-            else:
+        at = i * _GROUPS
+        # Each kind has its own loop, as a choice within one loop costs registers and fused steps.
+        if target_kind == GRADIENT:
+            for g in range(groups):
+                dx, dy, dz, cube = _separation(there, g, target)
+                store(tile, at + g, u * dx * cube)
+                store(tile, at + g + _GROUPS, u * dy * cube)
+                store(tile, at + g + 2 * _GROUPS, u * dz * cube)
+        elif target_kind == DERIVATIVE:
+            for g in range(groups):
+                dx, dy, dz, cube = _separation(there, g, target)
+                store(tile, at + g, (u * dx + v * dy + w * dz) * cube)
+        elif source_kind == VALUE:
+            for g in range(groups):
+                dx, dy, dz, cube = _separation(there, g, target)
+                store(tile, at + g, (dx * dx + dy * dy + dz * dz) * cube)
+        else:
+            for g in range(groups):
+                dx, dy, dz, cube = _separation(there, g, target)
                 along = load(there, 3 * _GROUPS + g) * dx + load(there, 4 * _GROUPS + g) * dy
-                store(tile, at, (along + load(there, 5 * _GROUPS + g) * dz) * (-1 * cube))
+                store(tile, at + g, (along + load(there, 5 * _GROUPS + g) * dz) * (-1 * cube))
+
+
+@inlined
+def _separation(there: Floats, group: int, target: tuple[float, float, float]) -> tuple[Any, ...]:
+    """The vectors from a target to a group of LANES sources, and 1/r³."""
+    dx = load(there, group) - target[0]
+    dy = load(there, _GROUPS + group) - target[1]
+    dz = load(there, 2 * _GROUPS + group) - target[2]
+    inverse = rsqrt(dx * dx + _TINY + dy * dy + dz * dz)
+    return dx, dy, dz, inverse * inverse * inverse
