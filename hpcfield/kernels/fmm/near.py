@@ -63,26 +63,27 @@ def _fill_tile(
         target = here[0, row + i], here[1, row + i], here[2, row + i]
         u, v, w = here[3, row + i], here[4, row + i], here[5, row + i]
         at = i * _GROUPS
-        # Each kind has its own loop, as a choice within one loop costs registers and fused steps.
+        # Each kind has its own loop, as branches within one loop would slow it down.
         if target_kind == GRADIENT:
             for g in range(groups):
-                dx, dy, dz, cube = _separation(there, g, target)
-                store(tile, at + g, u * dx * cube)
-                store(tile, at + g + _GROUPS, u * dy * cube)
-                store(tile, at + g + 2 * _GROUPS, u * dz * cube)
+                dx, dy, dz, inverse_cube = _separation(there, g, target)
+                store(tile, at + g, u * dx * inverse_cube)
+                store(tile, at + g + _GROUPS, u * dy * inverse_cube)
+                store(tile, at + g + 2 * _GROUPS, u * dz * inverse_cube)
         elif target_kind == DERIVATIVE:
             for g in range(groups):
-                dx, dy, dz, cube = _separation(there, g, target)
-                store(tile, at + g, (u * dx + v * dy + w * dz) * cube)
+                dx, dy, dz, inverse_cube = _separation(there, g, target)
+                store(tile, at + g, (u * dx + v * dy + w * dz) * inverse_cube)
         elif source_kind == VALUE:
             for g in range(groups):
-                dx, dy, dz, cube = _separation(there, g, target)
-                store(tile, at + g, (dx * dx + dy * dy + dz * dz) * cube)
+                dx, dy, dz, inverse_cube = _separation(there, g, target)
+                store(tile, at + g, (dx * dx + dy * dy + dz * dz) * inverse_cube)
         else:
             for g in range(groups):
-                dx, dy, dz, cube = _separation(there, g, target)
+                dx, dy, dz, inverse_cube = _separation(there, g, target)
                 along = load(there, 3 * _GROUPS + g) * dx + load(there, 4 * _GROUPS + g) * dy
-                store(tile, at + g, (along + load(there, 5 * _GROUPS + g) * dz) * (-1 * cube))
+                along = along + load(there, 5 * _GROUPS + g) * dz
+                store(tile, at + g, along * (-1 * inverse_cube))
 
 
 @inlined
