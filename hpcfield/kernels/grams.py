@@ -17,7 +17,7 @@ from hpcfield.kernels.tiles import (
     tile_vectors,
 )
 
-_COLUMNS = 256  # at a time, which stay in the L2 cache
+_COLUMN_BYTES = 768  # of each packed row at a time, which stay in the L2 cache
 _ROUNDED_RUN = 2 * DEPTH  # rows
 
 # The most that rounding is expected to change a column by, in squares and relative to its norm.
@@ -91,24 +91,42 @@ def _pack_rounded(
 
 
 @kernel
+def _in_groups(packed: Floats, size: int) -> Floats:
+    """Lay out packed columns again, in groups as high as a tile, of which one fits the L1 cache."""
+    _, depth, widest = packed.shape
+    groups = np.empty((-(-size // ROWS), depth, ROWS), packed.dtype)
+    flat = packed.ravel()
+    starts = np.empty(ROWS, np.uint64)
+    for index, group in enumerate(groups):
+        for i in range(ROWS):
+            strip, j = divmod(min(index * ROWS + i, size - 1), widest)
+            starts[i] = strip * depth * widest + j
+        for p in range(depth):
+            for i in range(ROWS):
+                group[p, i] = flat[starts[i] + np.uint64(p * widest)]
+    return groups
+
+
+@kernel
 def _add_products(packed: Floats, units: Floats, gram: Floats) -> None:
     """Add the inner products of packed columns to the lower triangle."""
     _, depth, widest = packed.shape
     size = len(gram)
     tile = aligned(ROWS * widest, packed).reshape(ROWS, widest)
+    tall = _in_groups(packed, size)
     starts = np.empty(ROWS, np.int64)
-    for block in range(0, size, _COLUMNS):
+    columns = _COLUMN_BYTES // packed.itemsize
+    for block in range(0, size, columns):
         for top in range(block, size, ROWS):
             height = min(ROWS, size - top)
             for i in range(ROWS):
-                strip, j = divmod(top + min(i, height - 1), widest)
-                starts[i] = strip * depth * widest + j
-            for at in range(block, min(block + _COLUMNS, top + height), widest):
+                starts[i] = top * depth + i
+            for at in range(block, min(block + columns, top + height), widest):
                 for i in range(height):
                     for j in range(0, widest + 1, LINE // gram.itemsize):
                         prefetch_item(gram, (top + i) * size + at + j)
                 multiply(
-                    packed, starts, widest, packed, at * depth, widest, depth, tile_vectors(),
+                    tall, starts, ROWS, packed, at * depth, widest, depth, tile_vectors(),
                     tile, 0, widest,
                 )  # fmt: skip
                 for i in range(height):
