@@ -16,6 +16,8 @@ from studies import assert_same_results, listening, matching, start, wait_for, w
 import hpcfield
 from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.clusters.dask_settings import make_keys
+from hpcfield.engine.clusters.local import in_processes
+from hpcfield.kernels.threads import thread_count
 from hpcfield.store import leases
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcfield.ResultWarning")
@@ -147,6 +149,32 @@ def test_a_run_on_another_node_counts_while_its_heart_beats(tmp_path, monkeypatc
     else:
         with leases.lease(tmp_path, [tmp_path / "a"]):
             assert not other.exists()
+
+
+@pytest.mark.parametrize(("workers", "lent"), [(2, 6), (5, 12)])
+def test_idle_workers_lend_their_cores_and_take_them_back(tmp_path, workers, lent):
+    def watch(name):
+        """Leave a file for each number of threads, until told to stop."""
+        while not (tmp_path / f"stop-{name}").exists():
+            (tmp_path / f"{name}-{thread_count()}").touch()
+            time.sleep(0.01)
+
+    def reaches(threads):
+        (tmp_path / f"first-{threads}").unlink(missing_ok=True)
+        wait_for((tmp_path / f"first-{threads}").exists)
+
+    with in_processes(workers, 3) as pool:
+        first, *others = pool.connected()
+        pool.start(first, lambda: watch("first"))
+        reaches(lent)
+        for other in others:
+            pool.start(other, lambda: watch("other"))
+        reaches(3)
+        (tmp_path / "stop-other").touch()
+        reaches(lent)
+        (tmp_path / "stop-first").touch()
+        assert [pool.outcomes.get()[1] for _ in range(workers)] == [None] * workers
+    assert max(int(path.name[6:]) for path in tmp_path.glob("first-*")) == lent
 
 
 def test_every_task_records_its_time_and_memory(undisturbed):

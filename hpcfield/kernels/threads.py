@@ -24,13 +24,19 @@ _state = threading.local()
 @contextmanager
 def limit_threads(count: int) -> Iterator[None]:
     """Give the kernels `count` threads, and BLAS one; `dense` says why."""
-    global _count
-    before, _count = _count, count
+    before = _count
+    set_thread_count(count)
     try:
         with threadpool_limits(1):
             yield
     finally:
-        _count = before
+        set_thread_count(before)
+
+
+def set_thread_count(count: int) -> None:
+    """Give this many threads to the kernels that start from now on. Any thread may call it."""
+    global _count
+    _count = count
 
 
 def thread_count() -> int:

@@ -27,6 +27,7 @@ from hpcfield.kernels.threads import limit_threads
 
 _WORKER_MODULE = "hpcfield.engine.clusters.local_worker"
 _INTERRUPT_TIMEOUT = 10  # s for which an interrupted run waits for a task in its own process
+_MOST_SHARES = 4  # of the cores that one worker uses while others are idle, in those of a worker
 
 
 class _Thread(Pool):
@@ -76,12 +77,18 @@ def in_this_process(threads: int) -> Iterator[Pool]:
 class _Process:
     def __init__(self, threads: int, modules: Sequence[str]) -> None:
         import_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-        self._child = subprocess.Popen(
-            [sys.executable, "-P", "-m", _WORKER_MODULE, *modules],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | worker_environment(threads) | {"PYTHONPATH": import_path},
-        )
+        reading, writing = os.pipe()
+        os.set_blocking(writing, False)  # A process that hangs must hold up no other.
+        self._shares_pipe = os.fdopen(writing, "wb", buffering=0)
+        self._shares = 1
+        with os.fdopen(reading, "rb"):
+            self._child = subprocess.Popen(
+                [sys.executable, "-P", "-m", _WORKER_MODULE, str(reading), *modules],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=[reading],
+                env=os.environ | worker_environment(threads) | {"PYTHONPATH": import_path},
+            )
 
     @property
     def living_id(self) -> int | None:
@@ -103,6 +110,13 @@ class _Process:
         how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         return Failure(Cause.WORKER_LOST, f"the last one's end: {how}")
 
+    def allow(self, shares: int) -> None:
+        """Let the process use so many times its own threads, even within a call."""
+        if shares != self._shares:
+            self._shares = shares
+            with suppress(OSError, ValueError):  # It has ended.
+                self._shares_pipe.write(bytes([shares]))
+
     def kill(self) -> None:
         """End the process, and with it any call."""
         self._child.kill()
@@ -111,12 +125,16 @@ class _Process:
     def close(self) -> None:
         """End the process, and close its pipes."""
         self.kill()
+        self._shares_pipe.close()
         with suppress(OSError):
             self._child.__exit__(None, None, None)
 
 
 class _Processes(Pool):
-    """Workers in processes of their own. One that dies is replaced."""
+    """Workers in processes of their own. One that dies is replaced.
+
+    Idle workers lend their cores to the busy ones, which shortens the serial parts of a job.
+    """
 
     def __init__(self, workers: int, threads: int, modules: Sequence[str]) -> None:
         super().__init__()
@@ -125,6 +143,9 @@ class _Processes(Pool):
         self._processes: dict[Worker, _Process] = {}
         self._dead: set[Worker] = set()
         self._callers = ThreadPoolExecutor(workers, "hpcfield-caller")
+        self._size = workers
+        self._busy: set[_Process] = set()
+        self._busy_lock = threading.Lock()
         for _ in range(workers):
             self._add()
 
@@ -177,10 +198,21 @@ class _Processes(Pool):
         self._processes[worker] = self._new_process()
 
     def _call(self, worker: Worker, process: _Process, call: Call) -> None:
+        with self._busy_lock:
+            self._busy.add(process)
+            self._share_cores()
         result = attempt(partial(process.call, call))
+        with self._busy_lock:
+            self._busy.remove(process)
+            process.allow(1)
+            self._share_cores()
         if isinstance(result, Failure) and result.cause is Cause.WORKER_LOST:
             self._dead.add(worker)
         self.outcomes.put((worker, result))
+
+    def _share_cores(self) -> None:
+        for process in self._busy:
+            process.allow(min(self._size // len(self._busy), _MOST_SHARES))
 
 
 @contextmanager
