@@ -190,8 +190,12 @@ def _transform(start: int, stop: int, maps: Floats, vectors: Floats, out: Floats
     """Apply affine maps, (poses, 3, 4), to vectors, (poses or 1, n, 3), which may be `out`."""
     n = out.shape[1]
     for pose in range(start // n, (stop - 1) // n + 1):
-        m, given, result = maps[pose], vectors[pose % len(vectors)], out[pose]
-        for i in range(max(start - pose * n, 0), min(stop - pose * n, n)):
-            x, y, z = given[i, 0], given[i, 1], given[i, 2]
-            for a in range(3):
-                result[i, a] = m[a, 0] * x + m[a, 1] * y + m[a, 2] * z + m[a, 3]
+        rows = slice(max(start - pose * n, 0), min(stop - pose * n, n))
+        given, result = vectors[pose % len(vectors), rows].reshape(-1), out[pose, rows].reshape(-1)
+        # As plain numbers, the map stays in registers.
+        (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = maps[pose]
+        for i in range(len(given) // 3):
+            x, y, z = given[3 * i], given[3 * i + 1], given[3 * i + 2]
+            result[3 * i] = xx * x + xy * y + xz * z + x0
+            result[3 * i + 1] = yx * x + yy * y + yz * z + y0
+            result[3 * i + 2] = zx * x + zy * y + zz * z + z0

@@ -6,9 +6,11 @@ Potentials are (n, lanes), vector fields (n, 3, lanes), both as `runs`;
 
 from hpcfield.anatomy.tetrahedra import gradients
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import kernel
-from hpcfield.kernels.simd import lane, load, store, zero_run
+from hpcfield.kernels.jit import inlined, kernel
+from hpcfield.kernels.simd import lane, load, prefetch, prefetch_item, store, zero_run
 from hpcfield.kernels.xyz import local_vectors
+
+_AHEAD = 4  # points whose nodes are fetched before their turn, as points come in any order
 
 
 @kernel
@@ -26,6 +28,18 @@ def charges(
         store(b, i, x + y + z)
 
 
+@inlined
+def _prefetch_corners(
+    nodes: Floats, holders: Ints, point: int, scalars: Floats, vectors: Floats
+) -> None:
+    for corner in range(4):
+        node = holders[point, corner]
+        prefetch_item(nodes, 3 * node)
+        prefetch(scalars, node)
+        for axis in range(3):
+            prefetch(vectors, 3 * node + axis)
+
+
 @kernel
 def fields(
     start: int, stop: int, nodes: Floats, holders: Ints, rows: Ints, v: Floats, a: Floats,
@@ -34,6 +48,7 @@ def fields(
     """out[:, rows] = -D v - M a in the tetrahedra `holders`, (n, 4)."""
     slope = local_vectors(4)
     for p in range(start, stop):
+        _prefetch_corners(nodes, holders, min(p + _AHEAD, stop - 1), v, a)
         gradients(nodes, holders, p, slope)
         base = load(v, holders[p, 0])
         for axis in range(3):
@@ -51,6 +66,7 @@ def spread(nodes: Floats, holders: Ints, rows: Ints, c: Floats, b: Floats, j: Fl
     """b += Dᵀc and j -= Mᵀc: the transpose of `fields`, for c as (point, 3, lanes)."""
     slope = local_vectors(4)
     for p in range(len(holders)):
+        _prefetch_corners(nodes, holders, min(p + _AHEAD, len(holders) - 1), b, j)
         gradients(nodes, holders, p, slope)
         for corner in range(4):
             node = holders[p, corner]

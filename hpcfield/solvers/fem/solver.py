@@ -14,6 +14,7 @@ from hpcfield.anatomy.tetrahedra import OUTSIDE
 from hpcfield.arrays import Floats, Ints, blocks
 from hpcfield.kernels.dense import copy_rows
 from hpcfield.kernels.multigrid import Multigrid
+from hpcfield.kernels.recycling import recycling, zeros
 from hpcfield.kernels.simd import LANES, lane_zeros, runs, width_for
 from hpcfield.kernels.sparse import PART
 from hpcfield.kernels.threads import in_parallel, thread_count
@@ -113,6 +114,7 @@ class FemResponse:
     rows: Ints  # the points inside the head
     holders: Ints  # (len(rows), 4), the nodes round them
 
+    @recycling()
     def forward(self, sources: Sequence[Source], slack: float = 0) -> Floats:
         """Return E, (source, point, 3)."""
         fields = np.full((len(sources), self.n_points, 3), np.nan, np.float32)
@@ -185,7 +187,7 @@ def in_lanes(vectors: Floats) -> Floats:
 
 def sampled(sources: Sequence[Source], points: Floats) -> Floats:
     """dA/dt of up to LANES sources, (3 × point, lanes)."""
-    stacked = np.empty((len(sources), points.size), np.float32)
+    stacked = zeros(len(sources) * points.size).reshape(len(sources), points.size)
 
     def evaluate(index: int, _: int) -> None:
         stacked[index] = sources[index].dadt(points).ravel()
