@@ -18,6 +18,7 @@ from hpcfield.errors import ComputeError
 from hpcfield.kernels.coarsening import thinned
 from hpcfield.kernels.direct import VectorSum
 from hpcfield.kernels.filters import smoothed, within
+from hpcfield.kernels.half import to_half, to_single
 from hpcfield.kernels.multigrid import Multigrid
 from hpcfield.kernels.ordering import spatial_order, thin_out
 from hpcfield.kernels.recycling import recycling
@@ -186,6 +187,24 @@ def test_recycled_memory_is_zero_again_and_never_one_that_is_still_in_use():
     assert third.ctypes.data == place
     assert not third.any()
     assert (second == 2 * elsewhere).all()
+
+
+def test_every_half_widens_as_in_numpy():
+    halves = np.arange(2**16, dtype=np.uint16).view(np.float16).reshape(256, 256).T
+    singles = to_single(halves)
+    np.testing.assert_array_equal(singles, halves.astype(np.float32))
+    np.testing.assert_array_equal(np.signbit(singles), np.signbit(halves))
+
+
+def test_singles_round_to_halves_as_in_numpy():
+    halves = np.arange(0x7C00, dtype=np.uint16).view(np.float16).astype(np.float32)
+    ties = (halves + np.r_[halves[1:], np.float32(2**16)]) / 2
+    beside = [np.nextafter(ties, np.float32(towards)) for towards in (0, np.inf)]
+    anything = np.random.default_rng(0).integers(0, 2**31, 10**6, np.int32).view(np.float32)
+    singles = np.concatenate([halves, ties, *beside, anything, [np.inf]], dtype=np.float32)
+    with np.errstate(all="ignore"):
+        for signed in (singles, -singles):
+            np.testing.assert_array_equal(to_half(signed), signed.astype(np.float16))
 
 
 def test_a_lone_piece_has_all_threads_for_its_own_pieces():

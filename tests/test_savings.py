@@ -144,6 +144,33 @@ def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path,
     assert errors.max() < rough["error"].max()
 
 
+@pytest.mark.parametrize(("fewest_cells", "mean_error"), [(None, 0.01), (1, 0.1)])
+def test_many_points_in_a_small_region_get_a_precise_basis_and_break_no_rough_one(
+    small_files, tmp_path, monkeypatch, fewest_cells, mean_error
+):
+    centre = np.loadtxt(small_files / "points.csv", delimiter=",", skiprows=1)
+    centre = centre[centre[:, 2].argmax()]
+    np.save(tmp_path / "points.npy", centre + np.random.default_rng(0).uniform(-3, 3, (2000, 3)))
+    monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_POINTS", 1)
+    if fewest_cells:
+        monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_CELLS", fewest_cells)
+    given = {"points": tmp_path / "points.npy", "rank": 96, "out": tmp_path / "basis"}
+    found = hpcfield.basis(small_files / "head.msh", **given)
+    assert ("rounding_step" in found) == bool(fewest_cells)
+    assert found["error"].mean() < mean_error
+
+
+def test_no_mode_is_rounded_to_nothing():
+    rng = np.random.default_rng(0)
+    mixtures = rng.normal(size=(40, 12)) * 0.4 ** np.arange(12)
+    fields = np.tensordot(mixtures, rng.normal(size=(12, 500, 3)), 1).astype(np.float32)
+    products = modes.gram(fields)
+    mixing = modes.mixing_matrix(products, 40, 12, None, equalise=True)
+    rounded = modes.combine(mixing, fields)
+    modes.round_modes(rounded, modes.rounding_steps(mixing, products, 500, 0.01))
+    assert np.linalg.eigvalsh(modes.gram(rounded)).min() > 0.7
+
+
 def test_rounded_modes_get_the_weights_that_fit_best(small_files, tmp_path, monkeypatch):
     monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_POINTS", 1)
     monkeypatch.setattr(basis_job, "_ROUNDING", 0.05)

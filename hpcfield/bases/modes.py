@@ -15,13 +15,18 @@ from hpcfield.kernels.threads import in_parallel
 from hpcfield.solvers.contract import Currents
 
 _NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest: the solver's error, squared
+_ROUGH_NEGLIGIBLE = 1e-7  # the same for a `rough` Gram matrix: its own rounding
+_MOST_ROUNDED = 0.5  # the relative error of a mode, beyond which it would round to nothing
 _MARGIN = 0.85  # of a tolerance that truncation may use; the equivalent sources add a little
 ERROR_PER_STEP = 12**-0.5  # of rounding, in the mean square
 
 
-def gram(fields: Floats) -> Floats:
-    """The inner products of fields, (n, point, 3). Points outside the head do not count."""
-    return dense.gram(fields.reshape(len(fields), -1))
+def gram(fields: Floats, *, rough: bool = False) -> Floats:
+    """The inner products of fields, (n, point, 3). Points outside the head do not count.
+
+    `rough` ones take half the time, and are right to about 1e-7 of the two fields' norms.
+    """
+    return dense.gram(fields.reshape(len(fields), -1), np.float32 if rough else np.float64)
 
 
 def mixing_matrix(
@@ -31,13 +36,16 @@ def mixing_matrix(
     tolerance: float | None,
     equalise: bool,
     examples: Floats | None = None,
+    *,
+    rough: bool = False,
 ) -> Floats:
     """The matrix, (mode, n_training), that turns training fields into orthonormal modes.
 
     `products` is the Gram matrix of the training fields followed by held-out ones. The modes fit
     the training fields best, or else some `examples`, (example, n_training), that are combined of
     them. `equalise` makes each of those count the same, whatever its size. With a tolerance, the
-    modes end once the mean relative error of the held-out fields is within it.
+    modes end once the mean relative error of the held-out fields is within it. They also end where
+    the fields have no more independent parts, which is earlier if their `gram` was `rough`.
     """
     training = products[:n_training, :n_training]
     fitted = np.eye(n_training) if examples is None else examples.astype(np.float64)
@@ -46,7 +54,8 @@ def mixing_matrix(
     if examples is not None:  # as few rows with the same inner products
         fitted = np.linalg.qr(fitted).R
     values, vectors = np.linalg.eigh(fitted @ training @ fitted.T)
-    rank = min(rank, int(np.sum(values > _NEGLIGIBLE * values[-1])))
+    negligible = _ROUGH_NEGLIGIBLE if rough else _NEGLIGIBLE
+    rank = min(rank, int(np.sum(values > negligible * values[-1])))
     mixing = (vectors[:, ::-1][:, :rank] / np.sqrt(values[::-1][:rank])).T @ fitted
     if tolerance is not None:
         held_out = products[:n_training, n_training:] / np.sqrt(products.diagonal()[n_training:])
@@ -64,7 +73,7 @@ def rounding_steps(mixing: Floats, products: Floats, n_points: int, error: float
     that the last bits of every number are zeros.
     """
     weights = np.sqrt(np.mean((mixing @ products) ** 2 / products.diagonal(), axis=1))
-    error_of_mode = error / np.sqrt(len(weights)) / weights
+    error_of_mode = np.minimum(error / np.sqrt(len(weights)) / weights, _MOST_ROUNDED)
     error_of_number = error_of_mode / np.sqrt(3 * n_points)
     return np.exp2(np.rint(np.log2(error_of_number / ERROR_PER_STEP))).astype(np.float32)
 

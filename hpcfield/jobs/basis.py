@@ -22,7 +22,7 @@ from hpcfield.engine.job import Footprint, Layout, Sizes, Task, parallel_tasks
 from hpcfield.errors import errors_at
 from hpcfield.jobs.resident import resident_subject, stored_scalp
 from hpcfield.jobs.solving import FLOPS, VECTOR_BYTES, PointsJob, solver_footprint
-from hpcfield.kernels.dense import converted
+from hpcfield.kernels.half import to_half, to_single
 from hpcfield.kernels.threads import side_by_side
 from hpcfield.model.points import area_variables
 from hpcfield.model.solving import BLOCK
@@ -99,8 +99,11 @@ class BasisJob(PointsJob, BasisOptions):
         """Count the sources that are solved: those for training, then the held-out ones."""
         return self.training_count(sizes) + _HELD_OUT
 
-    def method_sizes(self, points: int) -> Sizes:
-        """Return what the method adds to the sizes of a basis of so many points."""
+    def method_sizes(self, points: int, places: Floats | None = None) -> Sizes:
+        """Return what the method adds to the sizes of a basis of so many points.
+
+        `places` are those within the head, once they are known.
+        """
         return {}
 
     def examples(self, store: Store) -> Floats | None:
@@ -155,7 +158,7 @@ class BasisJob(PointsJob, BasisOptions):
             ),
         }
         sizes = {"nodes": self.head.count_nodes(), "points": len(points)}
-        sizes |= self.method_sizes(len(points))
+        sizes |= self.method_sizes(len(points), points[inside])
         attributes = {"valid_region": basis.region_attribute(ValidRegion.of(anatomy.scalp))}
         return Layout(sizes, arrays, attributes, notes)
 
@@ -227,13 +230,8 @@ def is_rough(sizes: Sizes) -> bool:
     return CANDIDATES in sizes
 
 
-def _scratch_type(store: Store) -> str:
-    return "float16" if is_rough(store.sizes) else "float32"
-
-
 def _read_fields(store: Store, sources: slice, points: slice) -> Floats:
-    fields = store.read("scratch/fields", sources, points)
-    return converted(fields, np.float32)
+    return to_single(store.read("scratch/fields", sources, points))
 
 
 def _panels(store: Store) -> list[slice]:
@@ -247,7 +245,7 @@ def _allocate(job: BasisJob, store: Store, _: int) -> None:
         {"source": sources, "point": points, "xyz": 3},
         "E of each source",
         file={"source": BLOCK, "point": min(_PANEL, points)},
-        dtype=_scratch_type(store),
+        dtype="float16" if is_rough(store.sizes) else "float32",
     )
     gram = Variable(
         {"panel": len(_panels(store)), "source": sources, "other": sources},
@@ -263,12 +261,12 @@ def _solve(job: BasisJob, store: Store, index: int) -> None:
     is_training = rows.start < job.training_count(store.sizes)
     slack = (SLACK if is_training else SLACK / 2) if is_rough(store.sizes) else 0
     fields = job.response(store).forward(job.sources(store, rows), slack)
-    store.write("scratch/fields", converted(fields, _scratch_type(store)), rows)
+    store.write("scratch/fields", to_half(fields) if is_rough(store.sizes) else fields, rows)
 
 
 def _gram(_: BasisJob, store: Store, index: int) -> None:
     fields = _read_fields(store, slice(None), _panels(store)[index])
-    store.write("scratch/gram", modes.gram(fields), index)
+    store.write("scratch/gram", modes.gram(fields, rough=is_rough(store.sizes)), index)
 
 
 def _spectrum(job: BasisJob, store: Store, _: int) -> None:
@@ -276,7 +274,7 @@ def _spectrum(job: BasisJob, store: Store, _: int) -> None:
     count = job.training_count(store.sizes)
     rough = is_rough(store.sizes)
     mixing = modes.mixing_matrix(
-        products, count, job.rank, job.tolerance, job.equalise, job.examples(store)
+        products, count, job.rank, job.tolerance, job.equalise, job.examples(store), rough=rough
     )
     description = "the modes in terms of the training fields"
     arrays = {"mixing": constant_variable(mixing, "mode source", description)}

@@ -21,20 +21,26 @@ from hpcfield.jobs.basis import (
     whole_blocks,
 )
 from hpcfield.jobs.resident import stored_scalp
+from hpcfield.kernels.ordering import morton_codes
+from hpcfield.kernels.threads import meanwhile
 from hpcfield.model.solving import BLOCK
 from hpcfield.store.basis import read_mode_panels
 from hpcfield.store.layout import Variable, constant_variable
 from hpcfield.store.store import Store
 
 _FEWEST_ROUGH_POINTS = 50_000
+_FEWEST_ROUGH_CELLS = 500  # that hold a point; a hemisphere has more
+_CELL = 10 * MM
 _MOST_ROUGH_RANK = 384
 _LEAST_ROUGH_TOLERANCE = 0.005
 _CANDIDATES_PER_MODE = 6
 _CHOSEN_PER_MODE = 1.75  # These give as good a basis as three per mode that are taken at random.
 _CANDIDATE_SECONDS = 3e-3
+_DEPENDENT = 1e-4  # the least eigenvalue of the rounded modes' Gram matrix, relative to the largest
 
 _noise_sites = worker_cache()
 _chosen = worker_cache()
+_chosen_coils = worker_cache()  # by their rows among the candidates, on the worker that chose them
 
 
 class ModesJob(BasisJob):
@@ -43,10 +49,15 @@ class ModesJob(BasisJob):
     equalise = True
     description = "modes (Hasan et al. 2025)"
 
-    def method_sizes(self, points: int) -> Sizes:
-        """Make a basis rough if it is as large as a cortex, and of the usual precision."""
+    def method_sizes(self, points: int, places: Floats | None = None) -> Sizes:
+        """Make a basis rough if it is as large as a cortex, and of the usual precision.
+
+        The same rank makes the basis of a small region far more precise, however dense its points.
+        """
+        is_wide = places is None or _count_cells(places) >= _FEWEST_ROUGH_CELLS
+        is_large = is_wide and points >= _FEWEST_ROUGH_POINTS
         is_usual = self.rank <= _MOST_ROUGH_RANK and (self.tolerance or 1) >= _LEAST_ROUGH_TOLERANCE
-        if self.training == "coils" and points >= _FEWEST_ROUGH_POINTS and is_usual:
+        if self.training == "coils" and is_large and is_usual:
             return {CANDIDATES: whole_blocks(_CANDIDATES_PER_MODE * self.rank)}
         return {}
 
@@ -90,7 +101,8 @@ class ModesJob(BasisJob):
         if self.training == "coils":
             if is_rough(store.sizes):
                 row = int(_chosen.get(store.key, lambda: store.read("chosen"))[row])
-            return self.random_coil(store, TRAINING_STREAM, row)
+            known: dict[int, PlacedCoil] = _chosen_coils.get(store.key, dict)
+            return known.get(row) or self.random_coil(store, TRAINING_STREAM, row)
         sites = _noise_sites.get(store.key, lambda: training.noise_sites(stored_scalp(store)))
         return training.white_noise(sites, np.random.default_rng([self.seed, TRAINING_STREAM, row]))
 
@@ -103,12 +115,21 @@ class ModesJob(BasisJob):
         return adjoint + parallel_tasks(_fit, 1, adjoint, 3)
 
 
-def _choose(job: ModesJob, store: Store, _: int) -> None:
+def _count_cells(points: Floats) -> int:
+    cells = ((points - points.min(axis=0)) / _CELL).astype(np.int32)
+    return len(np.unique(morton_codes(cells)))
+
+
+def _choose(job: ModesJob, store: Store, _index: int) -> None:
     """Choose the random coils of which all others can best be combined."""
     rows = np.arange(store.sizes[CANDIDATES])
-    coils = job.random_coils(store, TRAINING_STREAM, rows.tolist())
+    _, coils = meanwhile(
+        lambda: job.response(store),  # which this worker needs next
+        lambda: job.random_coils(store, TRAINING_STREAM, rows.tolist()),
+    )
     sampled = SampledSources(coils, stored_scalp(store))
     span = sampled.leading(job.training_count(store.sizes))
+    _chosen_coils.get(store.key, dict).update({row: coils[row] for row in span.chosen.tolist()})
     weights = sampled.weights(span, rows).astype(np.float32)
     store.add_variables(
         {
@@ -143,6 +164,7 @@ def _fit(_job: ModesJob, store: Store, _index: int) -> None:
     if is_rough(store.sizes):
         # The currents give a field's inner products with the modes. Rounded modes are not quite
         # orthonormal, so the best weights follow from those by least squares.
-        products = sum(gram(panel) for _, panel in read_mode_panels(store))
-        moments = (moments @ np.linalg.inv(products)).astype(np.float32)
+        products = sum(gram(panel, rough=True) for _, panel in read_mode_panels(store))
+        inverse = np.linalg.pinv(products, _DEPENDENT, hermitian=True)
+        moments = (moments @ inverse).astype(np.float32)
     store.write("currents", moments)

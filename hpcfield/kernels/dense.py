@@ -28,15 +28,6 @@ def product(left: Floats, right: Floats) -> Floats:
     return out
 
 
-def converted(values: Floats, dtype: DTypeLike) -> Floats:
-    """Return values in another precision, whose conversion is slow for half precision."""
-    if values.dtype == dtype:
-        return values
-    out = np.empty(values.shape, dtype)
-    copy_rows(values, out)
-    return out
-
-
 def copy_rows(values: NDArray[Any], out: NDArray[Any]) -> None:
     """Copy values into an array of their shape, and of any type and layout."""
 
@@ -46,14 +37,17 @@ def copy_rows(values: NDArray[Any], out: NDArray[Any]) -> None:
     in_parallel(copy, len(values), 1 + _COPIED_AT_ONCE * len(values) // max(1, values.size))
 
 
-def gram(rows: Floats) -> Floats:
-    """rows @ rows.T in float64. Columns that start with NaN do not count."""
+def gram(rows: Floats, precision: DTypeLike = np.float64) -> Floats:
+    """Return rows @ rows.T in float64. Columns that start with NaN do not count.
+
+    Runs of a few thousand columns are multiplied in the given `precision`.
+    """
     piece = -(-rows.shape[1] // _GRAM_PARTS)
     totals = np.zeros((_GRAM_PARTS, len(rows), len(rows)))
 
     def add_up(start: int, stop: int) -> None:
         for first in range(start, stop, 4096):
-            part = rows[:, first : min(first + 4096, stop)].astype(np.float64)
+            part = rows[:, first : min(first + 4096, stop)].astype(precision)
             part[:, np.isnan(part[0])] = 0
             totals[start // piece] += part @ part.T
 
