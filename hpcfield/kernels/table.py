@@ -11,13 +11,14 @@ from scipy.spatial import KDTree
 
 from hpcfield.arrays import Bools, Floats, Ints
 from hpcfield.kernels import chebyshev
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.simd import LANES, lane_zeros, load, splat, store
 from hpcfield.kernels.threads import in_parallel
 
 _ORDER = 5  # 3 components × 5 powers of z fill the lanes
 _SEPARATION = 2.0  # distance from a cube's centre to the nearest source, in edges
 _DEPTH = 7
+_BATCH = 128  # points
 _UNTABULATED = -1
 _OCTANTS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
 
@@ -96,37 +97,52 @@ def _look_up(
     start: int, stop: int, links: Ints, coefficients: Floats, scale: float,
     points: Floats, values: Floats, missed: Bools,
 ) -> None:  # fmt: skip
-    lanes = np.empty(LANES, np.float32)
+    """Take each step for a batch of points, so that the processor works on several at once."""
+    leaves = np.empty(_BATCH, np.int32)
+    places = np.empty((_BATCH, 3), np.float32)
+    sums = np.empty(_BATCH * LANES, np.float32)
+    for first in range(start, stop, _BATCH):
+        count = min(_BATCH, stop - first)
+        for p in range(count):
+            leaves[p] = _find_leaf(links, scale, points, first + p, places, p)
+        for p in range(count):
+            x, y = splat(places[p, 0]), splat(places[p, 1])
+            last = (leaves[p] + 1) * _ORDER**2 - 1
+            total = splat(0)
+            for a in range(_ORDER if leaves[p] >= 0 else 0):
+                line = load(coefficients, last - a * _ORDER)
+                for b in range(1, _ORDER):
+                    line = line * y + load(coefficients, last - a * _ORDER - b)
+                total = total * x + line
+            store(sums, p, total)
+        for p in range(count):
+            missed[first + p] = leaves[p] < 0
+            for axis in range(3):
+                lowest = p * LANES + axis * _ORDER
+                value = sums[lowest + _ORDER - 1]
+                for c in range(_ORDER - 2, -1, -1):
+                    value = value * places[p, 2] + sums[lowest + c]
+                values[first + p, axis] = value
+
+
+@inlined
+def _find_leaf(
+    links: Ints, scale: float, points: Floats, row: int, places: Floats, slot: int
+) -> int:
+    """Return the row of a point's cube, or -1. Note its place in that cube, from -1 to 1."""
     cells = 1 << _DEPTH
-    for p in range(start, stop):
-        u = (points[p, 0] * scale + 1) * (cells / 2)
-        v = (points[p, 1] * scale + 1) * (cells / 2)
-        w = (points[p, 2] * scale + 1) * (cells / 2)
-        if not (0 <= u < cells and 0 <= v < cells and 0 <= w < cells):
-            missed[p] = True
-            continue
-        i, j, k = int(u), int(v), int(w)
-        link, shift, stretch = links[0], _DEPTH, 2 / cells
-        while link >= 0:
-            shift -= 1
-            stretch *= 2
-            link = links[link + 4 * (i >> shift & 1) + 2 * (j >> shift & 1) + (k >> shift & 1)]
-        if link == _UNTABULATED:
-            missed[p] = True
-            continue
-        x = splat((u - (i >> shift << shift)) * stretch - 1)
-        y = splat((v - (j >> shift << shift)) * stretch - 1)
-        z = np.float32((w - (k >> shift << shift)) * stretch - 1)
-        last = (-1 - link) * _ORDER**2 - 1
-        total = splat(0)
-        for a in range(_ORDER):
-            line = load(coefficients, last - a * _ORDER)
-            for b in range(1, _ORDER):
-                line = line * y + load(coefficients, last - a * _ORDER - b)
-            total = total * x + line
-        store(lanes, 0, total)
-        for axis in range(3):
-            value = lanes[axis * _ORDER + _ORDER - 1]
-            for c in range(_ORDER - 2, -1, -1):
-                value = value * z + lanes[axis * _ORDER + c]
-            values[p, axis] = value
+    u = (points[row, 0] * scale + 1) * (cells / 2)
+    v = (points[row, 1] * scale + 1) * (cells / 2)
+    w = (points[row, 2] * scale + 1) * (cells / 2)
+    if not (0 <= u < cells and 0 <= v < cells and 0 <= w < cells):
+        return -1
+    i, j, k = int(u), int(v), int(w)
+    link, shift, stretch = links[0], _DEPTH, 2 / cells
+    while link >= 0:
+        shift -= 1
+        stretch *= 2
+        link = links[link + 4 * (i >> shift & 1) + 2 * (j >> shift & 1) + (k >> shift & 1)]
+    places[slot, 0] = (u - (i >> shift << shift)) * stretch - 1
+    places[slot, 1] = (v - (j >> shift << shift)) * stretch - 1
+    places[slot, 2] = (w - (k >> shift << shift)) * stretch - 1
+    return -2 - link
