@@ -11,10 +11,12 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hpcfield.errors import InputError
+from hpcfield.kernels.threads import side_by_side
 from hpcfield.store.atomic import intended_name, partial_name, write_atomically
 from hpcfield.store.layout import METADATA, Variable, group_files
 from hpcfield.store.records import Records
@@ -72,9 +74,8 @@ def create(
     files = group_files({"format_version": FORMAT_VERSION, **attributes}, variables, {})
     folder = path if resume(path, kind, key) else partial_name(path)
     try:
-        for name, data in files.items():
-            if name != METADATA or folder != path:
-                write_atomically(folder / name, data)
+        names = [name for name in files if name != METADATA or folder != path]
+        side_by_side(*(partial(write_atomically, folder / name, files[name]) for name in names))
         Records(folder).add(CREATE, files.keys() - {METADATA}, facts)
         if not resume(path, kind, key):
             _shelve(path, kind)
