@@ -14,6 +14,7 @@ from distributed import LocalCluster
 from studies import assert_same_results, listening, matching, start, wait_for, write_study
 
 import hpcfield
+from hpcfield.engine.clusters import environment
 from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.clusters.dask_settings import make_keys
 from hpcfield.engine.clusters.local import in_processes
@@ -175,6 +176,40 @@ def test_idle_workers_lend_their_cores_and_take_them_back(tmp_path, workers, len
         (tmp_path / "stop-first").touch()
         assert [pool.outcomes.get()[1] for _ in range(workers)] == [None] * workers
     assert max(int(path.name[6:]) for path in tmp_path.glob("first-*")) == lent
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 6),
+        ({"job/cpu.max": "max 100000"}, 6),
+        ({"job/cpu.max": "250000 100000"}, 3),
+        ({"job/cpu.max": "900000 100000"}, 6),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 6),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+    ],
+)
+def test_a_run_keeps_to_its_affinity_and_its_quota(tmp_path, monkeypatch, files, cores):
+    for name, text in (files | {"own": "0::/job"}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(environment, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(environment, "_OWN_CGROUP", tmp_path / "own")
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    assert environment.core_limit() == cores
+
+
+def test_a_command_on_one_head_imports_neither_dask_nor_xarray(small_files, tmp_path):
+    program = (
+        "import atexit, sys; from hpcfield.cli.main import main; "
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    given = "head.msh", "--coil=figure8", "--poses=poses.csv", "--points=points.csv"
+    command = [sys.executable, "-c", program, "simulate", *given, "--out", tmp_path / "e.zarr"]
+    words = subprocess.check_output(command, cwd=small_files, text=True).split()
+    assert "hpcfield.jobs.simulate" in words
+    assert not {"dask", "xarray"} & set(words)
 
 
 def test_every_task_records_its_time_and_memory(undisturbed):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcfield.analysis.plausibility.doubts import trusting, untrusted
+from hpcfield.api.results import result_of
 from hpcfield.engine.clusters.config import Cluster
 from hpcfield.engine.driver import run_cohort
 from hpcfield.engine.inputs import StoreInput
@@ -13,7 +14,6 @@ from hpcfield.engine.job import Job
 from hpcfield.errors import InputError
 from hpcfield.formats.memory import is_path
 from hpcfield.options.inputs import existing_file
-from hpcfield.store.datasets import open_dataset
 from hpcfield.store.store import Store
 
 if TYPE_CHECKING:
@@ -86,7 +86,8 @@ def run_job(
         run_cohort({"": [job]}, job.out.parent, cluster_of(cluster), progress=progress)
     store = Store(job.out)
     findings = job.findings(store)
-    return open_dataset(store).assign_attrs(
+    return result_of(
+        store,
         findings=findings.values,
         headline=findings.headline,
         warnings=untrusted(store.attributes["notes"] + findings.warnings, trust),

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 import hpcfield
+from hpcfield.api.results import attributes_only
 from hpcfield.cli import options as o
 from hpcfield.cli.printing import print_dataset, print_json
 from hpcfield.options.currents import BiotSavartOptions, ImageOptions
@@ -19,6 +20,7 @@ _PANEL = "Electrodes and magnetic fields"
     rich_help_panel=_PANEL,
     epilog=o.example("tes head.msh --montage montage.toml --voxel-mm 4 --out tes.zarr"),
 )
+@attributes_only()
 def tes(
     head: o.Head,
     montage: Annotated[
@@ -66,6 +68,7 @@ def tes(
 
 
 @app.command(rich_help_panel=_PANEL, epilog=o.example("leadfield fsaverage --out eeg.zarr"))
+@attributes_only()
 def leadfield(
     head: o.Head,
     out: o.Out,

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 import hpcfield
+from hpcfield.api.results import attributes_only
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset, print_json
@@ -51,6 +52,7 @@ def mesh(
     rich_help_panel=o.ONE_HEAD,
     epilog=o.example("simulate fsaverage --coil figure8 --poses poses.csv --out e.zarr"),
 )
+@attributes_only()
 def simulate(
     head: o.Head,
     coil: o.Coil,
@@ -99,6 +101,7 @@ def simulate(
 
 
 @app.command(rich_help_panel=o.ONE_HEAD, epilog=o.example("basis fsaverage --out basis.zarr"))
+@attributes_only()
 def basis(
     head: o.Head,
     out: o.Out,
@@ -151,6 +154,7 @@ def basis(
     epilog=o.example("sweep basis.zarr --coil figure8 --poses poses.csv --out e.zarr"),
 )
 @r.with_region_flags
+@attributes_only()
 def sweep(
     basis: o.Basis,
     coil: o.Coil,

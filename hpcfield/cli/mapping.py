@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 import hpcfield
+from hpcfield.api.results import attributes_only
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset
@@ -25,6 +26,7 @@ _Handle = Annotated[str | None, o.flag(AtlasOptions, "handle_deg", metavar="FROM
     rich_help_panel=o.ONE_HEAD,
     epilog=o.example("atlas basis.zarr --coil figure8 --parcels aparc.nii.gz --out a.zarr"),
 )
+@attributes_only()
 def atlas(
     basis: Annotated[
         Path,
@@ -94,6 +96,7 @@ def atlas(
     rich_help_panel=o.ONE_HEAD,
     epilog=o.example("motor-map head.msh --coil figure8 --poses pulses.csv --out map.zarr"),
 )
+@attributes_only()
 def motor_map(
     head: o.HeadOrBasis,
     coil: o.Coil,

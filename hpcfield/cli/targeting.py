@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 import hpcfield
+from hpcfield.api.results import attributes_only
 from hpcfield.cli import options as o
 from hpcfield.cli import regions as r
 from hpcfield.cli.printing import print_dataset
@@ -37,6 +38,7 @@ _SAMPLES = (
     ),
 )
 @r.with_region_flags
+@attributes_only()
 def optimize(
     head: o.HeadOrBasis,
     coil: o.Coil,
@@ -177,6 +179,7 @@ def _print_hot_spot(hot_spot: dict[str, Any]) -> None:
     rich_help_panel=o.ONE_HEAD,
     epilog=o.example("uncertainty m1.zarr --position-mm 3 --out m1_placement.zarr"),
 )
+@attributes_only()
 def uncertainty(
     store: Annotated[Path, Argument(help="The store that `hpcfield optimize` wrote.")],
     out: o.Out,

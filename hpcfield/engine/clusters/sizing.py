@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dask.system import cpu_count
-
 from hpcfield.engine.clusters import slurm
 from hpcfield.engine.clusters.config import MAX_THREADS, Cluster, seconds_in
-from hpcfield.engine.clusters.environment import memory_limit
+from hpcfield.engine.clusters.environment import core_limit, memory_limit
 from hpcfield.engine.plan import StorePlan
 from hpcfield.errors import InputError
 
@@ -62,7 +60,7 @@ def _local(
             f"and this machine has {available / 1e9:.1f} GB. Use fewer workers or a larger "
             f"machine, or {largest.remedy}."
         )
-    cores = cpu_count()
+    cores = core_limit()
     fitting = int(_USABLE_SHARE * available / max(memory, 1))
     subjects = {plan.subject for plan in plans if plan.tasks_left}
     seconds = sum(plan.seconds for plan in plans)
