@@ -18,7 +18,7 @@ from hpcfield.kernels.threads import in_parallel
 _ORDER = 5  # 3 components × 5 powers of z fill the lanes
 _SEPARATION = 2.0  # distance from a cube's centre to the nearest source, in edges
 _DEPTH = 7
-_BATCH = 128  # points
+_BATCH = 64  # points
 _UNTABULATED = -1
 _OCTANTS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
 
