@@ -1,7 +1,8 @@
 """Orthonormal modes of many fields, by way of their Gram matrix.
 
 The fields are too tall for one worker, but their Gram matrix is a sum over panels of points.
-In float64 it resolves singular values far below the solver's own error.
+In float64 it resolves singular values far below the solver's own error. A rough basis, which is
+solved and stored less precisely, makes do with float32.
 """
 
 import numpy as np

@@ -87,7 +87,6 @@ class FieldTable:
 
     def look_up(self, points: Floats, values: Floats, missed: Bools) -> None:
         """Fill in the values, and mark the points that the table lacks."""
-        missed[:] = False
         table = self._links, self._coefficients, 1 / self._reach
         in_parallel(_look_up, len(points), 32768, *table, points, values, missed)
 
