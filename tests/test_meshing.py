@@ -22,8 +22,12 @@ from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, unit
 from hpcfield.coils.coil import Coil, PlacedCoil
 from hpcfield.coils.poses import applied
+from hpcfield.engine.caches import clear_head_caches, clear_worker_caches
 from hpcfield.formats.gmsh import read_gmsh
 from hpcfield.formats.images import read_labels
+from hpcfield.jobs.resident import resident_coil, resident_subject
+from hpcfield.model.coil import CoilInput
+from hpcfield.model.heads import HeadInput
 from hpcfield.solvers.fem.solver import FemSolver
 
 RADII = np.array([24, 28, 29, 31, 36])  # CSF of one voxel, and a skull of two
@@ -160,3 +164,16 @@ def test_labels_serve_as_a_head_and_are_meshed_once(tmp_path):
     from_file = hpcfield.simulate(tmp_path / "h.msh", out=tmp_path / "c.zarr", **given)
     assert relative_error(direct["E"].to_numpy(), from_file["E"].to_numpy()) < 1e-3
     assert hpcfield.verify(tmp_path).complete
+
+
+def test_a_worker_makes_room_for_the_mesher_but_keeps_its_coil(small_files, monkeypatch):
+    monkeypatch.setattr(CoilInput, "load", lambda _: object())
+    clear_worker_caches()
+    head, coil = HeadInput.of(small_files / "head.msh", {}), CoilInput.of("figure8")
+    loaded, windings = resident_subject(head).anatomy.head, resident_coil(coil)
+    clear_head_caches()
+    assert resident_subject(head).anatomy.head is not loaded
+    assert resident_coil(coil) is windings
+    clear_worker_caches()
+    assert resident_coil(coil) is not windings
+    clear_worker_caches()

@@ -6,7 +6,7 @@ from pathlib import Path
 from hpcfield.analysis.head_checks import MeshingResult
 from hpcfield.anatomy.meshing.mesher import mesh_labels
 from hpcfield.arrays import MM
-from hpcfield.engine.caches import clear_worker_caches
+from hpcfield.engine.caches import clear_head_caches
 from hpcfield.engine.job import WORKER_MEMORY, Footprint, Job, Layout, Sizes, Task
 from hpcfield.model.heads import HeadInput, LabelsInput
 from hpcfield.store import meshes
@@ -58,7 +58,7 @@ def mesh_jobs(head: HeadInput) -> list[Job]:
 
 def _mesh(job: MeshJob, store: Store, _: int) -> None:
     job.check_inputs(store)
-    clear_worker_caches()
+    clear_head_caches()
     labels = job.labels.load()
     mesh = mesh_labels(labels, job.labels.size_mm * MM)
     meshes.write_mesh(store, mesh)

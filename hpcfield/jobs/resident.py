@@ -21,8 +21,8 @@ from hpcfield.store.store import CREATE, Store
 T = TypeVar("T")
 
 _subject: LastValue[Subject] = worker_cache()
-_coil: LastValue[Windings] = worker_cache()
-_coils: LastValue[dict[CoilInput, Windings]] = worker_cache()
+_coil: LastValue[Windings] = worker_cache(serves_all_heads=True)
+_coils: LastValue[dict[CoilInput, Windings]] = worker_cache(serves_all_heads=True)
 _scalp: LastValue[Scalp] = worker_cache()
 _large: LastValue[Any] = worker_cache()
 
