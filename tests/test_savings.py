@@ -9,16 +9,20 @@ from hypothesis import strategies as st
 from studies import assert_same_results, write_study
 
 import hpcfield
-from hpcfield.anatomy.chart import Chart
+from hpcfield.anatomy.chart import Chart, disc
 from hpcfield.arrays import A_PER_US, MM
 from hpcfield.bases import modes
 from hpcfield.bases.huygens import HuygensSurfaces, functional_values
 from hpcfield.bases.realtime import Frames
+from hpcfield.coils.poses import lifted, turned
 from hpcfield.formats.coils import read_coil
 from hpcfield.jobs import basis as basis_job
 from hpcfield.jobs import modes as modes_job
+from hpcfield.jobs.optimize import OptimizeJob
 from hpcfield.solvers.contract import Currents
 from hpcfield.solvers.fem.solver import FemResponse, FemSolver
+from hpcfield.store.store import Store
+from hpcfield.targeting import search
 from hpcfield.targeting.candidates import Candidates
 from hpcfield.targeting.objective import Goal
 from hpcfield.targeting.reciprocity import from_solves
@@ -67,6 +71,30 @@ def test_targets_share_one_block_and_get_the_results_that_they_get_alone(
         hpcfield.run(write_study(tmp_path / "each", small_files, text=text))
     assert len(blocks) == 4
     assert_same_results(tmp_path / "all/results", tmp_path / "each/results")
+
+
+def test_a_slightly_wider_map_needs_no_new_table_and_keeps_its_tolerance(
+    small_files, tmp_path, monkeypatch
+):
+    settings = {"target_mm": (-35, -15, 55), "roi_radius_mm": 12, "search_radius_mm": 8}
+    out = tmp_path / "o.zarr"
+    hpcfield.optimize(small_files / "head.msh", coil="figure8", step_deg=30, out=out, **settings)
+    store = Store(out)
+    landscape = OptimizeJob.recorded(store).landscape(store)
+    tables = []
+    tabulated = search.ReciprocalField
+    monkeypatch.setattr(
+        search, "ReciprocalField", lambda *given: tables.append(1) or tabulated(*given)
+    )
+    angles = landscape.space.angles
+    for radius_mm, table_count in ((8, 1), (17, 1), (30, 2)):
+        found = landscape.map(4 * MM * disc(radius_mm, 4), radius_mm * MM)
+        assert len(tables) == table_count
+        frames = found.frames.repeat(len(angles), axis=0)
+        poses = lifted(turned(frames, np.tile(angles, len(found.frames))), found.lifts.ravel())
+        exact = landscape.objective(landscape.search().exact(poses))
+        error = np.abs(found.values.ravel() - exact).max() / exact.max()
+        assert error < 2 * landscape.space.tolerance
 
 
 @pytest.fixture(scope="module")

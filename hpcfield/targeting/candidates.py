@@ -81,4 +81,6 @@ class Candidates:
         if self.coil.casing is not None:
             points = np.vstack([points, self.coil.casing])
         points = points[np.argsort(-points[:, 2], kind="stable")]
-        return points[np.unique(np.floor(points[:, :2] / _CELL), axis=0, return_index=True)[1]]
+        x, y = np.floor(points[:, :2] / _CELL).T
+        cells = x * (np.ptp(y) + 1) + y
+        return points[np.unique(cells, return_index=True)[1]]

@@ -1,14 +1,14 @@
 """A goal's value at any pose of one coil on one head, by reciprocity and without a solve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hpcfield.anatomy.chart import Chart
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.arrays import Bools, Floats
+from hpcfield.arrays import MM, Bools, Floats
 from hpcfield.cache import LastValue
 from hpcfield.coils.coil import Coil
 from hpcfield.solvers.contract import Currents
@@ -17,6 +17,10 @@ from hpcfield.targeting.candidates import Candidates, Sites
 from hpcfield.targeting.objective import Objective
 from hpcfield.targeting.search import NO_DIPOLES, Search, survey_offsets
 from hpcfield.targeting.space import SearchSpace
+
+# A search that is wider by no more than this uses the tables of the goal's own search. They lack
+# about 2 % of its points, and summing those costs less than new tables would.
+_TABLES_MARGIN = 10 * MM
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +82,16 @@ class Landscape:
         self.space = setting.space
         self.currents = currents
         self.objective = objective
-        self._search: LastValue[Search] = LastValue()
+        self._other_search: LastValue[Search] = LastValue()
         if objective.hot_spot:
             order = NO_DIPOLES
         self.order = order or self.search().order()  # of the auxiliary dipoles
 
     def search(self, radius: float | None = None) -> Search:
         """Return the search within a radius of the target, by default that of the space."""
-        reach = self.space.radius if radius is None else radius
-        return self._search.get(reach, lambda: self.search_on(self.setting.chart(reach)))
+        if radius is None or radius == self.space.radius:
+            return self._own_search
+        return self._other_search.get(radius, lambda: self._search_within(radius))
 
     def search_on(self, sites: Sites) -> Search:
         """Return the search on any chart of the scalp."""
@@ -106,3 +111,13 @@ class Landscape:
             lifts=lifts,
             allowed=self.space.allows(angles, lifts),
         )
+
+    @cached_property
+    def _own_search(self) -> Search:
+        return self.search_on(self.setting.chart(self.space.radius))
+
+    def _search_within(self, radius: float) -> Search:
+        search = self.search_on(self.setting.chart(radius))
+        if radius <= self.space.radius + _TABLES_MARGIN:
+            return replace(search, narrower=self._own_search)
+        return search

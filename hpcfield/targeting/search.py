@@ -37,6 +37,7 @@ class Search:
     currents: Currents
     survey: Floats  # (n, 2): offsets spread over the disc
     tolerance: float  # relative to the largest functionals there
+    narrower: "Search | None" = None  # whose survey and tables serve in place of its own
 
     def exact(self, poses: Floats) -> Floats:
         """Return the functionals at 1 A/µs without auxiliary dipoles, (pose, k)."""
@@ -133,6 +134,8 @@ class Search:
     @cached_property
     def _surveyed(self) -> tuple[Floats, Floats, Floats]:
         """Frames that are lifted enough for every angle, some angles, and the functionals."""
+        if self.narrower:
+            return self.narrower._surveyed
         frames = self.candidates.frames(self.survey)
         angles = np.arange(_SURVEYED_ANGLES) * 2 * np.pi / _SURVEYED_ANGLES
         frames = lifted(frames, self.candidates.lifts(frames, _KNOTS[None]).max(axis=1))
@@ -144,6 +147,8 @@ class Search:
 
     @cached_property
     def _fields(self) -> dict[bool, ReciprocalField]:
+        if self.narrower:
+            return self.narrower._fields
         frames = self._surveyed[0]
         return {
             curl: ReciprocalField(
