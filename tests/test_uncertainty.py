@@ -185,3 +185,18 @@ def test_a_maps_means_are_those_of_its_function():
         for offset, matrix in zip(offsets, maps, strict=True)
     ]
     np.testing.assert_allclose(grid.means(offsets, maps, shifts, turns), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [12, 16, 180])
+def test_a_map_is_sampled_linearly_and_round_the_circle(count):
+    rng = np.random.default_rng(count)
+    cells, own_angles = disc(9, 1), circle(2 * np.pi / count)
+    curves, slopes = rng.random((count, 3)), rng.uniform(-0.1, 0.1, (2, 3))
+    grid = PoseMap.of(0.5, cells, (1 + 0.5 * cells @ slopes)[:, None] * curves)
+    offsets, terms = rng.uniform(-2, 2, (200, 2)), rng.random((200, 3))
+    angles, turns = rng.uniform(-np.pi, np.pi, 7), rng.uniform(-7, 7, 200)
+    turned = angles[:, None] + turns
+    parts = [np.interp(turned, own_angles, curve, period=2 * np.pi) for curve in curves.T]
+    exact = np.sum(np.stack(parts, axis=-1) * (1 + offsets @ slopes) * terms, axis=-1)
+    np.testing.assert_allclose(grid.sample(offsets, angles, turns, terms), exact, atol=1e-5)
+    assert np.isnan(grid.sample(offsets + 9, angles, turns, terms)).all()

@@ -1,14 +1,14 @@
 """A function of coil poses on a grid, and its values and means between the grid's points."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import circulant
 
 from hpcfield.arrays import Floats, Ints
-from hpcfield.kernels.jit import inlined, kernel
-from hpcfield.kernels.simd import advanced
+from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.simd import LANES, load, splat, store
 from hpcfield.kernels.threads import in_parallel
 
 
@@ -35,12 +35,19 @@ class PoseMap:
         side, _, count, _ = self.values.shape
         cells = np.clip(offsets / self.step + side // 2, 0, side - 1.001)
         scale = count / (2 * np.pi)
-        out = np.empty((len(angles), len(turns)), np.float32)
+        out = np.empty((len(turns), len(angles)), np.float32)
         angle_steps = (angles + np.pi) * scale % count
         turn_steps = turns * scale % count
         given = cells, angle_steps, turn_steps, terms.astype(np.float32)
-        in_parallel(_interpolate, len(turns), 2048, self.values, *given, out)
-        return out
+        in_parallel(_interpolate, len(turns), 2048, self._rings, count, *given, out)
+        return np.ascontiguousarray(out.T)
+
+    @cached_property
+    def _rings(self) -> Floats:
+        """The values, (side, side, c, angle), with the angles going on to fill runs of lanes."""
+        count = self.values.shape[2]
+        angles = np.arange((count // LANES + 1) * LANES) % count
+        return np.ascontiguousarray(self.values.swapaxes(2, 3)[..., angles])
 
     def means(self, offsets: Floats, maps: Floats, shifts: Floats, turns: Floats) -> Floats:
         """Return the mean, (offset, the map's angle), over all pairs of a shift and a turn.
@@ -82,39 +89,35 @@ def _add_shifted(
 
 @kernel
 def _interpolate(
-    start: int, stop: int, values: Floats, cells: Floats, angles: Floats, turns: Floats,
+    start: int, stop: int, rings: Floats, count: int, cells: Floats, angles: Floats, turns: Floats,
     terms: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    side, _, count, parts = values.shape
-    flat = values.reshape(-1)
+    """Find each sample's whole ring of angles, in lanes, and then its values on that ring."""
+    side, _, parts, length = rings.shape
+    per_ring = length // LANES
+    across = parts * per_ring
+    down = side * across
+    ring = np.empty(length, np.float32)
     for s in range(start, stop):
         i, j = int(cells[s, 0]), int(cells[s, 1])
         u, v = np.float32(cells[s, 0] - i), np.float32(cells[s, 1] - j)
+        for run in range(per_ring):
+            total = splat(0)
+            for c in range(parts):
+                corner = i * down + j * across + c * per_ring + run
+                near = load(rings, corner)
+                near += v * (load(rings, corner + across) - near)
+                far = load(rings, corner + down)
+                far += v * (load(rings, corner + down + across) - far)
+                total += terms[s, c] * (near + u * (far - near))
+            store(ring, run, total)
+        turn = turns[s]
+        found = out[s]
         for a in range(len(angles)):
-            at = angles[a] + turns[s]
+            at = angles[a] + turn
             before = int(at)
             share = np.float32(at - before)
             before = before - count if before >= count else before
             before = before if before < count else 0  # Rounding may have made it two turns.
-            after = before + 1 if before + 1 < count else 0
-            total = np.float32(0)
-            c = 0
-            while c < parts:
-                corner = (i * side + j) * count * parts + c
-                steps = side * count * parts, count * parts
-                first = _bilinear(flat, corner + before * parts, steps, u, v)
-                second = _bilinear(flat, corner + after * parts, steps, u, v)
-                total += terms[s, c] * (first + share * (second - first))
-                c = advanced(c, 1)
-            out[a, s] = total
-
-
-@inlined
-def _bilinear(flat: Floats, corner: int, steps: tuple[int, int], u: Any, v: Any) -> Any:
-    """Interpolate between four values, from one corner to those that lie two steps further."""
-    down, across = steps
-    near = flat[np.uint64(corner)]
-    near += v * (flat[np.uint64(corner + across)] - near)
-    far = flat[np.uint64(corner + down)]
-    far += v * (flat[np.uint64(corner + down + across)] - far)
-    return near + u * (far - near)
+            first = ring[np.uint64(before)]
+            found[a] = first + share * (ring[np.uint64(before + 1)] - first)
