@@ -234,6 +234,14 @@ def test_fsaverage_is_nilearns_wherever_its_files_lie(kind, monkeypatch):
         np.testing.assert_array_equal(found.faces, wanted.faces)
 
 
+def test_the_template_is_nilearns_wherever_its_files_lie(tmp_path, monkeypatch):
+    from_files = standard_brain.mni_template()
+    monkeypatch.setattr(standard_brain, "_nilearn_file", lambda name: tmp_path / name)
+    wanted = standard_brain.mni_template.__wrapped__()
+    np.testing.assert_array_equal(from_files.values, wanted.values)
+    np.testing.assert_array_equal(from_files.affine, wanted.affine)
+
+
 def test_a_gifti_map_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
     path = save_gifti(tmp_path / "lh.func.gii", np.ones(2**19))
     assert len(read_vertex_maps(path)[0].values) == 2**19

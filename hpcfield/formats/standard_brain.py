@@ -31,21 +31,39 @@ _LEAST_BRAIN = 0.05  # the template's share of brain in a voxel that is mapped
 @cache
 def mni_template(voxel_mm: int = 3) -> Volume:
     """Return the shares of brain, and of white matter alone, in ICBM152 2009a."""
-    from nilearn import datasets  # slow to import
-
-    grey = datasets.load_mni152_gm_template(1)
-    white = datasets.load_mni152_wm_template(1)
-    maps = [np.asarray(image.dataobj, np.float32) for image in (grey, white)]
+    grey, affine_mm = _template_shares("gm")
+    white, _ = _template_shares("wm")
     x, y, z = (count // voxel_mm for count in grey.shape)
-    fine = np.stack([maps[0] + maps[1], maps[1]], -1)[
-        : voxel_mm * x, : voxel_mm * y, : voxel_mm * z
-    ]
+    fine = np.stack([grey + white, white], -1)[: voxel_mm * x, : voxel_mm * y, : voxel_mm * z]
     merge = np.diag([voxel_mm] * 3 + [1.0])
     merge[:3, 3] = (voxel_mm - 1) / 2
     return Volume(
         fine.reshape(x, voxel_mm, y, voxel_mm, z, voxel_mm, 2).mean(axis=(1, 3, 5)),
-        np.diag([MM] * 3 + [1]) @ grey.affine @ merge,
+        np.diag([MM] * 3 + [1]) @ affine_mm @ merge,
     )
+
+
+def _template_shares(tissue: str) -> tuple[Floats, Floats]:
+    """Return the share of "gm" or "wm" in voxels of 1 mm, and their affine in millimetres."""
+    from nibabel.nifti1 import Nifti1Image  # slow to import
+
+    path = _nilearn_file(f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz")
+    if path.is_file():
+        image = Nifti1Image.from_filename(path)
+    else:
+        from nilearn import datasets
+
+        image = getattr(datasets, f"load_mni152_{tissue}_template")(1)
+    values = np.asarray(image.dataobj, np.float32)
+    return values / values.max(), image.affine
+
+
+def _nilearn_file(name: str) -> Path:
+    """Return where one of nilearn's files usually lies. Importing nilearn would take a second."""
+    package = find_spec("nilearn")
+    assert package
+    assert package.origin
+    return Path(package.origin).with_name("datasets") / "data" / name
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +105,9 @@ def fsaverage(kind: str) -> tuple[Surface, Surface]:
 
 
 def _fsaverage_arrays(kind: str, side: str) -> tuple[Floats, Ints]:
-    """Read nilearn's file if it lies where it usually does, as importing nilearn takes a second."""
     from nibabel.gifti.gifti import GiftiImage  # slow to import
 
-    package = find_spec("nilearn")
-    assert package
-    assert package.origin
-    folder = Path(package.origin).with_name("datasets") / "data/fsaverage5"
-    path = folder / f"{_FILE_STEMS[kind]}_{side}.gii.gz"
+    path = _nilearn_file(f"fsaverage5/{_FILE_STEMS[kind]}_{side}.gii.gz")
     if path.is_file():
         vertices, faces = GiftiImage.from_bytes(gzip.decompress(path.read_bytes())).darrays[:2]
         return vertices.data, faces.data
