@@ -22,8 +22,12 @@ def render(template: str, **values: Any) -> str:
 
 def as_jpeg(figure: "Figure") -> bytes:
     """Return a figure as a JPEG file."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     stream = io.BytesIO()
-    figure.savefig(stream, format="jpeg", dpi=100, pil_kwargs={"quality": 88, "subsampling": 0})
+    figure.set_dpi(100)
+    # `savefig` would draw the figure twice.
+    FigureCanvasAgg(figure).print_jpg(stream, pil_kwargs={"quality": 88, "subsampling": 0})
     return stream.getvalue()
 
 
