@@ -5,19 +5,21 @@ import pytest
 from analytic import in_ball
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from hpcfield.anatomy.distance import distances_to
+from hpcfield.anatomy.edges import edges_of
 from hpcfield.anatomy.head import Mesh, make_head
-from hpcfield.anatomy.locating import locate
+from hpcfield.anatomy.locating import ElementFinder, locate
 from hpcfield.anatomy.phantoms import SPHERE_RADII, layered_sphere, phantom
 from hpcfield.anatomy.points import grey_matter_points
 from hpcfield.anatomy.scalp import Scalp
-from hpcfield.anatomy.tetrahedra import OUTSIDE
+from hpcfield.anatomy.tetrahedra import EDGES, OUTSIDE
 from hpcfield.anatomy.tissues import conductivities_by_tag
+from hpcfield.anatomy.volumes import Volume
 from hpcfield.arrays import MM, unit
 from hpcfield.coils.builtin import BUILTIN_COILS
-from hpcfield.coils.poses import lifted
+from hpcfield.coils.poses import applied, lifted
 from hpcfield.errors import InputError
 
 RADIUS = SPHERE_RADII[-1]
@@ -135,6 +137,40 @@ def test_points_are_found_in_the_tetrahedra_that_made_them(small_head):
     )
     np.testing.assert_array_equal(found, [*rows, OUTSIDE, OUTSIDE])
     assert small_head.contains(small_head.nodes).all()
+
+
+def test_kept_points_are_not_sought_again_and_change_no_answer(small_head, monkeypatch):
+    rng = np.random.default_rng(0)
+    own, kept = rng.uniform(-0.09, 0.09, (2, 300, 3))
+    finder = ElementFinder(small_head.nodes, small_head.tets)
+    finder.keep(kept)
+    sought = []
+    find = finder._find
+    monkeypatch.setattr(finder, "_find", lambda points: sought.append(len(points)) or find(points))
+    for parts in ([own[:7], kept], [kept], [kept, own[:7]], [kept[1:]], [own, kept], [own[:0]]):
+        points = np.vstack(parts)
+        wanted = locate(small_head.nodes, small_head.tets, points)
+        np.testing.assert_array_equal(finder(points), wanted)
+    assert sought == [7, 0, 307, 299, 300, 0]
+
+
+@given(st.integers(0, 2**32), st.integers(0, 400), st.sampled_from([6, 90, 2**31 - 1]))
+def test_edges_stand_once_each_and_in_order(seed, count, nodes):
+    tets = np.random.default_rng(seed).integers(nodes, size=(count, 4))
+    wanted = np.unique(np.sort(tets[:, EDGES].reshape(-1, 2)), axis=0)
+    np.testing.assert_array_equal(edges_of(tets), wanted)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0, 1]))
+def test_a_volume_is_sampled_as_scipy_does(seed, order):
+    rng = np.random.default_rng(seed)
+    values = rng.random((4, 5, 6), np.float32)
+    affine = np.eye(4)
+    affine[:3] += rng.uniform(-0.2, 0.2, (3, 4))
+    voxels = rng.uniform(-3, 8, (500, 3))
+    wanted = map_coordinates(values, voxels.T, order=order, mode="grid-constant", cval=-2)
+    found = Volume(values, affine).at(applied(affine, voxels), order=order, outside=-2)
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
 def test_default_points_fill_grey_matter_evenly(sphere):

@@ -35,6 +35,13 @@ class CortexSamples:
     surface: Surface
     at_vertices: Floats | None = None  # for a central surface, each vertex's point in grey matter
 
+    @property
+    def points(self) -> Floats:
+        """All points at which the field is needed: the samples, and then any of the vertices."""
+        if self.at_vertices is None:
+            return self.samples
+        return np.vstack([self.samples, self.at_vertices])
+
     def on_surface(self, values: Floats) -> Floats:
         """Give each vertex the mean value of the samples nearest to it."""
         return values[self._nearest].mean(axis=1)
@@ -115,10 +122,7 @@ def measure_pose(
     solver: Solver, coil: PlacedCoil, scalp: Scalp, region: WeightedRegion, cortex: CortexSamples
 ) -> tuple[PoseMeasures, Floats, Floats]:
     """Solve one pose, and return its measures, E in the region and ‖E‖ on the surface."""
-    parts = [region.points, cortex.samples]
-    if cortex.at_vertices is not None:
-        parts.append(cortex.at_vertices)
-    field = solver.at(np.vstack(parts)).forward([coil])[0]
+    field = solver.at(np.vstack([region.points, cortex.points])).forward([coil])[0]
     ends = np.cumsum([len(region.points), len(cortex.samples)])
     in_region, in_cortex, at_vertices = np.split(field, ends)
     magnitudes = magnitudes_of(in_cortex)

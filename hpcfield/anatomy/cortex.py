@@ -162,16 +162,18 @@ class GreyBoundary:
     """The faces of grey matter's boundary, which all point from the pial side to white matter."""
 
     def __init__(self, head: Head) -> None:
-        grey = head.tets[head.tags == GREY_MATTER]
-        near = np.zeros(len(head.nodes), np.bool_)
-        near[grey] = True
-        white = head.tets[head.tags == WHITE_MATTER]
-        brain = np.concatenate([grey, white[near[white].sum(axis=1) >= 3]])
+        grey = head.tets.compress(head.tags == GREY_MATTER, axis=0)
+        near = tetrahedra.used_nodes(grey, len(head.nodes))
+        white = head.tets.compress(head.tags == WHITE_MATTER, axis=0)
+        shared = sum(near.take(corner).astype(np.int8) for corner in white.T)
+        brain = np.concatenate([grey, white.compress(shared >= 3, axis=0)])
         across = tetrahedra.neighbours(brain, len(head.nodes))[: len(grey)]
         owner, side = np.nonzero((across == tetrahedra.OUTSIDE) | (across >= len(grey)))
-        corners = head.nodes[grey[owner[:, None], tetrahedra.FACES[side]]]
+        faces = grey[owner[:, None], tetrahedra.FACES[side]]
+        corners = head.nodes.take(faces, axis=0)
         self._inward = area_vectors(corners) * np.where(across[owner, side] >= 0, 1, -1)[:, None]
-        self._tree = KDTree(corners.mean(axis=1), balanced_tree=False, compact_nodes=False)
+        centres = tetrahedra.centroids_of(head.nodes, faces)
+        self._tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
 
     def normals_at(self, points: Floats) -> Floats:
         """Average the normals of the nearest faces, by area and nearness; NaN without faces."""

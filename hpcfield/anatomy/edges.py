@@ -11,12 +11,14 @@ from hpcfield.kernels.simd import LANES, place_in_run
 from hpcfield.kernels.threads import in_parallel
 
 _PIECE = 16384
+_RECENT_BITS = 20  # A larger table of recent edges would fall out of the caches.
 
 
 def edges_of(tets: Ints) -> Ints:
     """Each edge once, (n, 2), with its lower node first, in order."""
     keys = np.empty(6 * len(tets), np.int64)
-    _edge_keys(np.ascontiguousarray(tets, np.int32), keys)
+    recent = np.full(1 << min(len(tets).bit_length(), _RECENT_BITS), -1, np.int64)
+    keys = keys[: _edge_keys(np.ascontiguousarray(tets, np.int32), recent, keys)]
     keys.sort()
     is_new = np.ones(len(keys), np.bool_)
     is_new[1:] = keys[1:] != keys[:-1]
@@ -25,14 +27,24 @@ def edges_of(tets: Ints) -> Ints:
 
 
 @kernel
-def _edge_keys(tets: Ints, keys: Ints) -> None:
-    """Put each edge's lower node in the upper half of a number, and its other one in the lower."""
+def _edge_keys(tets: Ints, recent: Ints, keys: Ints) -> int:
+    """Put each edge's lower node in the upper half of a number, and its other one in the lower.
+
+    A hash table of `recent` keys drops most repeats, which spares sorting them. Return the count.
+    """
+    count = 0
     for t in range(len(tets)):
         for edge in range(6):
             first = np.int64(tets[t, EDGES[edge, 0]])
             second = np.int64(tets[t, EDGES[edge, 1]])
             low = first if first < second else second
-            keys[6 * t + edge] = low << 32 | (first + second - low)
+            high = first + second - low
+            key = low << 32 | high
+            slot = np.uint64((8 * low + (high * 2654435761 >> 16 & 63)) & (len(recent) - 1))
+            keys[np.uint64(count)] = key
+            count += recent[slot] != key
+            recent[slot] = key
+    return count
 
 
 def edge_rows(tets: Ints, edges: Ints, n_nodes: int) -> Ints:

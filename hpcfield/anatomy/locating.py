@@ -27,18 +27,30 @@ class ElementFinder:
         self._boxes = np.empty((-(-len(tets) // _RUN), 2, 3))
         in_parallel(_bound_runs, len(self._boxes), 256, self._nodes, tets, self._boxes)
         self._last: tuple[Floats, Ints] = np.empty((0, 3)), np.empty(0, np.int32)
+        self._kept: tuple[Floats, Ints] = self._last
 
     def __call__(self, points: Floats) -> Ints:
         """Return the tetrahedron that holds each point, or OUTSIDE."""
         known, holders = self._last  # Checks and solvers ask for the same points in turn.
         if not np.array_equal(points, known):
-            holders = self._find(packed(points))
+            holders = self._find_before_kept(points)
             self._last = points.copy(), holders
         return holders.copy()
 
+    def keep(self, points: Floats) -> None:
+        """Find some points now, and never again in the queries that end with them."""
+        self._kept = points.copy(), self(points)
+
+    def _find_before_kept(self, points: Floats) -> Ints:
+        kept, holders = self._kept
+        count = len(points) - len(kept)
+        if count < 0 or not np.array_equal(points[count:], kept):
+            return self._find(packed(points))
+        return np.concatenate([self._find(packed(points[:count])), holders])
+
     def _find(self, points: Floats) -> Ints:
         holders = np.full(len(points), OUTSIDE, np.int32)
-        if not len(self._tets):
+        if not (len(self._tets) and len(points)):
             return holders
         low = self._boxes[:, 0].min(axis=0)
         size = self._boxes[:, 1].max(axis=0) - low

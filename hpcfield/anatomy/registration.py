@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from hpcfield.anatomy.head import Head
 from hpcfield.anatomy.regions import Mask, Sphere
 from hpcfield.anatomy.resampling import grid_round
+from hpcfield.anatomy.tetrahedra import used_nodes
 from hpcfield.anatomy.tissues import GREY_MATTER, WHITE_MATTER
 from hpcfield.anatomy.volumes import Volume, voxel_centres
 from hpcfield.arrays import MM, Floats, Ints
@@ -182,8 +183,9 @@ def _brain_of(head: Head) -> Volume:
     corners = head.tets[np.isin(head.tags, [WHITE_MATTER, GREY_MATTER]), 0]
     if not len(corners):
         raise InputError("it has no white or grey matter to fit the MNI template to. Give a warp.")
-    low = head.nodes[corners].min(axis=0)
-    high = head.nodes[corners].max(axis=0)
+    in_brain = head.nodes[used_nodes(corners, len(head.nodes))]
+    low = in_brain.min(axis=0)
+    high = in_brain.max(axis=0)
     shape, affine = grid_round(np.array([low - 3 * _BLUR, high + 3 * _BLUR]), _VOXEL)
     tags = head.tags_at(voxel_centres(shape, affine)).reshape(shape)
     parts = [np.isin(tags, [WHITE_MATTER, GREY_MATTER]), tags == WHITE_MATTER]

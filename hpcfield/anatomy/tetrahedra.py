@@ -61,7 +61,9 @@ def volume_and_shape(nodes: Floats, tets: Ints, t: int) -> tuple[float, float]:
 
 def signed_volumes(nodes: Floats, tets: Ints) -> Floats:
     """Return the volumes, which are negative where a tetrahedron is inverted."""
-    return volumes_and_shapes(nodes, tets)[0]
+    volumes = np.empty(len(tets))
+    in_parallel(_measure, len(tets), _PIECE, packed(nodes), tets, volumes, np.empty(0))
+    return volumes
 
 
 def centroids_of(nodes: Floats, elements: Ints) -> Floats:
@@ -79,7 +81,9 @@ def centroids_of(nodes: Floats, elements: Ints) -> Floats:
 def turn_positive(nodes: Floats, tets: Ints) -> None:
     """Exchange two corners of each tetrahedron whose volume is negative, in place."""
     negative = signed_volumes(nodes, tets) < 0
-    tets[negative] = tets[negative][:, [0, 1, 3, 2]]
+    third, fourth = tets[:, 2].copy(), tets[:, 3].copy()
+    tets[:, 2] = np.where(negative, fourth, third)
+    tets[:, 3] = np.where(negative, third, fourth)
 
 
 def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
@@ -94,9 +98,11 @@ def volumes_and_shapes(nodes: Floats, tets: Ints) -> tuple[Floats, Floats]:
 def _measure(
     start: int, stop: int, nodes: Floats, tets: Ints, volumes: Floats, shapes: Floats
 ) -> None:
+    """Fill in the volumes, and the shapes if there is room for them."""
     for t in range(start, stop):
         volumes[t], shape = volume_and_shape(nodes, tets, t)
-        shapes[t] = abs(shape)
+        if len(shapes):
+            shapes[t] = abs(shape)
 
 
 def least_heights(nodes: Floats, tets: Ints) -> Floats:

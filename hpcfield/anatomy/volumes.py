@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hpcfield.arrays import Floats
 from hpcfield.coils.poses import applied
-from hpcfield.kernels.jit import kernel
+from hpcfield.kernels.jit import inlined, kernel
 from hpcfield.kernels.threads import in_parallel
 
 
@@ -54,33 +54,47 @@ def _sample(
     outside: float, found: Floats,
 ) -> None:  # fmt: skip
     """Interpolate as SciPy's map_coordinates does, which is several times slower."""
-    cell, share = np.empty(3, np.int64), np.empty(3)
+    x, y, z, parts = values.shape
     for p in range(start, stop):
-        for a in range(3):
-            at = inverse[a, 3] + nearest / 2
-            for b in range(3):
-                at += inverse[a, b] * points[p, b]
-            at = min(at, values.shape[a]) if at > -2 else -2.0
-            cell[a] = np.floor(at)
-            share[a] = 0 if nearest else at - cell[a]
-        i, j, k, (x, y, z, parts) = cell[0], cell[1], cell[2], values.shape
+        i, u = _cell_along(0, x, inverse, points, p, nearest)
+        j, v = _cell_along(1, y, inverse, points, p, nearest)
+        k, w = _cell_along(2, z, inverse, points, p, nearest)
         if not nearest and 0 <= i < x - 1 and 0 <= j < y - 1 and 0 <= k < z - 1:
-            u, v, w = share[0], share[1], share[2]
             for part in range(parts):
-                total = 0.0
-                for di, dj in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                    line = (1 - w) * values[i + di, j + dj, k, part]
-                    line += w * values[i + di, j + dj, k + 1, part]
-                    total += (u if di else 1 - u) * (v if dj else 1 - v) * line
-                found[p, part] = total
-            if not np.isnan(found[p, 0]):  # which a corner without weight may have caused
+                total = (1 - u) * (1 - v) * _between(values, i, j, k, part, w)
+                total += (1 - u) * v * _between(values, i, j + 1, k, part, w)
+                total += u * (1 - v) * _between(values, i + 1, j, k, part, w)
+                total += u * v * _between(values, i + 1, j + 1, k, part, w)
+                found[np.uint64(p), part] = total
+            if not np.isnan(found[np.uint64(p), 0]):  # which a corner without weight may cause
                 continue
         for part in range(parts):
             found[p, part] = 0
         for corner in range(1 if nearest else 8):
-            i, j, k = cell[0] + (corner >> 2), cell[1] + (corner >> 1 & 1), cell[2] + (corner & 1)
-            weight = abs(1 - (corner >> 2) - share[0]) * abs(1 - (corner >> 1 & 1) - share[1])
-            weight *= abs(1 - (corner & 1) - share[2])
-            inside = 0 <= i < x and 0 <= j < y and 0 <= k < z
+            di, dj, dk = corner >> 2, corner >> 1 & 1, corner & 1
+            weight = abs(1 - di - u) * abs(1 - dj - v) * abs(1 - dk - w)
+            inside = 0 <= i + di < x and 0 <= j + dj < y and 0 <= k + dk < z
             for part in range(parts if weight else 0):
-                found[p, part] += weight * (values[i, j, k, part] if inside else outside)
+                value = values[i + di, j + dj, k + dk, part] if inside else outside
+                found[p, part] += weight * value
+
+
+@inlined
+def _cell_along(
+    axis: int, count: int, inverse: Floats, points: Floats, row: int, nearest: bool
+) -> tuple[int, float]:
+    """Return the voxel before a point and the share of the way to the next, or the nearest."""
+    at = inverse[axis, 3] + nearest / 2
+    for other in range(3):
+        at += inverse[axis, other] * points[np.uint64(row), other]
+    at = (at if at < count else count) if at > -2 else -2.0
+    before = np.floor(at)
+    return int(before), 0.0 if nearest else at - before
+
+
+@inlined
+def _between(values: Floats, i: int, j: int, k: int, part: int, share: float) -> Any:
+    """Interpolate between a voxel and the next along the last axis of space."""
+    row, column = np.uint64(i), np.uint64(j)
+    near = (1 - share) * values[row, column, np.uint64(k), part]
+    return near + share * values[row, column, np.uint64(k + 1), part]

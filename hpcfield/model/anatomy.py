@@ -290,12 +290,18 @@ class Anatomy:
         head = self.head
         samples = self.default_points()
         volume = self.grey_matter_volume
+        at_vertices = None
         if central:
             surface = self.cortex(central).surface
-            return CortexSamples(samples, volume, surface, self.in_grey_matter(surface.vertices))
+            at_vertices = self.in_grey_matter(surface.vertices)
+        elif isinstance(head, Head):
+            surface = tissue_surface(head, [WHITE_MATTER, GREY_MATTER])
+        else:
+            surface = head.brain()
+        cortex = CortexSamples(samples, volume, surface, at_vertices)
         if isinstance(head, Head):
-            return CortexSamples(samples, volume, tissue_surface(head, [WHITE_MATTER, GREY_MATTER]))
-        return CortexSamples(samples, volume, head.brain())
+            head.holders.keep(cortex.points)  # The field of every target is asked for at them.
+        return cortex
 
 
 def _middle_of_brain(head: AnyHead) -> Floats:

@@ -86,16 +86,19 @@ def try_move(
     """Move a node, whose corners these are, unless its worst tetrahedron gets poor, and
     poorer than `slack` times what it was.
     """
-    worst = _FAIR
     before = xyz(nodes, node)
-    for corner in corners:
-        worst = min(worst, slack * volume_and_shape(nodes, tets, corner >> 2)[1])
     put(nodes, node, xyz(target, 0))
+    worst = _FAIR
     for corner in corners:
-        if volume_and_shape(nodes, tets, corner >> 2)[1] < worst:
-            put(nodes, node, before)
-            return False
-    return True
+        worst = min(worst, volume_and_shape(nodes, tets, corner >> 2)[1])
+    if worst >= _FAIR:
+        return True
+    put(nodes, node, before)
+    for corner in corners:
+        if slack * volume_and_shape(nodes, tets, corner >> 2)[1] <= worst:
+            put(nodes, node, xyz(target, 0))
+            return True
+    return False
 
 
 def inflate(
@@ -108,7 +111,7 @@ def inflate(
     now, nudged = (signed_volumes(at, body).sum() for at in (nodes, nodes + 1e-3 * most * steps))
     if nudged > now:
         targets = nodes + most * np.clip(1e-3 * (volume - now) / (nudged - now), -1, 1) * steps
-        moving = np.asarray(steps.any(axis=1))
+        moving = (steps[:, 0] != 0) | (steps[:, 1] != 0) | (steps[:, 2] != 0)
         near = those_touching(tets, moving)
         _move(nodes, near, *group_by(near, len(nodes)), np.flatnonzero(moving), targets)
 
