@@ -143,11 +143,14 @@ def test_rounded_modes_change_a_field_by_the_wanted_error(seed, error):
     assert 0.6 * error < np.sqrt(np.mean(relative**2)) < 1.5 * error
 
 
-def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path, monkeypatch):
+@pytest.mark.parametrize("solver", ["fem", pytest.param("bem", marks=pytest.mark.slow)])
+def test_a_rough_basis_is_smaller_and_as_right_as_it_says(
+    small_files, tmp_path, monkeypatch, solver
+):
     inside = np.loadtxt(small_files / "points.csv", delimiter=",", skiprows=1)
     np.save(tmp_path / "points.npy", np.vstack([inside, [0, 0, 300]]))
     head = small_files / "head.msh"
-    given = {"points": tmp_path / "points.npy", "rank": 96}
+    given = {"points": tmp_path / "points.npy", "rank": 96, "solver": solver}
     fine = hpcfield.basis(head, out=tmp_path / "fine", **given)
     monkeypatch.setattr(modes_job, "_FEWEST_ROUGH_POINTS", 1)
     rough = hpcfield.basis(head, out=tmp_path / "rough", **given)
@@ -165,7 +168,9 @@ def test_a_rough_basis_is_smaller_and_as_right_as_it_says(small_files, tmp_path,
 
     posed = {"coil": "figure8", "poses": small_files / "poses.csv"}
     swept = hpcfield.sweep(tmp_path / "rough", out=tmp_path / "swept", **posed)
-    solved = hpcfield.simulate(head, points=given["points"], out=tmp_path / "solved", **posed)
+    solved = hpcfield.simulate(
+        head, points=given["points"], solver=solver, out=tmp_path / "solved", **posed
+    )
     found, exact = (each["E"].to_numpy()[:, :-1] for each in (swept, solved))
     errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
     assert errors.mean() < 1.2 * rough["error"].mean()

@@ -37,9 +37,9 @@ _HELD_OUT = 64
 _PANEL = 8 * basis.POINT_CHUNK  # points per task of the orthogonalisation
 _POOR_ERROR = 0.05  # the mean error that is warned of, unless a tolerance is given
 
-# A rough basis has an error of about half a per cent by its rank. Each of these adds a tenth to it.
-SLACK = 2e-3  # the relative error of its solves
-_ROUNDING = 1.5e-3  # that of a typical field by the rounding of the modes
+# A rough basis has an error of about half a per cent by its rank. The slack of its solves adds a
+# tenth to that, and so does this.
+_ROUNDING = 1.5e-3  # the relative error of a typical field by the rounding of the modes
 _ROUNDED_SHARE = 0.27  # of their size that rounded modes take on the disk
 CANDIDATES = "candidates"  # the size that only a rough basis has
 
@@ -209,6 +209,10 @@ class BasisJob(PointsJob, BasisOptions):
         """Return one of the `random_coils`."""
         return self.random_coils(store, stream, [row])[0]
 
+    def slack(self, sizes: Sizes) -> float:
+        """Return the slack of the solves that the basis is made from."""
+        return self.solver_method.basis_slack if is_rough(sizes) else 0
+
     def sources(self, store: Store, rows: slice) -> list[PlacedCoil]:
         """Return some of the sources. The held-out coils follow those for training."""
         count = self.training_count(store.sizes)
@@ -259,7 +263,7 @@ def _allocate(job: BasisJob, store: Store, _: int) -> None:
 def _solve(job: BasisJob, store: Store, index: int) -> None:
     rows = blocks(job.source_count(store.sizes), BLOCK)[index]
     is_training = rows.start < job.training_count(store.sizes)
-    slack = (SLACK if is_training else SLACK / 2) if is_rough(store.sizes) else 0
+    slack = job.slack(store.sizes) if is_training else job.slack(store.sizes) / 2
     fields = job.response(store).forward(job.sources(store, rows), slack)
     store.write("scratch/fields", to_half(fields) if is_rough(store.sizes) else fields, rows)
 

@@ -13,7 +13,6 @@ from hpcfield.engine.caches import worker_cache
 from hpcfield.engine.job import Sizes, Task, parallel_tasks
 from hpcfield.jobs.basis import (
     CANDIDATES,
-    SLACK,
     TRAINING_STREAM,
     BasisJob,
     Stages,
@@ -150,7 +149,7 @@ def _adjoint(job: ModesJob, store: Store, index: int) -> None:
     if rows.start >= store.shape("modes")[0]:  # the tolerance asked for fewer modes
         return
     modes = np.nan_to_num(store.read("modes", rows), copy=False)
-    slack = SLACK if is_rough(store.sizes) else 0
+    slack = job.slack(store.sizes)
     currents = job.response(store).adjoint(modes, slack)
     potentials = _surfaces(store).potentials(currents, slack)
     missing = rows.stop - rows.start - len(potentials)
