@@ -12,6 +12,7 @@ from hpcfield.kernels.threads import in_parallel
 
 _PIECE = 16384
 _RECENT_BITS = 20  # A larger table of recent edges would fall out of the caches.
+_SCRAMBLE = 2654435761  # the usual factor of a multiplicative hash
 
 
 def edges_of(tets: Ints) -> Ints:
@@ -40,7 +41,9 @@ def _edge_keys(tets: Ints, recent: Ints, keys: Ints) -> int:
             low = first if first < second else second
             high = first + second - low
             key = low << 32 | high
-            slot = np.uint64((8 * low + (high * 2654435761 >> 16 & 63)) & (len(recent) - 1))
+            # The edges of one node get slots close together, and so share lines of the cache.
+            scatter = (high * _SCRAMBLE >> 16) & 63
+            slot = np.uint64((8 * low + scatter) & (len(recent) - 1))
             keys[np.uint64(count)] = key
             count += recent[slot] != key
             recent[slot] = key

@@ -85,7 +85,7 @@ class Bem(BoundaryElements, Method):
     solve_seconds = 5e-6
     memory = 2200
     description = "the charge-based boundary element fast multipole method (Makaroff et al. 2023)"
-    # The solver keeps a slack even at sharp edges, and so a third of it in a real head's cortex.
+    # This solver's errors reach its slack only near sharp edges. In the cortex they are a third.
     basis_slack = 6e-3
     takes_surfaces = True
     tolerance: Number = _BEM.tolerance

@@ -26,7 +26,8 @@ class Method(Settings):
     takes_surfaces: ClassVar[bool] = False
     estimates_error: ClassVar[bool] = False
     has_independent_columns: ClassVar[bool] = False  # to the last bit, in blocks of one width
-    basis_slack: ClassVar[float] = 2e-3  # at which its fields in a head have errors of about 0.2 %
+    # The slack for a rough basis: one that leaves errors of about 0.2 % in a real head's cortex.
+    basis_slack: ClassVar[float] = 2e-3
     first_reach: ClassVar[float | None] = None  # of the second order, if it refines to an accuracy
     path_options: ClassVar[frozenset[str]] = frozenset()  # those that name a folder
     remedy: ClassVar[str] = "use fewer points or poses, or a coarser mesh"  # if it does not fit
